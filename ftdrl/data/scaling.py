@@ -1,0 +1,55 @@
+"""Filling and rescaling columns, from all rows or from the rows played so far."""
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+
+def fill_missing(matrix: np.ndarray, *, running: bool) -> np.ndarray:
+    """NaN becomes the column's mean. A running mean is 0 until the column has a value."""
+    is_known = ~np.isnan(matrix)
+    unit = _unit(matrix)
+    known = np.where(is_known, matrix / unit, 0.0)
+    # Averaging offsets from the first value keeps a constant column exactly constant.
+    origin = known[is_known.argmax(axis=0), np.arange(matrix.shape[1])]
+    offsets = np.where(is_known, known - origin, 0.0)
+    total = np.cumsum if running else np.sum
+    counts = total(is_known, axis=0)
+    means = np.where(counts > 0, origin + total(offsets, axis=0) / np.maximum(counts, 1), 0.0)
+    return np.where(is_known, matrix, means * unit)
+
+
+def standardise(matrix: np.ndarray, *, running: bool) -> np.ndarray:
+    """Each column less its mean, over its standard deviation; 0 where it has not varied.
+
+    Running statistics include the row itself, which keeps row t within sqrt(t) of zero.
+    """
+    offsets = matrix / _unit(matrix)
+    # Offsets from the first row keep the sums below from cancelling.
+    offsets -= offsets[0].copy()
+    if running:
+        counts = np.arange(1, len(matrix) + 1)[:, None]
+        means = np.cumsum(offsets, axis=0) / counts
+        deviations = np.sqrt(np.maximum(np.cumsum(offsets**2, axis=0) / counts - means**2, 0))
+    else:
+        means, deviations = offsets.mean(axis=0), offsets.std(axis=0)
+    return (offsets - means) / np.where(deviations > 0, deviations, np.inf)
+
+
+def mean_and_deviation(values: np.ndarray) -> tuple[float, float]:
+    unit = _unit(values)
+    return float((values / unit).mean() * unit), float((values / unit).std() * unit)
+
+
+def scale_sparse(matrix: csr_array, *, running: bool) -> csr_array:
+    """Each column over its largest magnitude. Centring would fill in the zeros."""
+    by_column = pd.Series(np.abs(matrix.data)).groupby(matrix.indices)
+    largest = (by_column.cummax() if running else by_column.transform("max")).to_numpy()
+    return csr_array(
+        (matrix.data / np.where(largest > 0, largest, 1), matrix.indices, matrix.indptr), matrix.shape
+    )
+
+
+def _unit(matrix: np.ndarray) -> np.ndarray:
+    """A power of two near each column's size. Dividing by it is exact, and keeps squares in range."""
+    return np.ldexp(1.0, np.frexp(np.nanmax(np.abs(matrix), axis=0))[1] - 1)
