@@ -19,6 +19,7 @@ _MARKS = {
 _NOT_WESTERN = re.compile(
     rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]|(?<![A-Za-z])[\xa1-\xff]{2}(?![A-Za-z])"
 )
+_TERMINAL_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
@@ -40,6 +41,7 @@ def decode(content: bytes, source: str, encoding: str | None, notes: list[str]) 
         raise FtdrlError(
             f"{encoding!r} is not a text encoding. Pass one such as {option('encoding', 'cp1252')}."
         ) from None
+    text = _TERMINAL_COLOUR.sub("", text)
     # Old DOS tools end a file with Ctrl-Z, and fixed-width exports pad with NUL.
     return _plain_line_ends(text).lstrip("\ufeff").rstrip("\x1a").replace("\0", " ")
 

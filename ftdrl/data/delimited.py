@@ -50,7 +50,10 @@ def _score(sample: list[str], delimiter: str) -> float:
 
 
 def _trimmed(lines: Iterable[str], delimiter: str) -> Iterable[str]:
-    return (" ".join(line.split()) + "\n" for line in lines) if delimiter == " " else lines
+    if delimiter != " ":
+        return lines
+    # A no-break space keeps the mark of a commented header from counting as a column.
+    return (re.sub("^# ", "#\u00a0", " ".join(line.split())) + "\n" for line in lines)
 
 
 def _rows(text: str, delimiter: str, source: str) -> Iterator[NumberedRow]:

@@ -19,7 +19,7 @@ def find_start(rows: Sequence[Sequence[object]]) -> tuple[int, bool]:
     if not valued:
         return _start_of_words(grid, used)
 
-    best, best_score = None, (0, 0)
+    best, best_score = None, (0, 0, False)
     for position, row in enumerate(grid):
         values, words = _tally([row[j] for j in valued])
         filled = [row[j] for j in used if row[j]]
@@ -28,13 +28,26 @@ def find_start(rows: Sequence[Sequence[object]]) -> tuple[int, bool]:
         # Two cells alone may be a detail of the export, such as "Rows: 40".
         if values > words and (len(filled) > 2 or len(filled) == len(used)):
             break
+        is_comment = row[0].startswith("# ")
+        if is_comment and len(rows[position]) != len(rows[-1]):
+            continue
         # Group names above the header, and units below it, are fewer than the names, or repeat.
-        score = (len(set(filled)), words)
-        if words >= max(values, 1) and 2 * len(filled) >= len(used) and score > best_score:
+        score = (len(set(filled)), words, not is_comment)
+        if words > values and 2 * len(filled) >= len(used) and score > best_score:
             best, best_score = position, score
     if best is not None and (best_score[0] > 1 or len(rows[best]) >= len(used)):
         return best, True
     return next((i for i, row in enumerate(grid) if not _is_title(row)), 0), False
+
+
+def is_second_heading(rows: Sequence[Sequence[object]]) -> bool:
+    """Whether the first of the rows below a header has words, and no values, where the others have values."""
+    lower = rows[len(rows) // 2 :]
+    valued = [
+        j for j in range(len(rows[0])) if _holds_values([folded(row[j]) for row in lower if j < len(row)])
+    ]
+    values, words = _tally([folded(rows[0][j]) for j in valued])
+    return len(valued) > 1 and values == 0 < words
 
 
 def _tally(keys: Keys) -> tuple[int, int]:
@@ -65,7 +78,11 @@ def _is_numbered_header(row: Keys, below: list[Keys], valued: list[int]) -> bool
     cells = [other[j] for other in below for j in numbered]
     stands_out = 2 * sum(cell.lstrip("-").isdecimal() for cell in cells) < len(cells)
     if is_sequence:
-        return len(numbers) >= 5 or words > 0 or (stands_out and (len(numbers) >= 3 or not row[0]))
+        return (
+            len(numbers) >= 5
+            or words > 0
+            or (stands_out and (len(numbers) >= 3 or numbers[0] > 0 or not row[0]))
+        )
     return stands_out and words > 0 and len(set(numbers)) == len(numbers)
 
 

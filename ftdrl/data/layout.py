@@ -1,6 +1,5 @@
 """Rows of cells, from delimited text or a worksheet, to a Table."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
@@ -8,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ftdrl.data.cells import folded, tidy
-from ftdrl.data.header import find_start
+from ftdrl.data.cells import tidy
+from ftdrl.data.header import find_start, is_second_heading
 from ftdrl.data.sizes import check_shape
 from ftdrl.data.table import Table, check_distinct
-from ftdrl.data.wording import counted, quoted
+from ftdrl.data.totals import refuse_totals
+from ftdrl.data.wording import counted, listed, quoted
 from ftdrl.exceptions import FtdrlError
 
 NumberedRow = tuple[int, list[Any]]
@@ -20,7 +20,6 @@ NumberedRow = tuple[int, list[Any]]
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 200_000
 _CHUNK_CELLS = 100_000
-_TOTAL = re.compile(r"((grand |sub-?)?totals?|totale|totaal|sum|summe|gesamt|average|mean):?")
 
 
 def table_from_rows(rows: Iterable[NumberedRow], source: str, *, is_text: bool) -> Table:
@@ -34,6 +33,11 @@ def table_from_rows(rows: Iterable[NumberedRow], source: str, *, is_text: bool) 
     body = sample[start + has_header :]
     if not body:
         raise FtdrlError(f"{source} has no data rows below {word} {first_line}.")
+    if has_header and is_second_heading([cells for _, cells in body]):
+        raise FtdrlError(
+            f"{source}, {word} {body[0][0]}: {listed(body[0][1], 4)} look like units or more column names, "
+            "not data. Keep one row of names."
+        )
 
     width = len(first_cells) if is_text else max(len(cells) for _, cells in sample[start:])
     headings = [tidy(cell) for cell in first_cells] if has_header else []
@@ -47,15 +51,15 @@ def table_from_rows(rows: Iterable[NumberedRow], source: str, *, is_text: bool) 
     def fitted() -> Iterator[NumberedRow]:
         for line, cells in chain(body, remaining):
             if len(cells) != width:
-                if is_text and cells[0].lstrip().startswith(("# ", "##", "```")):
+                if is_text and tidy(cells[0]).startswith(("# ", "##", "```")):
                     comments.append(line)
                     continue
                 is_uneven = is_text and (len(cells) != usual or len(cells) < named)
                 if is_uneven or any(map(tidy, cells[width:])):
                     raise FtdrlError(
-                        f"{source}, {word} {line}: {counted(len(cells), 'field')} starting {quoted(cells[0])}, "
-                        f"but {word} {first_line} has {width}. Complete or remove the {word}, and "
-                        "quote any value that holds the delimiter."
+                        f"{source}, {word} {line}: {counted(len(cells), 'field')} starting "
+                        f"{quoted(cells[0])}, but {word} {first_line} has {width}. Complete or remove it, "
+                        "and quote any value that holds the delimiter."
                     )
                 cells = cells[:width] + [""] * (width - len(cells))
             yield line, cells
@@ -67,7 +71,7 @@ def table_from_rows(rows: Iterable[NumberedRow], source: str, *, is_text: bool) 
         names[kept[0]] = "unnamed: 0"
     check_distinct(f"{source}, {word} {first_line}", [names[j] for j in kept])
     table = Table(source, {names[j]: grid[:, j] for j in kept}, lines, word)
-    _refuse_totals(table)
+    refuse_totals(table)
     if start:
         table.notes.append(f"Skipped {counted(start, word)} above the table, from {quoted(sample[0][1][0])}.")
     if comments:
@@ -108,13 +112,3 @@ def _gather(
     if not lines:
         raise FtdrlError(f"{source} has no data rows.")
     return lines, np.concatenate(blocks)
-
-
-def _refuse_totals(table: Table) -> None:
-    """A totals row reads like any other, and would dwarf them."""
-    for name, cells in table.columns.items():
-        key = folded(cells[-1])
-        if key:
-            if _TOTAL.fullmatch(key) and all(folded(cell) != key for cell in cells[:-1]):
-                raise table.fault(-1, name, f"{quoted(cells[-1])} marks a totals row, not data. Remove it.")
-            return

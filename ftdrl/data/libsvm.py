@@ -54,6 +54,7 @@ def read_libsvm(text: str, source: str) -> Table:
     columns = np.array(indices)
     first = min(int(columns.min()), 1)
     shape = (len(lines), int(columns.max()) + 1 - first)
+    check_shape(source, *shape, dense=False)
     matrix = csr_array((np.array(values), columns - first, np.array(row_ends)), shape=shape)
     matrix.sort_indices()
     table = Table(source, {"label": np.array(labels, dtype=object)}, lines, label="label")

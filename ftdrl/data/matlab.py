@@ -3,14 +3,16 @@
 import io
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import scipy.io
 from scipy.sparse import csr_array, issparse
 
-from ftdrl.data.sizes import check_bytes, check_shape
+from ftdrl.data.matlab_check import check_structure
+from ftdrl.data.sizes import check_shape
 from ftdrl.data.table import Table
 from ftdrl.data.wording import listed, option, quoted
 from ftdrl.exceptions import FtdrlError
@@ -26,10 +28,11 @@ def is_matlab(content: bytes, source: str) -> bool:
 
 
 def read_matlab(content: bytes, source: str, wanted: str | int | None) -> Table:
-    if content.startswith(b"MATLAB 7.3"):
+    if content[124:128] in (b"\0\2IM", b"\2\0MI"):
         raise FtdrlError(f"{source} is a version 7.3 MAT file. In MATLAB, save it again with the option -v7.")
-    # Sizes come from the headers, so that nothing too large is decompressed.
-    listing = _call(scipy.io.whosmat, content, source)
+    with _reading(source):
+        check_structure(content, source)
+        listing = scipy.io.whosmat(io.BytesIO(content))
     classes = {name: kind for name, _, kind in listing}
     shapes = {name: shape for name, shape, kind in listing if kind.startswith(_NUMERIC) and len(shape) == 2}
     name = _choose_matrix(shapes, wanted, source)
@@ -46,11 +49,10 @@ def read_matlab(content: bytes, source: str, wanted: str | int | None) -> Table:
         )
     vectors = [other for other, length in lengths.items() if length == rows]
     check_shape(source, rows, width + len(vectors), dense=classes[name] != "sparse")
-    if classes[name] == "double":
-        check_bytes(source, 8 * rows * width)
 
-    loaded = _call(scipy.io.loadmat, content, source, variable_names=[name, *vectors])
-    arrays = {key: _as_real(loaded[key], f"{source}, variable {quoted(key)}") for key in (name, *vectors)}
+    with _reading(source):
+        loaded = scipy.io.loadmat(io.BytesIO(content), variable_names=[name, *vectors])
+        arrays = {key: _as_real(loaded[key], f"{source}, variable {quoted(key)}") for key in (name, *vectors)}
     table = Table(source, {}, range(1, rows + 1), "row")
     for vector in vectors:
         table.columns[vector] = (
@@ -65,13 +67,16 @@ def read_matlab(content: bytes, source: str, wanted: str | int | None) -> Table:
     return table
 
 
-def _call(reader: Callable[..., Any], content: bytes, source: str, **options: Any) -> Any:
+@contextmanager
+def _reading(source: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             # scipy only warns about a variable that it cannot read.
             warnings.simplefilter("error", UserWarning)
             warnings.simplefilter("ignore", DeprecationWarning)
-            return reader(io.BytesIO(content), **options)
+            yield
+    except FtdrlError:
+        raise
     except Exception as error:  # scipy raises many kinds on a damaged file
         raise FtdrlError(
             f"{source} is not a readable MAT file; it may be damaged or cut short ({error})."
@@ -99,8 +104,5 @@ def _as_real(array: Any, where: str) -> Any:
     if not hasattr(array, "dtype") or array.dtype.kind not in "biuf":
         raise FtdrlError(f"{where} must hold real numbers.")
     if issparse(array) and array.format == "csc":
-        try:
-            array.check_format(full_check=True)
-        except ValueError as error:
-            raise FtdrlError(f"{where} is damaged ({error}).") from None
+        array.check_format(full_check=True)
     return array.astype(np.float64)

@@ -76,10 +76,7 @@ class NumberReader:
         is_word = np.array([reading is _WORD for reading in rows])
         if not must_be_numeric and 2 * is_word.sum() > sum(reading is not _ABSENT for reading in rows):
             return None
-        advice = (
-            "Remove the row if it holds units or more names." if is_word[0] else "Correct or empty the cell."
-        )
-        self.table.refuse(is_word, name, f"{{cell}} is not a number. {advice}")
+        self.table.refuse(is_word, name, "{cell} is not a number. Correct it.")
         self._check_signs(name, rows)
         mark = self.decimal or self._find_mark(name, rows)
         values = [reading.point if mark == "." else reading.comma for reading in rows]

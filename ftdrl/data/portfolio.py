@@ -90,9 +90,10 @@ def _read_assets(
         if not chosen and (holds_dates(table, name) or folded(name) in _TIME_NAMES):
             table.notes.append(f"Left out {quoted(name)}: dates.")
             continue
-        column = numbers.read_unless_text(name)
+        column = numbers.read(name) if chosen else numbers.read_unless_text(name)
         if column is None:
-            raise table.fault(0, name, f"the column holds text, not prices. Remove it, {advice}")
+            table.notes.append(f"Left out {quoted(name)}: text.")
+            continue
         if not chosen and table.is_row_number(name, column):
             table.notes.append(f"Left out {quoted(name)}: row identifiers.")
             continue
@@ -101,8 +102,12 @@ def _read_assets(
             column < 0, name, "{cell} is negative. If these are returns, add 1 to make price relatives."
         )
         columns[name] = column
-    if not columns:
-        raise FtdrlError(f"{table.source} has no column of prices or price relatives.")
+    # One number beside text is likely a long table, with the assets mixed in one column.
+    if len(columns) < min(2, len(names)) or not columns:
+        raise FtdrlError(
+            f"{table.source} needs one numeric column per asset, but has {len(columns)} "
+            f"among {listed(table.names)}."
+        )
     return columns
 
 
@@ -123,10 +128,10 @@ def _prices_or_relatives(matrix: np.ndarray, source: str) -> str:
         needed = 0.25 if excess[0].any() else 1.0
         if moves.any() and np.median(scatter[moves]) > needed:
             return "relatives"
-    elif not (scatter > 1).any():
+    elif not ((scatter > 1) & (excess.min(axis=0) < 0) & (np.median(excess, axis=0) < 2)).any():
         return "prices"
     raise FtdrlError(
-        f"The values in {source} could be prices or price relatives (each price over the one before). "
+        f"{source}: the values could be prices or price relatives (each price over the one before). "
         f"Pass {option('values', 'prices')} or {option('values', 'relatives')}."
     )
 

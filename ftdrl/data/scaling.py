@@ -6,7 +6,10 @@ from scipy.sparse import csr_array
 
 
 def fill_missing(matrix: np.ndarray, *, running: bool) -> np.ndarray:
-    """NaN becomes the column's mean. A running mean is 0 until the column has a value."""
+    """NaN becomes the column's mean.
+
+    Gaps before a column's first value take that value. Running standardisation makes them 0 whatever it is.
+    """
     is_known = ~np.isnan(matrix)
     unit = _unit(matrix)
     known = np.where(is_known, matrix / unit, 0.0)
@@ -15,7 +18,7 @@ def fill_missing(matrix: np.ndarray, *, running: bool) -> np.ndarray:
     offsets = np.where(is_known, known - origin, 0.0)
     total = np.cumsum if running else np.sum
     counts = total(is_known, axis=0)
-    means = np.where(counts > 0, origin + total(offsets, axis=0) / np.maximum(counts, 1), 0.0)
+    means = origin + total(offsets, axis=0) / np.maximum(counts, 1)
     return np.where(is_known, matrix, means * unit)
 
 

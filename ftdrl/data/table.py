@@ -67,13 +67,13 @@ class Table:
         return self.sparse[:, [self.sparse_positions[name]]].toarray().ravel()
 
     def find(self, wanted: object, purpose: str) -> str:
-        """The column that the user means, whatever the spacing and letter case."""
+        """The column that the user means, whatever the spacing, underscores and letter case."""
         text = str(wanted)
         if text in self.columns or text in self.sparse_positions:
             return text
-        names, key = self.names, folded(text)
+        names, key = self.names, _loose(text)
         for spelling in (key, f"x{key}") if key.isdigit() else (key,):
-            matches = [name for name in names if folded(name) == spelling]
+            matches = [name for name in names if _loose(name) == spelling]
             if len(matches) == 1:
                 return matches[0]
             if matches:
@@ -105,6 +105,10 @@ class Table:
         return bool(
             is_named_so and (values == np.round(values)).all() and len(np.unique(values)) == len(self)
         )
+
+
+def _loose(name: str) -> str:
+    return folded(name.replace("_", " "))
 
 
 def check_distinct(where: str, names: Sequence[str]) -> None:

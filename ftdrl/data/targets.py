@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from ftdrl.data.cells import category
+from ftdrl.data.cells import category, tidy
 from ftdrl.data.numerals import NumberReader
 from ftdrl.data.table import Table
 from ftdrl.data.wording import listed, option, quoted
@@ -40,7 +40,12 @@ def read_response(table: Table, numbers: NumberReader, name: str) -> np.ndarray:
 
 def read_labels(table: Table, numbers: NumberReader, name: str) -> np.ndarray:
     """-1 and +1. The larger number is +1; of two words, the one that is no denial, else the later."""
-    keys = [category(cell) for cell in table.column(name).tolist()]
+    cells = table.column(name).tolist()
+    spellings = {cell: tidy(cell) for cell in set(cells)}
+    # A lone "-" marks a missing value, except as the opposite of "+".
+    if set(spellings.values()) != {"+", "-"}:
+        spellings = {cell: category(cell) for cell in spellings}
+    keys = [spellings[cell] for cell in cells]
     table.refuse(np.array([not key for key in keys]), name, _MISSING)
     # Two spellings need no reading as numbers, which lets "0" and "1+" be classes.
     is_pair_with_word = len(set(keys)) == 2 and any(key[-1].isalpha() or key[-1] == "+" for key in set(keys))
