@@ -126,6 +126,7 @@ def test_a_table_of_words_alone_may_or_may_not_have_a_header(load):
         ('a,b,y\n"x,1,2\nz,3,4\nw",5,6\nv,7,8\n', "line 2.*over whole rows"),
         ("a,y\n" + "1,2.5\n" * 6 + "6,15\n", "line 8.*totals row"),
         ("oops,3\n5,6\n8,9\n", "line 1, column 'x1'"),
+        (CLEAN.replace("price\n", "price\n-,,-\n"), "line 2.*units"),
         (CLEAN + "Total,10,2031.25\n", "line 5.*totals row"),
         (CLEAN.replace("price\n", "price\nm2,,EUR\n"), "line 2.*units"),
         (CLEAN.replace("rooms", "size"), "line 1: more than one column is named 'size'"),

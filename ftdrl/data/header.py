@@ -42,6 +42,9 @@ def find_start(rows: Sequence[Sequence[object]]) -> tuple[int, bool]:
 
 def is_second_heading(rows: Sequence[Sequence[object]]) -> bool:
     """Whether the first of the rows below a header has words, and no values, where the others have values."""
+    # A row of units may have only dashes, for columns with no unit.
+    if not any(folded(cell).strip("-") for cell in rows[0]):
+        return True
     lower = rows[len(rows) // 2 :]
     valued = [
         j for j in range(len(rows[0])) if _holds_values([folded(row[j]) for row in lower if j < len(row)])
