@@ -195,7 +195,7 @@ def test_standardising_survives_extreme_sizes(size):
         ({"feedback_column": "when"}, "--time-column"),
         ({"feedback_column": "when", "delay_column": "x"}, "not both"),
         ({"scale": "unit"}, "scale must be one of"),
-        ({"values": "prices"}, "Only a portfolio"),
+        ({"quotes": "prices"}, "Only a portfolio"),
     ],
 )
 def test_bad_options(options, message):
@@ -224,9 +224,9 @@ def test_relatives_are_recognised_and_prices_near_one_are_queried():
     relatives = np.random.default_rng(0).normal(1, 0.01, (60, 3))
     assert np.array_equal(load_data(pd.DataFrame(relatives), "portfolio").features, relatives)
     prices = pd.DataFrame(1.1 * relatives.cumprod(axis=0))
-    with pytest.raises(FtdrlError, match="--values prices"):
+    with pytest.raises(FtdrlError, match="--quotes prices"):
         load_data(prices, "portfolio")
-    np.testing.assert_allclose(load_data(prices, "portfolio", values="prices").features, relatives[1:])
+    np.testing.assert_allclose(load_data(prices, "portfolio", quotes="prices").features, relatives[1:])
 
 
 @pytest.mark.parametrize(

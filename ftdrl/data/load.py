@@ -24,7 +24,7 @@ def load_data(
     delay_column: str | None = None,
     scale: str = "auto",
     intercept: bool = True,
-    values: str = "auto",
+    quotes: str = "auto",
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
@@ -33,21 +33,21 @@ def load_data(
     """Read a file, a DataFrame or a name in BUNDLED for "classification", "regression" or "portfolio".
 
     `time_column` orders the rows. Delays come from `feedback_column` (times) or `delay_column` (rounds).
-    `scale` is "standard" (the same as "auto"), "running" or "none". `values` says whether a portfolio's
+    `scale` is "standard" (the same as "auto"), "running" or "none". `quotes` says whether a portfolio's
     data are "prices" or "relatives". `encoding`, `decimal`, `date_order` and `sheet` settle what a file
     leaves open. Bad or ambiguous input raises FtdrlError; every default applied is in the result's notes.
     """
     _check_choice("task", task, ("classification", "regression", "portfolio"))
     _check_choice("scale", scale, ("auto", "standard", "running", "none"))
-    _check_choice("values", values, ("auto", "prices", "relatives"))
+    _check_choice("quotes", quotes, ("auto", "prices", "relatives"))
     _check_choice("decimal", decimal, (None, ".", ","))
     _check_choice("date_order", date_order, (None, "dmy", "mdy"))
     if feedback_column is not None and delay_column is not None:
         raise FtdrlError(f"Pass either {option('feedback_column')} or {option('delay_column')}, not both.")
     if task == "portfolio" and target is not None:
         raise FtdrlError(f"A portfolio has no target. Leave out {option('target')}.")
-    if task != "portfolio" and values != "auto":
-        raise FtdrlError(f"Only a portfolio has prices or relatives. Leave out {option('values')}.")
+    if task != "portfolio" and quotes != "auto":
+        raise FtdrlError(f"Only a portfolio has prices or relatives. Leave out {option('quotes')}.")
     if task != "portfolio" and feedback_column is not None and time_column is None:
         raise FtdrlError(f"Feedback times need the times of the rows. Also pass {option('time_column')}.")
 
@@ -62,7 +62,7 @@ def load_data(
         )
         chosen = None if features is None else _find_features(table, features)
         if task == "portfolio":
-            return build_portfolio(table, numbers, timing, assets=chosen, values=values)
+            return build_portfolio(table, numbers, timing, assets=chosen, quotes=quotes)
         target = _find(table, target, "target")
         return build_supervised(
             table,

@@ -31,7 +31,7 @@ _TIME_NAMES = (
 
 
 def build_portfolio(
-    table: Table, numbers: NumberReader, timing: Timing, *, assets: list[str] | None, values: str
+    table: Table, numbers: NumberReader, timing: Timing, *, assets: list[str] | None, quotes: str
 ) -> Dataset:
     if table.label is not None and assets is None:
         raise FtdrlError(
@@ -45,10 +45,10 @@ def build_portfolio(
     order, delays = schedule_rows(table, numbers, timing, distinct_times=True)
     columns = _read_assets(table, numbers, timing, assets)
     matrix = np.column_stack(list(columns.values()))[order]
-    if values == "auto":
-        values = _prices_or_relatives(matrix, table.source)
-        table.notes.append(f"The values look like {values}; {option('values')} overrides this.")
-    if values == "prices":
+    if quotes == "auto":
+        quotes = _prices_or_relatives(matrix, table.source)
+        table.notes.append(f"The values look like {quotes}; {option('quotes')} overrides this.")
+    if quotes == "prices":
         for name, column in columns.items():
             table.refuse(column == 0, name, "a price must be above 0. Correct it or leave the asset out.")
         matrix = _relatives(matrix, table.source)
@@ -132,7 +132,7 @@ def _prices_or_relatives(matrix: np.ndarray, source: str) -> str:
         return "prices"
     raise FtdrlError(
         f"{source}: the values could be prices or price relatives (each price over the one before). "
-        f"Pass {option('values', 'prices')} or {option('values', 'relatives')}."
+        f"Pass {option('quotes', 'prices')} or {option('quotes', 'relatives')}."
     )
 
 

@@ -1,0 +1,1 @@
+"""What a finished run shows: its regret, the bounds on it, and checks of the theory."""

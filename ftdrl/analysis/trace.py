@@ -1,0 +1,119 @@
+"""The record of a run, as arrays. Rounds are counted from 0 here."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ftdrl.arrays import Array
+
+Table = TypeVar("Table", "Moves", "Trace")
+
+
+def _rows(table: Table, keep: Any) -> Table:
+    columns = {field.name: getattr(table, field.name) for field in fields(table)}
+    return replace(
+        table, **{name: value[keep] for name, value in columns.items() if isinstance(value, np.ndarray)}
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """Every inner step of a mirror descent run, with the round in which it was taken."""
+
+    rounds: Array
+    applied: Array
+    etas: Array
+    uppers: Array
+    lowers: Array
+    exact: Array
+    gradients: Array
+    centres: Array
+    points: Array
+    thetas: Array
+
+    @property
+    def gaps(self) -> Array:
+        """Zero for a closed form, whose certificate shows only rounding."""
+        return np.where(self.exact, 0.0, self.uppers - self.lowers)
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One row a round. The bracket, rho and eta are those of the point played; the work is the round's own update.
+
+    `epochs` holds the first round of each round's epoch, which is 0 without the doubling trick.
+    """
+
+    delays: Array
+    decisions: Array
+    losses: Array
+    uppers: Array
+    lowers: Array
+    rhos: Array
+    etas: Array
+    methods: Array
+    iterations: Array
+    seconds: Array
+    epochs: Array
+    gradients: Array | None = None
+    moves: Moves | None = None
+
+    def __len__(self) -> int:
+        return self.losses.size
+
+    def window(self, start: int, stop: int) -> "Trace":
+        """These rounds as a run of their own."""
+        moves = self.moves
+        if moves is not None:
+            moves = _rows(moves, (moves.rounds >= start) & (moves.rounds < stop))
+            moves = replace(moves, rounds=moves.rounds - start)
+        part = _rows(self, slice(start, stop))
+        return replace(part, moves=moves, epochs=part.epochs - start)
+
+    def epoch_spans(self) -> list[tuple[int, int]]:
+        starts = np.unique(self.epochs).tolist()
+        return list(zip(starts, [*starts[1:], len(self)]))
+
+    @property
+    def gaps(self) -> Array:
+        return self.uppers - self.lowers
+
+    @cached_property
+    def arrivals(self) -> Array:
+        """The round that each feedback ends. The last round stands for all later ones, as it affects no play."""
+        return np.minimum(np.arange(len(self)) + self.delays - 1, len(self) - 1).astype(int)
+
+    @cached_property
+    def order(self) -> Array:
+        """The rounds, in the order in which their feedback is applied."""
+        return np.argsort(self.arrivals, kind="stable")
+
+    @property
+    def counted_delays(self) -> Array:
+        return counted(self.delays)
+
+    def arriving(self, amounts: Array | None = None) -> Array:
+        """For each round, the sum of `amounts` over the feedback that ends it; by default, the count."""
+        return np.bincount(self.arrivals, amounts, len(self))
+
+    def outstanding(self, amounts: Array) -> Array:
+        """For each round, the sum of `amounts` over the earlier rounds whose feedback has not arrived."""
+        return np.maximum(np.concatenate([[0.0], np.cumsum(amounts - self.arriving(amounts))[:-1]]), 0.0)
+
+    @property
+    def known(self) -> Array:
+        """For each round, how much feedback had arrived when it was played."""
+        return np.concatenate([[0], np.cumsum(self.arriving())[:-1]])
+
+    @property
+    def played_moves(self) -> Moves:
+        """The moves that come before the last play."""
+        assert self.moves is not None
+        return _rows(self.moves, self.moves.rounds < len(self) - 1)
+
+
+def counted(delays: Array) -> Array:
+    """Delays as the theorems count them: feedback that never arrives waits until the end."""
+    return np.where(np.isinf(delays), delays.size - np.arange(delays.size), delays)

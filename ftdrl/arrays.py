@@ -1,0 +1,99 @@
+"""Array types, and the operations that dense, sparse and diagonal matrices share."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from ftdrl.storage.codec import storable
+
+EPS = float(np.finfo(float).eps)
+TINY = 1e-300
+
+Array: TypeAlias = np.ndarray
+# A 2-D ndarray, a CSR array or a Diagonal. SciPy ships no types, so a union would be Any as well.
+Matrix: TypeAlias = Any
+
+
+@storable
+@dataclass(frozen=True)
+class Diagonal:
+    """A square diagonal matrix: the rows of a penalty that acts on each coordinate."""
+
+    entries: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.entries.size, self.entries.size)
+
+    @property
+    def T(self) -> "Diagonal":
+        return self
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.entries * vector
+
+    def __abs__(self) -> "Diagonal":
+        return Diagonal(np.abs(self.entries))
+
+
+def rounding_depth(terms: int) -> float:
+    """Multiples of EPS allowed for a sum of so many terms, relative to the sum of their magnitudes."""
+    return 4.0 + 2.0 * math.sqrt(terms)
+
+
+def norm(vector: Array, order: float = 2.0) -> float:
+    if order == 2.0:
+        return math.sqrt(vector.dot(vector))
+    size = np.abs(vector)
+    if order == 1.0:
+        return float(size.sum())
+    largest = float(size.max())
+    if order == math.inf or largest == 0.0 or largest == math.inf:
+        return largest
+    # Dividing first keeps large orders from overflowing.
+    return largest * float(((size / largest) ** order).sum()) ** (1.0 / order)
+
+
+def dual_order(order: float) -> float:
+    if order == 1.0:
+        return math.inf
+    return 1.0 if order == math.inf else order / (order - 1.0)
+
+
+def to_sparse(matrix: Matrix) -> Matrix:
+    return sp.diags_array(matrix.entries, format="csr") if type(matrix) is Diagonal else sp.csr_array(matrix)
+
+
+def to_dense(matrix: Matrix) -> Array:
+    if type(matrix) is Diagonal:
+        return np.diag(matrix.entries)
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def stored_entries(matrix: Matrix) -> Array:
+    if type(matrix) is np.ndarray:
+        return matrix.ravel()
+    return matrix.entries if type(matrix) is Diagonal else matrix.data
+
+
+def scale_rows(matrix: Matrix, factor: float | Array) -> Matrix:
+    if type(matrix) is Diagonal:
+        return Diagonal(matrix.entries * factor)
+    if isinstance(factor, float):
+        return matrix * factor
+    if type(matrix) is np.ndarray:
+        return matrix * factor[:, None]
+    data = matrix.data * np.repeat(factor, np.diff(matrix.indptr))
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def add_gram(total: Array, matrix: Matrix, weights: Array) -> None:
+    """Add matrix' diag(weights) matrix to `total`, for weights >= 0."""
+    if type(matrix) is Diagonal:
+        total.flat[:: len(total) + 1] += weights * matrix.entries**2
+    else:
+        scaled = scale_rows(matrix, np.sqrt(weights))
+        total += to_dense(scaled.T @ scaled)

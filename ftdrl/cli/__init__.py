@@ -1,0 +1,42 @@
+"""The command line. Exit status: 0, 1 for a failed check, 2 for bad input, 130 after Ctrl-C."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ftdrl.cli.arguments import parser
+from ftdrl.exceptions import CertificationError, FtdrlError, FtdrlWarning
+
+
+def _say(label: str, message: object) -> None:
+    text = "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in str(message))
+    print(f"ftdrl: {label}: {text}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    reconfigure: Any = getattr(sys.stdout, "reconfigure", None)
+    if reconfigure is not None:  # A column's name must not crash a console that cannot show it.
+        reconfigure(errors="backslashreplace")
+    try:
+        # Imported here, so that --help and a mistyped flag answer at once.
+        from ftdrl.cli.commands import COMMANDS
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", FtdrlWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            return COMMANDS[arguments.command](arguments)
+    except FtdrlError as error:
+        _say("error", error)
+        return 1 if isinstance(error, CertificationError) else 2
+    except MemoryError:
+        _say("error", "Out of memory; use fewer rounds or fewer columns.")
+        return 2
+    except KeyboardInterrupt:
+        resumes = arguments.command in ("study", "reproduce")
+        _say(
+            "interrupted",
+            "finished cells are kept, and the same command resumes." if resumes else "nothing was written.",
+        )
+        return 130

@@ -1,0 +1,194 @@
+"""The flags. This module imports nothing heavy."""
+
+import argparse
+import ast
+from pathlib import Path
+from typing import Any
+
+from ftdrl import __version__
+
+# Flags that go to the problem, under these names.
+PROBLEM_OPTIONS = [
+    "rounds",
+    "dim",
+    "geometry",
+    "data",
+    "target",
+    "features",
+    "time_column",
+    "feedback_column",
+    "delay_column",
+    "scale",
+    "intercept",
+    "quotes",
+    "encoding",
+    "decimal",
+    "date_order",
+    "sheet",
+]
+
+
+def _rate(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    name = name.strip().replace("-", "_")
+    if not equals or not name.isidentifier():
+        raise argparse.ArgumentTypeError(f"{text!r} must look like NAME=VALUE, such as radius=10")
+    try:
+        return name, ast.literal_eval({"true": "True", "false": "False"}.get(value, value))
+    except (ValueError, SyntaxError):
+        return name, value
+
+
+def _add_problem(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "problem",
+        metavar="PROBLEM",
+        help="classification, regression, classification-sc, regression-sc, portfolio, or a problem file",
+    )
+    add = command.add_argument_group("problem").add_argument
+    add(
+        "--rounds", type=int, metavar="T", help="rounds to play (default: all the data, or the problem's own)"
+    )
+    add("--dim", type=int, metavar="N", help="dimension of a synthetic problem")
+    add("--geometry", choices=("euclidean", "entropic", "pnorm"))
+    add(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="any other option of the problem, such as radius=10",
+    )
+    add(
+        "--max-delay",
+        type=int,
+        metavar="D",
+        help="largest delay; 1 is none (default: the data's delays, or 10)",
+    )
+    add(
+        "--delay-pattern",
+        choices=("uniform", "constant", "geometric", "heavy-tailed", "bursty"),
+        help="default: uniform",
+    )
+
+    add = command.add_argument_group("data").add_argument
+    add(
+        "--data",
+        metavar="FILE",
+        help="a CSV, xlsx, LIBSVM, ARFF or MAT file, or breast_cancer, diabetes, digits, iris or wine",
+    )
+    add("--target", metavar="COLUMN", help="the column to predict (default: the format's label, or the last)")
+    add("--features", metavar="A,B", nargs="+", help="the columns to use (default: all others)")
+    add("--time-column", metavar="COLUMN", help="orders the rows")
+    add("--feedback-column", metavar="COLUMN", help="when each row's feedback arrived; empty is never")
+    add("--delay-column", metavar="COLUMN", help="delays in rounds")
+    add(
+        "--scale",
+        choices=("auto", "standard", "running", "none"),
+        help="standard uses future rows, running does not",
+    )
+    add("--no-intercept", dest="intercept", action="store_const", const=False, help="add no column of ones")
+    add("--quotes", choices=("auto", "prices", "relatives"), help="what a portfolio's numbers are")
+    add("--encoding", help="the file's encoding, where it cannot be detected")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, where it is ambiguous")
+    add("--date-order", choices=("dmy", "mdy"), help="where dates are ambiguous")
+    add("--sheet", help="a worksheet or a MAT variable")
+
+    add = command.add_argument_group("learner").add_argument
+    add(
+        "--algorithm",
+        default="ftdrl",
+        metavar="A",
+        help="ftdrl (default), ftdl, dmd, dmd-rsc, sdmd, sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or doubling-A",
+    )
+    add(
+        "--eta", type=_rate, help="a number, tuned or anytime (default: tuned, where the constants are known)"
+    )
+    add("--gamma", type=float, help="strong convexity relative to psi (default: the problem's)")
+    add(
+        "--rho",
+        metavar="R",
+        help="the tolerance: 0.01, 1/t^1.5, 10*theorem, or 0 for exact (default: theorem)",
+    )
+    add(
+        "--errors",
+        default="lazy",
+        metavar="MODE",
+        help="lazy (default), random, adversarial, shift, or shift:C/t^a",
+    )
+    add("--solver", choices=("auto", "clarabel"), default="auto", help="clarabel forces the general path")
+
+
+def _add_grid(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--jobs", type=int, metavar="J", help="processes (default: one for each core)")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    command.add_argument("--out", type=Path, metavar="DIR", help="where to write, and to resume from")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="ftdrl",
+        description="Certified online convex optimisation under unknown delays.",
+        epilog="Try: ftdrl run classification --data breast_cancer",
+    )
+    top.add_argument("--version", action="version", version=f"ftdrl {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=purpose, description=purpose.capitalize() + ".", allow_abbrev=False
+        )
+
+    run = command("run", "play one problem, and write a run folder with a report")
+    _add_problem(run)
+    run.add_argument(
+        "--seed", type=int, default=0, metavar="S", help="for synthetic data, delays and random errors"
+    )
+    run.add_argument(
+        "--strict", action="store_true", help="stop with status 1 at the first step that is not certified"
+    )
+    run.add_argument(
+        "--out", type=Path, metavar="DIR", help="default: a new folder ftdrl-run, ftdrl-run-2, ..."
+    )
+    run.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+
+    verify = command("verify", "check a run folder independently")
+    verify.add_argument("folder", type=Path, metavar="DIR")
+    verify.add_argument("--problem", metavar="FILE", help="the problem file, unless the problem is built in")
+    verify.add_argument("--data", metavar="FILE", help="the data file, if it has moved")
+    verify.add_argument("--all", action="store_true", help="solve every round afresh")
+    verify.add_argument(
+        "--samples", type=int, default=4, metavar="K", help="rounds to draw, besides the three tightest"
+    )
+    verify.add_argument("--seed", type=int, default=0, metavar="S", help="for that draw")
+
+    study = command("study", "vary rho, the delay or the algorithm over a grid and seeds")
+    study.add_argument("vary", choices=("rho", "delay", "algorithm"))
+    _add_problem(study)
+    study.add_argument("--values", nargs="+", metavar="V", help="the grid, separated by spaces or commas")
+    study.add_argument("--seeds", type=int, default=3, metavar="K", help="how many (default: 3)")
+    study.add_argument(
+        "--threshold",
+        type=float,
+        default=0.01,
+        help="extra regret that a rho may cost (default: 0.01, or 1%%)",
+    )
+    _add_grid(study)
+
+    reproduce = command("reproduce", "run the paper's experiments, and judge its claims")
+    reproduce.add_argument("--quick", action="store_true", help="a small version, in under a minute")
+    reproduce.add_argument(
+        "--data-dir", type=Path, metavar="DIR", help="a folder with german.numer and triazines.arff"
+    )
+    _add_grid(reproduce)
+
+    for each in (run, verify, study):
+        each.add_argument("--json", action="store_true", help="print only JSON on standard output")
+    return top

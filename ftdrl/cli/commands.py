@@ -1,0 +1,124 @@
+"""What each command does. Each returns the exit status."""
+
+import itertools
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from ftdrl.cli.arguments import PROBLEM_OPTIONS
+from ftdrl.exceptions import FtdrlError
+from ftdrl.experiments.plans import Plan
+from ftdrl.experiments.single import PLAN_OPTIONS, run_named
+from ftdrl.files.run_folder import REPORT, require_free_folder, summarise
+from ftdrl.files.text import to_json
+
+_LEARNER_OPTIONS = ("algorithm", "eta", "gamma", "rho", "errors", "solver", "max_delay", "delay_pattern")
+
+
+def _problem_options(arguments: Namespace) -> dict[str, Any]:
+    options = {name: value for name in PROBLEM_OPTIONS if (value := getattr(arguments, name)) is not None}
+    if len(options.get("features", ())) == 1:
+        options["features"] = options["features"][0]
+    for name, value in arguments.set:
+        if name in (*PLAN_OPTIONS, "seed"):
+            raise FtdrlError(f"{name} has a flag of its own, and cannot be given with --set.")
+        options[name] = value
+    return options
+
+
+def _learner_options(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in _LEARNER_OPTIONS}
+
+
+def _new_run_folder() -> Path:
+    names = itertools.chain(["ftdrl-run"], (f"ftdrl-run-{number}" for number in itertools.count(2)))
+    return next(Path(name) for name in names if not Path(name).exists())
+
+
+def _run(arguments: Namespace) -> int:
+    plan = Plan(**_learner_options(arguments), strict=arguments.strict)
+    if arguments.out is not None:
+        require_free_folder(arguments.out, arguments.overwrite)
+    with redirect_stdout(sys.stderr):  # A problem file may print.
+        result = run_named(
+            arguments.problem, _problem_options(arguments), plan, arguments.seed, progress=True
+        )
+    folder = arguments.out or _new_run_folder()
+    result.save(folder, overwrite=arguments.overwrite)
+    print(
+        to_json(summarise(result._findings)).rstrip()
+        if arguments.json
+        else f"{result}\n\nReport: {folder / REPORT}"
+    )
+    return int(any(check.violated for check in result.checks()))
+
+
+def _verify(arguments: Namespace) -> int:
+    from ftdrl.experiments.verification import verify
+
+    with redirect_stdout(sys.stderr):
+        sampling = {"all_rounds": arguments.all, "samples": arguments.samples, "seed": arguments.seed}
+        found = verify(
+            arguments.folder, arguments.problem, data=arguments.data, **sampling, progress=sys.stderr.isatty()
+        )
+    summary = {"passed": found.passed, "solved_rounds": found.solved_rounds, "coverage": found.coverage}
+    print(
+        to_json(summary | {"checks": [check._asdict() for check in found.checks]}).rstrip()
+        if arguments.json
+        else found
+    )
+    return int(not found.passed)
+
+
+def _study(arguments: Namespace) -> int:
+    from ftdrl.experiments.studies import study
+
+    folder = arguments.out or Path(f"ftdrl-study-{arguments.vary}-{Path(arguments.problem).stem}")
+    values = (
+        None
+        if arguments.values is None
+        else [part for text in arguments.values for part in text.split(",") if part]
+    )
+    with redirect_stdout(sys.stderr):
+        found = study(
+            arguments.vary,
+            arguments.problem,
+            values=values,
+            seeds=arguments.seeds,
+            options=_problem_options(arguments),
+            **_learner_options(arguments),
+            threshold=arguments.threshold,
+            jobs=arguments.jobs,
+            scheduler=arguments.scheduler,
+            out=folder,
+            progress=True,
+        )
+    resumed = f"\n{found.reused} of {len(found.table)} cells were already finished." * bool(found.reused)
+    print(
+        (folder / "summary.json").read_text().rstrip()
+        if arguments.json
+        else f"{found}{resumed}\nReport: {folder / REPORT}"
+    )
+    return int(not found.failures.empty)
+
+
+def _reproduce(arguments: Namespace) -> int:
+    from ftdrl.experiments.grid import Grid
+    from ftdrl.experiments.reproduce import FULL, QUICK, reproduce
+
+    folder = arguments.out or Path("ftdrl-reproduce" + "-quick" * arguments.quick)
+    grid = Grid(folder, arguments.jobs, arguments.scheduler, progress=True)
+    verdicts, failed = reproduce(grid, QUICK if arguments.quick else FULL, arguments.data_dir)
+    print(f"{verdicts}\nReport: {folder / REPORT}")
+    return int(bool(failed))
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = {
+    "run": _run,
+    "verify": _verify,
+    "study": _study,
+    "reproduce": _reproduce,
+}

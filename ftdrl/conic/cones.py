@@ -1,0 +1,191 @@
+"""The dual of each cone that cvxpy gives Clarabel. Every method takes one cone a row."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import clarabel
+import numpy as np
+
+from ftdrl.arrays import TINY, Array
+
+# Rows, columns and values (one set a cone) of a matrix whose columns are the directions of a Dikin ellipsoid.
+Frame = tuple[Array, Array, Array]
+
+
+@dataclass(frozen=True)
+class Cone(ABC):
+    """`size` rows of a program."""
+
+    size: int
+
+    @abstractmethod
+    def for_clarabel(self) -> Any: ...
+
+    @abstractmethod
+    def margin(self, z: Array) -> Array:
+        """Non-negative exactly where z is in the dual cone."""
+
+    @abstractmethod
+    def inward(self, z: Array, depth: float) -> Array:
+        """A nearby point whose margin is at least `depth` times its size."""
+
+    @abstractmethod
+    def frame(self, z: Array) -> Frame:
+        """Directions scaled so that a short combination of them stays in the dual cone."""
+
+
+def _diagonal_frame(values: Array) -> Frame:
+    positions = np.arange(values.shape[1])
+    return positions, positions, values
+
+
+class Zero(Cone):
+    def for_clarabel(self) -> Any:
+        return clarabel.ZeroConeT(self.size)
+
+    def margin(self, z: Array) -> Array:
+        return np.ones(len(z))
+
+    def inward(self, z: Array, depth: float) -> Array:
+        return z
+
+    def frame(self, z: Array) -> Frame:
+        return _diagonal_frame(np.abs(z) + (np.abs(z).mean() or 1.0))
+
+
+class Nonnegative(Cone):
+    def for_clarabel(self) -> Any:
+        return clarabel.NonnegativeConeT(self.size)
+
+    def margin(self, z: Array) -> Array:
+        return z.min(axis=1)
+
+    def inward(self, z: Array, depth: float) -> Array:
+        return np.maximum(z, depth / 100 * np.abs(z).max(axis=1, keepdims=True) + TINY)
+
+    def frame(self, z: Array) -> Frame:
+        return _diagonal_frame(z)
+
+
+class SecondOrder(Cone):
+    def for_clarabel(self) -> Any:
+        return clarabel.SecondOrderConeT(self.size)
+
+    def margin(self, z: Array) -> Array:
+        return z[:, 0] - np.linalg.norm(z[:, 1:], axis=1)
+
+    def inward(self, z: Array, depth: float) -> Array:
+        head = np.maximum(z[:, 0], np.linalg.norm(z[:, 1:], axis=1) * (1 + depth) + TINY)
+        return np.column_stack([head, z[:, 1:]])
+
+    def frame(self, z: Array) -> Frame:
+        # Along z itself, along the boundary in each tail coordinate, and towards the boundary.
+        margin, head, tail = self.margin(z)[:, None], z[:, :1], np.arange(1, self.size)
+        width = np.sqrt(margin * head)
+        rows = np.concatenate([np.arange(self.size), tail, 0 * tail, [0]])
+        columns = np.concatenate([np.zeros(self.size, int), tail, tail, [self.size]])
+        values = [z, np.repeat(width, tail.size, axis=1), width * (z[:, 1:] / head), margin]
+        return rows, columns, np.hstack(values)
+
+
+class Exponential(Cone):
+    """Dual: u < 0, w > 0 and v - u - u ln(-w/u) >= 0."""
+
+    def for_clarabel(self) -> Any:
+        return clarabel.ExponentialConeT()
+
+    def margin(self, z: Array) -> Array:
+        u, v, w = z.T
+        return np.where((u < 0) & (w > 0), v - u - u * (np.log(w) - np.log(-u)), -1.0)
+
+    def inward(self, z: Array, depth: float) -> Array:
+        least = depth * depth * np.abs(z).max(axis=1) + TINY
+        u, w = np.minimum(z[:, 0], -least), np.maximum(z[:, 2], least)
+        edge = u + u * (np.log(w) - np.log(-u))
+        return np.column_stack([u, np.maximum(z[:, 1], edge + depth * (np.abs(edge) - u)), w])
+
+    def frame(self, z: Array) -> Frame:
+        u, _, w = z.T
+        margin = self.margin(z)
+        width = np.sqrt(margin / (margin - u))
+        sideways = [width * u, width * u * (np.log(w) - np.log(-u)), width * u, width * w]
+        rows, columns = np.array([0, 1, 2, 0, 1, 1, 2, 1]), np.array([0, 0, 0, 1, 1, 2, 2, 3])
+        return rows, columns, np.column_stack([z, *sideways, margin])
+
+
+@dataclass(frozen=True)
+class Power(Cone):
+    """Dual: prod (u_i / weights_i) ** weights_i >= |w|, with w last."""
+
+    weights: tuple[float, ...]
+
+    def for_clarabel(self) -> Any:
+        if self.size == 3:
+            return clarabel.PowerConeT(self.weights[0])
+        # Clarabel panics unless its own running sum comes to exactly 1.
+        leading = list(self.weights[:-1])
+        return clarabel.GenPowerConeT([*leading, 1.0 - float(np.cumsum(leading)[-1])], 1)
+
+    def _mean(self, z: Array) -> Array:
+        weights = np.array(self.weights)
+        return np.exp(np.log(z[:, :-1] / weights) @ weights)
+
+    def margin(self, z: Array) -> Array:
+        return np.where((z[:, :-1] > 0).all(axis=1), self._mean(z) - np.abs(z[:, -1]), -1.0)
+
+    def inward(self, z: Array, depth: float) -> Array:
+        moved = np.maximum(z, depth * depth * np.abs(z).max(axis=1, keepdims=True) + TINY)
+        limit = self._mean(moved) * (1 - depth)
+        moved[:, -1] = np.clip(z[:, -1], -limit, limit)
+        return moved
+
+    def frame(self, z: Array) -> Frame:
+        weights, last = np.array(self.weights), self.size - 1
+        margin, base = self.margin(z)[:, None], np.arange(last)
+        width = np.sqrt(margin / (margin + self._mean(z)[:, None] * weights * (1 - weights)))
+        rows = np.concatenate([np.arange(self.size), base, np.full(self.size, last)])
+        columns = np.concatenate([np.zeros(self.size, int), base + 1, base + 1, [self.size]])
+        return rows, columns, np.hstack([z, width * z[:, :-1], width * weights * z[:, -1:], margin])
+
+
+class Semidefinite(Cone):
+    """The upper triangle by columns, with off-diagonal entries times sqrt 2."""
+
+    @property
+    def order(self) -> int:
+        return (math.isqrt(8 * self.size + 1) - 1) // 2
+
+    def for_clarabel(self) -> Any:
+        return clarabel.PSDTriangleConeT(self.order)
+
+    def _layout(self) -> tuple[Array, Array, Array]:
+        j, i = np.tril_indices(self.order)
+        return i, j, np.where(i == j, 1.0, math.sqrt(2))
+
+    def _matrices(self, z: Array) -> Array:
+        i, j, scale = self._layout()
+        matrices = np.empty((len(z), self.order, self.order))
+        matrices[:, i, j] = matrices[:, j, i] = z / scale
+        return matrices
+
+    def margin(self, z: Array) -> Array:
+        return np.linalg.eigvalsh(self._matrices(z))[:, 0]
+
+    def inward(self, z: Array, depth: float) -> Array:
+        i, j, _ = self._layout()
+        shortfall = np.maximum(depth * np.abs(z).max(axis=1) + TINY - self.margin(z), 0.0)
+        return z + shortfall[:, None] * (i == j)
+
+    def frame(self, z: Array) -> Frame:
+        # The map Y -> R Y R' with R R' = Z.
+        values, vectors = np.linalg.eigh(self._matrices(z))
+        root = vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]
+        i, j, scale = self._layout()
+        upper, lower = root[:, i], root[:, j]
+        blocks = (
+            (upper[:, :, i] * lower[:, :, j] + upper[:, :, j] * lower[:, :, i]) * np.outer(scale, scale) / 2
+        )
+        rows, columns = np.divmod(np.arange(self.size**2), self.size)
+        return rows, columns, blocks.reshape(len(z), -1)

@@ -1,0 +1,103 @@
+"""Calls Clarabel. What comes back is a suggestion: no status or value from here enters a certificate."""
+
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from ftdrl.arrays import Array
+from ftdrl.conic.program import Program
+from ftdrl.storage.codec import storable
+
+# Settings to try in turn when the usual ones stall.
+RESCUES: tuple[Mapping[str, Any], ...] = (
+    {"max_step_fraction": 0.8, "static_regularization_constant": 1e-11},
+    {"equilibrate_enable": False, "max_step_fraction": 0.9, "min_switch_step_length": 0.1},
+    {"max_step_fraction": 0.6, "equilibrate_max_scaling": 1e8, "equilibrate_min_scaling": 1e-8},
+)
+_USUAL = {
+    "verbose": False,
+    "tol_gap_rel": 0.0,
+    "max_threads": 1,
+    "min_switch_step_length": 1e-3,
+    "iterative_refinement_abstol": 1e-15,
+    "iterative_refinement_reltol": 1e-15,
+    # Decomposed cones come back with completed duals, which need not be feasible.
+    "chordal_decomposition_enable": False,
+}
+
+
+@storable
+class Outcome(Enum):
+    SOLVED = auto()
+    STALLED = auto()
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()
+    CRASHED = auto()
+
+
+_OUTCOMES = {
+    "Solved": Outcome.SOLVED,
+    "PrimalInfeasible": Outcome.INFEASIBLE,
+    "DualInfeasible": Outcome.UNBOUNDED,
+}
+
+
+class Answer(NamedTuple):
+    outcome: Outcome
+    primal: Array
+    dual: Array
+    iterations: int
+
+    @property
+    def usable(self) -> bool:
+        finite = np.isfinite(self.primal).all() and np.isfinite(self.dual).all()
+        return self.outcome in (Outcome.SOLVED, Outcome.STALLED) and bool(finite)
+
+
+def solve_program(
+    program: Program, gap: float, feasibility: float, overrides: Mapping[str, Any] | None = None
+) -> Answer:
+    settings = clarabel.DefaultSettings()
+    for name, value in {**_USUAL, "tol_gap_abs": gap, "tol_feas": feasibility, **(overrides or {})}.items():
+        setattr(settings, name, value)
+    made = {cone: cone.for_clarabel() for cone in program.cone_rows}
+    curved = np.flatnonzero(program.curvature)
+    quadratic = sp.csc_array((program.curvature[curved], (curved, curved)), shape=(program.cost.size,) * 2)
+    try:
+        with _deferred_interrupt() as interrupted:
+            layout = [made[cone] for cone in program.cones]
+            solver = clarabel.DefaultSolver(
+                quadratic, program.cost, program.matrix, program.rhs, layout, settings
+            )
+            solver.set_termination_callback(lambda _: interrupted.is_set())
+            solution = solver.solve()
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException:  # A Rust panic is not an Exception.
+        return Answer(Outcome.CRASHED, np.zeros(0), np.zeros(0), 0)
+    outcome = _OUTCOMES.get(str(solution.status), Outcome.STALLED)
+    return Answer(outcome, np.array(solution.x), np.array(solution.z), solution.iterations)
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn Ctrl-C into a flag, and raise it afterwards: Clarabel's callback swallows exceptions."""
+    interrupted = threading.Event()
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield interrupted
+        return
+    signal.signal(signal.SIGINT, lambda *_: interrupted.set())
+    try:
+        yield interrupted
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if interrupted.is_set():
+        raise KeyboardInterrupt

@@ -1,0 +1,1 @@
+"""Reading cvxpy expressions without keeping or touching the user's objects."""

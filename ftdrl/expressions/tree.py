@@ -1,0 +1,226 @@
+"""A cvxpy expression as plain data: free of variable ids and Parameters, so safe to keep and to store."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
+
+from ftdrl.arrays import EPS, Array, Diagonal, Matrix, norm, stored_entries, to_dense, to_sparse
+from ftdrl.exceptions import InvalidLoss
+from ftdrl.limits import MAX_EXPRESSION_DEPTH
+from ftdrl.storage.codec import storable
+
+VARIABLE, CONSTANT = "variable", "constant"
+# cvxpy's conic form of these is a quadrature, or hides variables, so its dual says nothing of the value.
+_UNCERTIFIABLE = {"quantum_rel_entr", "von_neumann_entr", "perspective", "SuppFuncAtom"}
+
+
+@storable
+@dataclass(frozen=True)
+class Node:
+    """One atom: the name of its cvxpy class, its arguments and its other constructor data."""
+
+    atom: str
+    args: tuple["Node", ...] = ()
+    data: tuple[Any, ...] = ()
+
+
+class Scope:
+    """Decides which variable is the decision. With none given, it adopts the first one that fits."""
+
+    __slots__ = ("dim", "parameters", "variable")
+
+    def __init__(self, variable: cp.Variable | None, dim: int) -> None:
+        self.variable, self.dim = variable, dim
+        self.parameters: list[cp.Parameter] = []
+
+    def check(self, variable: cp.Variable) -> None:
+        if self.variable is None and variable.shape == (self.dim,):
+            self.variable = variable
+        if variable is not self.variable:
+            raise InvalidLoss(
+                f"it uses the variable {variable.name()} of shape {variable.shape}, which is not the decision; "
+                f"write it in the geometry's variable alone, of shape ({self.dim},)"
+            )
+
+    def leaf_value(self, leaf: cp.Expression) -> Any:
+        """The value of a Constant or Parameter. It may alias the caller's array."""
+        value = leaf.value
+        if type(leaf) is not cp.Constant:
+            self.parameters.append(leaf)
+            if value is None:
+                raise InvalidLoss(f"the Parameter {leaf.name()} has no value; assign one first")
+            value = value if sp.issparse(value) else np.asarray(value)
+        if value.dtype.kind == "c":
+            raise InvalidLoss("it holds complex data; only real losses are supported")
+        return value
+
+
+def describe(expression: cp.Expression) -> str:
+    """A one-line name for an expression, with arrays shown by shape."""
+
+    def walk(node: cp.Expression, depth: int) -> str:
+        if isinstance(node, cp.Variable):
+            return "x"
+        if isinstance(node, cp.Constant | cp.Parameter):
+            scalar = node.shape == () and node.value is not None
+            return f"{node.value:g}" if scalar else f"<{'x'.join(map(str, node.shape))} array>"
+        if depth == 0:
+            return "..."
+        name = type(node).__name__.removesuffix("Approx")
+        parts = [walk(arg, depth - 1) for arg in node.args[:4]] + ["..."] * (len(node.args) > 4)
+        infix = {"AddExpression": " + ", "MulExpression": " @ ", "multiply": " * ", "DivExpression": " / "}
+        if name in infix:
+            return infix[name].join(f"({part})" if " + " in part else part for part in parts)
+        if name == "NegExpression":
+            return f"-({parts[0]})" if " + " in parts[0] else f"-{parts[0]}"
+        if isinstance(node, Power | Pnorm):
+            parts.append(f"{float(getattr(node.p, 'value', node.p)):g}")
+        return parts[0] if name in ("Promote", "nonneg_wrap") else f"{name.lower()}({', '.join(parts)})"
+
+    return walk(expression, 6)
+
+
+def too_deep() -> InvalidLoss:
+    return InvalidLoss(
+        f"it nests more than {MAX_EXPRESSION_DEPTH} atoms deep; "
+        "collapse the recursion into NumPy coefficients, or sum a list of terms"
+    )
+
+
+def require_finite(value: Any) -> None:
+    if not np.isfinite(value.data if sp.issparse(value) else value).all():
+        raise InvalidLoss("its data holds NaN or infinity; clean or drop that value")
+
+
+def factor_quadratic(matrix: Any) -> tuple[Matrix, float, float]:
+    """Write a semidefinite matrix as sign * F'F. Returns F, the sign, and a bound on the 2-norm of the error.
+
+    cvxpy's own test is absolute: it rejects large singular matrices and accepts small indefinite ones.
+    """
+    require_finite(matrix)
+    diagonal = np.array(matrix.diagonal(), dtype=float)
+    sign = 1.0 if diagonal.sum() >= 0 else -1.0
+    nonzeros = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
+    if nonzeros == np.count_nonzero(diagonal) and (sign * diagonal >= 0).all():
+        return Diagonal(np.sqrt(sign * diagonal)), sign, 0.0
+    dense = sign * to_dense(matrix)
+    dense = (dense + dense.T) / 2
+    # Equilibrating keeps a small, real eigenvalue from being cut as noise beside a large one.
+    scale = np.sqrt(np.where(sign * diagonal > 0, sign * diagonal, np.abs(dense).max()))
+    values, vectors = np.linalg.eigh(dense / np.outer(scale, scale))
+    noise = 8 * len(dense) * EPS * np.abs(values).max()
+    if values[0] < -noise:
+        raise InvalidLoss(
+            "the matrix of its quad_form is indefinite, so the loss is not convex; "
+            "if it should be F.T @ F, write cp.sum_squares(F @ x)"
+        )
+    keep = values > noise / 8
+    factor = (vectors[:, keep] * np.sqrt(values[keep])).T * scale
+    error = norm(stored_entries(dense - factor.T @ factor)) + EPS * norm(dense.ravel())
+    return factor, sign, error
+
+
+def freeze(expression: cp.Expression, scope: Scope, depth: int = 0) -> Node:
+    """Copy an expression, with the present values of its Parameters, and fold its constant parts."""
+    if depth > MAX_EXPRESSION_DEPTH:
+        raise too_deep()
+    if isinstance(expression, cp.Variable):
+        scope.check(expression)
+        return Node(VARIABLE)
+    if isinstance(expression, cp.Constant | cp.Parameter):
+        return constant(scope.leaf_value(expression))
+    name = type(expression).__name__
+    if name in _UNCERTIFIABLE or _atoms().get(name) is not type(expression):
+        raise InvalidLoss(f"{name} has no exact conic form in x alone, so it cannot be certified")
+    args = tuple(freeze(arg, scope, depth + 1) for arg in expression.args)
+    if all(arg.atom == CONSTANT for arg in args):
+        with np.errstate(all="ignore"):
+            return constant(expression.value)
+    return _exact_node(expression, args, scope)
+
+
+def constant(value: Any) -> Node:
+    require_finite(value)
+    copy = sp.csr_array(value, dtype=float, copy=True) if sp.issparse(value) else np.array(value, dtype=float)
+    return Node(CONSTANT, data=(copy,))
+
+
+def _exact_node(atom: cp.Expression, args: tuple[Node, ...], scope: Scope) -> Node:
+    """The node whose conic form is the very function that cvxpy evaluates for `atom`."""
+    name = type(atom).__name__
+    if isinstance(atom, Power):
+        # cvxpy evaluates the exponent as given but rounds it in the conic form.
+        exponent = float(scope.leaf_value(atom.p))
+        return Node("PowerApprox" if exponent in (2, 4, 8, 0.5, -1) else "Power", args, (exponent,))
+    if isinstance(atom, Pnorm):
+        if atom.p == 1:
+            return Node("norm1", args)
+        return Node(
+            "PnormApprox" if atom.p == 2 else "Pnorm", args, (float(atom.p), atom.axis, atom.keepdims)
+        )
+    if isinstance(atom, GeoMean):
+        weights: Array = np.zeros(atom._keep.size)
+        weights[atom._keep] = [float(weight) for weight in atom.w]
+        return Node("GeoMean", args, (weights, atom.max_denom, atom.axis, atom.keepdims))
+    if isinstance(atom, QuadForm) and args[1].atom == CONSTANT:
+        factor, sign, _ = factor_quadratic(args[1].data[0])
+        factor = to_sparse(factor) if type(factor) is Diagonal else factor
+        squares = Node("quad_over_lin", (Node("MulExpression", (constant(factor), args[0])), constant(1.0)))
+        return squares if sign > 0 else Node("NegExpression", (squares,))
+    if name in ("norm1", "norm_inf"):
+        return Node(name, args, (atom.axis, atom.keepdims))
+    if name == "huber":
+        return Node(name, args, (float(scope.leaf_value(atom.M)),))
+    data = tuple(item.copy() if isinstance(item, np.ndarray) else item for item in atom.get_data() or ())
+    return Node(name, args, data)
+
+
+def build(node: Node, x: cp.Expression) -> cp.Expression:
+    """The cvxpy expression of a frozen tree, in `x`."""
+    if node.atom == VARIABLE:
+        return x
+    if node.atom == CONSTANT:
+        return cp.Constant(node.data[0])
+    args = [build(arg, x) for arg in node.args]
+    atom = _atoms()[node.atom]
+    if node.atom == "AddExpression":
+        return atom(args)
+    if node.atom == "Concatenate":
+        return cp.concatenate(args, axis=node.data[0])
+    return atom(*args, *node.data)
+
+
+@cache
+def _atoms() -> dict[str, type]:
+    """cvxpy's own atoms by name: the only classes that a stored tree can instantiate."""
+    found, pending = {}, [Atom]
+    while pending:
+        atom = pending.pop()
+        pending += atom.__subclasses__()
+        if atom.__module__.startswith("cvxpy.atoms."):
+            found[atom.__name__] = atom
+    return found
+
+
+def snapshot(expression: cp.Expression) -> cp.Expression:
+    """The same expression, in the same variable, with each Parameter replaced by its present value."""
+    if isinstance(expression, cp.Parameter):
+        value = Scope(None, 0).leaf_value(expression)
+        return cp.Constant(value.copy())
+    if not expression.parameters():
+        return expression
+    args = [snapshot(arg) for arg in expression.args]
+    if isinstance(expression, Power):
+        return type(expression)(args[0], float(expression.p.value))
+    if isinstance(expression, cp.huber):
+        return cp.huber(args[0], float(expression.M.value))
+    return expression.copy(args)

@@ -1,0 +1,1 @@
+"""The files that ftdrl writes for its users, and reads back."""

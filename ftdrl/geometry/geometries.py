@@ -1,0 +1,213 @@
+"""The public geometries."""
+
+import copy
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ftdrl import arrays, checks
+from ftdrl.conic.formula import Formula
+from ftdrl.exceptions import FtdrlError, InvalidLoss
+from ftdrl.expressions.convexity import require_convex
+from ftdrl.expressions.tree import Scope, freeze
+from ftdrl.geometry.bases import Ball, Simplex
+from ftdrl.geometry.constraints import read_constraints, variable_sign
+from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm, Potential, Projection, Symbolic
+from ftdrl.geometry.region import Region
+from ftdrl.limits import MAX_DIMENSION
+from ftdrl.storage.codec import storable
+
+
+@storable
+class Geometry:
+    """A regulariser of your own, on the set that `constraints` define.
+
+    Args:
+        x: the decision, a cvxpy vector variable. Its sign and bounds are part of X.
+        psi: a convex scalar expression in x.
+        sigma: psi's modulus of strong convexity on X. Regret bounds rely on it; certificates do not.
+        norm: the order p of the norm that sigma refers to, from 1 to infinity.
+        constraints: cvxpy constraints in x.
+    """
+
+    def __init__(
+        self,
+        x: cp.Variable,
+        psi: cp.Expression,
+        sigma: float,
+        norm: float | str = 2,
+        constraints: Iterable[cp.Constraint] = (),
+    ) -> None:
+        dim = _dimension(x)
+        order = math.inf if norm == "inf" else norm
+        if not isinstance(order, Real) or not float(order) >= 1:
+            raise FtdrlError(f"norm must be the order of a p-norm, from 1 to infinity, not {norm!r}.")
+        if not isinstance(psi, cp.Expression) or psi.size != 1:
+            raise FtdrlError("psi must be a scalar cvxpy expression in x.")
+        try:
+            formula = Formula(freeze(psi, Scope(x, dim)), dim, variable_sign(x))
+            require_convex(formula.expression)
+        except InvalidLoss as error:
+            raise FtdrlError(f"psi cannot be used: {error}.") from None
+        domain = formula if formula.tape.is_restricted else None
+        self._define(x, Symbolic(formula), checks.positive("sigma", sigma), float(order), constraints, domain)
+        if not psi.parameters():
+            self.psi = psi
+        self._refute_sigma()
+
+    def _define(
+        self,
+        x: cp.Variable,
+        potential: Potential,
+        sigma: float,
+        order: float,
+        constraints: Iterable[cp.Constraint],
+        domain: Formula | None = None,
+    ) -> None:
+        self.x, self.dim, self.sign = x, x.size, variable_sign(x)
+        self.potential, self.sigma = potential, sigma
+        self.norm, self.dual_norm = order, arrays.dual_order(order)
+        self.region = Region(potential.base, read_constraints(x, constraints), domain)
+        self._bound_to: cp.Variable | None = x
+
+    def _refute_sigma(self) -> None:
+        """Sampling cannot prove sigma, but it can catch a wrong one."""
+        rng, region, psi = np.random.default_rng(0), self.region, self.potential.value
+        for spread in (0.01, 0.1, 1.0, 10.0) * 4:
+            a, b = (region.restore(region.anchor + spread * rng.normal(size=self.dim)) for _ in range(2))
+            average = (psi(a) + psi(b)) / 2
+            needed = self.sigma * arrays.norm(a - b, self.norm) ** 2 / 8
+            if average - psi((a + b) / 2) < needed * (1 - 1e-6) - 1e-10 * (1 + abs(average)):
+                raise FtdrlError(
+                    f"psi is not {self.sigma:g}-strongly convex in the {self.norm:g}-norm on X; lower sigma."
+                )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A variable's id means nothing in another process, so a copy takes losses in any variable that fits.
+        return {name: value for name, value in vars(self).items() if name not in ("x", "psi")} | {
+            "_bound_to": None
+        }
+
+    @cached_property
+    def x(self) -> cp.Variable:
+        """The decision variable."""
+        return cp.Variable(self.dim, nonneg=self.sign > 0, nonpos=self.sign < 0)
+
+    @cached_property
+    def psi(self) -> cp.Expression:
+        """The regulariser, as a cvxpy expression in x."""
+        return self.potential.expression(self.x)
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """All of X, as cvxpy constraints in x."""
+        return self.region.constraints(self.x)
+
+    @cached_property
+    def radius(self) -> float:
+        """R, a proven bound on the norm of the points of X. Infinite if none is known."""
+        return self.region.radius(self.norm)
+
+    @cached_property
+    def psi_range(self) -> float:
+        """P, the scale of psi(u) - min psi that rates are tuned to. An unbounded X is tuned as a unit ball."""
+        if isinstance(self.potential, Entropy):
+            return math.log(max(self.dim, 2))
+        radius = self.radius if 0 < self.radius < math.inf else 1.0
+        return (self.sigma if isinstance(self.potential, Symbolic) else 1.0) * radius**2 / 2
+
+    @property
+    def psi_smoothness(self) -> float:
+        """The Lipschitz constant of grad psi on X (the paper's Assumption 2). Infinite if there is none."""
+        if isinstance(self.potential, Entropy):
+            floor = float(self.region.lower.min())
+            return 1 / floor if floor > 0 else math.inf
+        euclidean = isinstance(self.potential, HalfSquaredNorm) and (
+            self.potential.order == 2 or self.dim == 1
+        )
+        return 1.0 if euclidean else math.inf
+
+    def scope(self) -> Scope:
+        return Scope(self._bound_to, self.dim)
+
+    def euclidean(self) -> "Geometry":
+        """The same X with psi = half the squared 2-norm."""
+        if isinstance(self.potential, HalfSquaredNorm) and self.norm == 2:
+            return self
+        twin = copy.copy(self)
+        vars(twin).pop("radius", None)
+        vars(twin).pop("psi_range", None)
+        base = self.region.base
+        twin.potential = (
+            HalfSquaredNorm(base) if isinstance(base, Ball) and base.order == 2 else Projection(base)
+        )
+        twin.sigma, twin.norm, twin.dual_norm = 1.0, 2.0, 2.0
+        return twin
+
+    def __repr__(self) -> str:
+        base, parts = self.region.base, [f"n={self.dim}"]
+        if isinstance(base, Simplex):
+            parts += [f"floor={base.floor:g}"] * bool(base.floor)
+        else:
+            parts += [f"p={base.order:g}"] * isinstance(self, PNorm)
+            parts += [f"radius={base.radius:g}"] * (base.radius < math.inf)
+        return f"{type(self).__name__}({', '.join(parts + ['constrained'] * bool(self.region.extra))})"
+
+
+@storable
+class Euclidean(Geometry):
+    """psi = half the squared 2-norm, on the ball of `radius` or on all of space, cut by `constraints`."""
+
+    def __init__(
+        self, x: cp.Variable, radius: float | None = None, constraints: Iterable[cp.Constraint] = ()
+    ) -> None:
+        self._define(x, HalfSquaredNorm(_ball(x, 2.0, radius)), 1.0, 2.0, constraints)
+
+
+@storable
+class PNorm(Geometry):
+    """psi = half the squared p-norm, 1 < p <= 2, on the p-ball of `radius` or on all of space."""
+
+    def __init__(
+        self, x: cp.Variable, p: float, radius: float | None = None, constraints: Iterable[cp.Constraint] = ()
+    ) -> None:
+        if not isinstance(p, Real) or not 1 < float(p) <= 2:
+            raise FtdrlError(
+                f"p must be above 1 and at most 2, not {p!r}: psi is not strongly convex otherwise. "
+                "Near the 1-norm, try p = 1 + 1/ln n, or Entropic."
+            )
+        self._define(x, HalfSquaredNorm(_ball(x, float(p), radius)), float(p) - 1, float(p), constraints)
+
+
+@storable
+class Entropic(Geometry):
+    """psi = sum x ln x + ln n, on the simplex with every entry at least `floor`, cut by `constraints`."""
+
+    def __init__(self, x: cp.Variable, floor: float = 0.0, constraints: Iterable[cp.Constraint] = ()) -> None:
+        dim, floor = _dimension(x), checks.positive("floor", floor, or_zero=True)
+        if floor * dim >= 1:
+            raise FtdrlError(
+                f"floor must be below 1/n = {1 / dim:g}, or X is empty or one point; not {floor:g}."
+            )
+        self._define(x, Entropy(Simplex(dim, floor)), 1.0, 1.0, constraints)
+
+
+def _ball(x: cp.Variable, order: float, radius: float | None) -> Ball:
+    return Ball(
+        _dimension(x), order, math.inf if radius in (None, math.inf) else checks.positive("radius", radius)
+    )
+
+
+def _dimension(x: cp.Variable) -> int:
+    if not isinstance(x, cp.Variable):
+        raise FtdrlError(f"x must be a cvxpy Variable, such as cp.Variable(10), not {type(x).__name__}.")
+    if x.ndim != 1:
+        raise FtdrlError(
+            f"x has shape {x.shape}; declare cp.Variable({x.size}) and index or reshape it in the losses."
+        )
+    return checks.whole("The dimension of x", x.size, 1, MAX_DIMENSION)

@@ -1,0 +1,96 @@
+"""The doubling trick, for a horizon and a total delay that are not known in advance."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ftdrl import checks
+from ftdrl.exceptions import FtdrlError
+from ftdrl.geometry import Geometry
+from ftdrl.learners.base import Learner, Round, State
+from ftdrl.learners.errors import Errors
+from ftdrl.learners.feedback import Feedback, as_batch
+from ftdrl.learners.leader import FTDRL
+from ftdrl.learners.mirror import ConvexDescent
+from ftdrl.learners.step import Step
+from ftdrl.learners.tolerance import Rho
+from ftdrl.losses.history import History
+from ftdrl.storage.codec import storable
+
+
+@storable
+class Epoch(NamedTuple):
+    """One learner's reign, from round `first`. `load` sums 1 + 2 m_t over its rounds, the coming one included."""
+
+    number: int
+    first: int
+    learner: Learner
+    state: State
+    load: int = 1
+
+
+@storable
+class Doubling(Learner):
+    """Restarts `algorithm` with eta = sqrt(2 sigma P / 2^j) / G whenever the sum of 1 + 2 m_t would pass 2^j.
+
+    Feedback from before a restart is discarded, so this is the one learner whose `update` needs time stamps.
+
+    Args:
+        algorithm: the class FTDRL, LinearisedFTDRL, DMD, SDMD or DOGD.
+        lipschitz: G, which sets the rates. The other arguments are described in `Learner`.
+    """
+
+    def __init__(
+        self,
+        algorithm: type[FTDRL] | type[ConvexDescent],
+        geometry: Geometry,
+        lipschitz: float,
+        rho: Rho | str | None = None,
+        *,
+        solver: str = "auto",
+        strict: bool = False,
+        errors: Errors | str = "lazy",
+    ) -> None:
+        if not (isinstance(algorithm, type) and issubclass(algorithm, FTDRL | ConvexDescent)):
+            raise FtdrlError("Doubling takes one of the classes FTDRL, LinearisedFTDRL, DMD, SDMD and DOGD.")
+        self.algorithm = algorithm
+        self._stamps: Sequence[int] = ()
+        super().__init__(geometry, rho, checks.positive("lipschitz", lipschitz), None, solver, strict, errors)
+
+    @property
+    def feedback(self) -> Feedback:  # type: ignore[override]
+        return self.algorithm.feedback
+
+    def update(self, feedback: Any = (), *, upcoming: Any = None, rounds: Sequence[int] = ()) -> Step:
+        """As for any learner, with `rounds` giving the round, from 1, in which each piece of feedback was played."""
+        batch = list(as_batch(feedback, self.feedback))
+        if len(rounds) != len(batch):
+            raise FtdrlError(
+                f"Doubling needs rounds=, one round for each of the {len(batch)} pieces of feedback."
+            )
+        self._stamps = [checks.whole("Each of rounds", played, 1, self.round + 1) for played in rounds]
+        return self._update(batch, upcoming)
+
+    def _open(self, number: int, first: int) -> tuple[Step, Epoch]:
+        geometry = self.algorithm.stepping_geometry(self.geometry)
+        eta = math.sqrt(2 * geometry.sigma * geometry.psi_range / 2**number) / (self.lipschitz or 1.0)
+        learner = self.algorithm(
+            self.geometry, eta, self.rho, lipschitz=self.lipschitz, solver=self.solver, errors=self.errors
+        )
+        return learner._state.step.carried(), Epoch(number, first, learner, learner._state)
+
+    def _start(self) -> tuple[Step, Epoch]:
+        return self._open(0, 1)
+
+    def _advance(self, state: State, now: Round) -> tuple[Step, Epoch]:
+        epoch: Epoch = state.core
+        batch = [item for item, played in zip(now.batch, self._stamps) if played >= epoch.first]
+        received = epoch.state.received + len(batch)
+        load = epoch.load + 1 + 2 * max(now.t - epoch.first + 1 - received, 0)
+        if load > 2**epoch.number:
+            return self._open(epoch.number + 1, now.t + 1)
+        step, core = epoch.learner._advance(epoch.state, Round(now.t, batch, received, 0, now.upcoming))
+        return step, epoch._replace(state=State(step.carried(), core, now.t, received), load=load)
+
+    def _solved_problem(self, core: Epoch) -> tuple[Geometry, History]:
+        return core.learner._solved_problem(core.state.core)

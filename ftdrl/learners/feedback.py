@@ -1,0 +1,93 @@
+"""The three kinds of feedback, and the checks on each."""
+
+import math
+from collections.abc import Callable, Iterable
+from enum import Enum
+from numbers import Real
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ftdrl.arrays import Array
+from ftdrl.exceptions import FtdrlError, InvalidLoss
+from ftdrl.geometry import Euclidean, Geometry
+from ftdrl.losses.loss import Loss
+from ftdrl.losses.reader import read_loss
+
+
+class Feedback(Enum):
+    LOSS = "losses"
+    FUNCTION = "losses or gradient functions"
+    GRADIENT = "gradient vectors"
+
+
+def as_batch(feedback: Any, kind: Feedback) -> Iterable[Any]:
+    """One piece of feedback may come without a list around it."""
+    if feedback is None:
+        return ()
+    if isinstance(feedback, np.ndarray):
+        return [feedback] if feedback.size and feedback.ndim < 1 + (kind is Feedback.GRADIENT) else feedback
+    single = isinstance(feedback, cp.Expression | Loss | Real | str) or sp.issparse(feedback)
+    return [feedback] if single or not isinstance(feedback, Iterable) else feedback
+
+
+def read_gradient(item: Any, geometry: Geometry) -> Array:
+    if type(item) is not np.ndarray or item.dtype != float or item.shape != (geometry.dim,):
+        if isinstance(item, cp.Expression | Loss) or callable(item):
+            raise InvalidLoss(
+                "it is a loss, but this learner takes the gradient at the point that was played; "
+                "ftdrl.subgradient(loss, x, point) gives it"
+            )
+        item = np.asarray(item.toarray() if sp.issparse(item) else item)
+        if item.dtype.kind not in "biuf":
+            raise InvalidLoss("it is not a vector of real numbers")
+        if item.size != geometry.dim or item.size not in item.shape:
+            raise InvalidLoss(f"it has shape {item.shape}, and a gradient must have shape ({geometry.dim},)")
+        item = item.astype(float).ravel()
+    if not math.isfinite(item.dot(item)):
+        raise InvalidLoss("it holds NaN or infinity, or numbers whose squares overflow")
+    return item
+
+
+def read_function(item: Any, geometry: Geometry) -> Loss | Callable[[Array], Any]:
+    return item if callable(item) and not isinstance(item, cp.Expression) else read_loss(item, geometry)
+
+
+READERS: dict[Feedback, Callable[[Any, Geometry], Any]] = {
+    Feedback.LOSS: read_loss,
+    Feedback.FUNCTION: read_function,
+    Feedback.GRADIENT: read_gradient,
+}
+
+
+def gradient_at(item: Any, x: Array, geometry: Geometry) -> Array:
+    """The gradient that any kind of feedback gives at x."""
+    if type(item) is np.ndarray:
+        return item
+    if type(item) is Loss:
+        return item.subgradient(x, geometry.potential)
+    return read_gradient(item(x.copy()), geometry).copy()
+
+
+def read_point(name: str, point: Any, dim: int) -> Array:
+    try:
+        x = np.array(point, dtype=float)
+    except (TypeError, ValueError):
+        x = np.zeros(0)
+    if x.shape != (dim,) or not np.isfinite(x).all():
+        raise FtdrlError(f"{name} must be a vector of {dim} finite numbers.")
+    return x
+
+
+def subgradient(loss: cp.Expression, x: cp.Variable, point: Any) -> Array:
+    """A subgradient of any DCP loss in `x` at `point`, even where cvxpy's `.grad` has none. `x.value` is untouched."""
+    geometry = Euclidean(x)
+    try:
+        with np.errstate(all="ignore"):
+            return read_loss(loss, geometry).subgradient(
+                read_point("point", point, x.size), geometry.potential
+            )
+    except InvalidLoss as error:
+        raise InvalidLoss(f"The loss cannot be used: {error}.") from None

@@ -1,0 +1,65 @@
+"""What a learner reports for a round."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ftdrl.arrays import Array
+from ftdrl.solvers.certificate import Certificate
+from ftdrl.storage.codec import storable
+
+
+@storable
+class Move(NamedTuple):
+    """One inner step of mirror descent, from mirror coordinates `centre` to `x`, whose coordinates are `theta`.
+
+    `applied` counts the feedback in `gradient`. It is 0 where the anytime rate falls.
+    """
+
+    applied: int
+    gradient: Array
+    eta: float
+    centre: Array
+    x: Array
+    theta: Array
+    certificate: Certificate
+    rho: float
+    exact: bool
+
+
+@storable
+@dataclass(slots=True, repr=False, eq=False)
+class Step:
+    """The outcome of one round.
+
+    Attributes:
+        rho: the tolerance that the decision was solved to. A point carried through an empty round keeps its own.
+        certificate: the bracket on the decision's objective.
+        eta: the rate in that objective; infinite where it has no regulariser.
+        iterations: Newton and Clarabel iterations spent in this round.
+        seconds: the time that `update` took.
+    """
+
+    _x: Array
+    rho: float
+    certificate: Certificate
+    eta: float
+    iterations: int = 0
+    _moves: tuple[Move, ...] = ()
+    seconds: float = 0.0
+
+    @property
+    def decision(self) -> Array:
+        """The point to play next."""
+        return self._x.copy()
+
+    @property
+    def certified(self) -> bool:
+        """Whether the proven gap is within rho."""
+        return self.certificate.gap <= self.rho
+
+    def carried(self) -> "Step":
+        return Step(self._x, self.rho, self.certificate, self.eta)
+
+    def __repr__(self) -> str:
+        certificate = self.certificate
+        return f"Step(certified={self.certified}, gap={certificate.gap:.3g}, rho={self.rho:.3g}, method={certificate.method!r})"

@@ -1,0 +1,73 @@
+"""Schedules for the tolerance rho_t, where t is the round that is ending."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from ftdrl import checks
+from ftdrl.exceptions import FtdrlError
+from ftdrl.storage.codec import storable
+
+
+@storable
+@dataclass(frozen=True)
+class Decay:
+    """rho_t = scale / t**power."""
+
+    scale: float
+    power: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.positive("The scale of rho", self.scale, or_zero=True)
+        checks.positive("The power of t in rho", self.power, or_zero=True)
+
+    def __call__(self, t: int) -> float:
+        return self.scale * float(t) ** -self.power
+
+    def __str__(self) -> str:
+        return f"{self.scale:.12g}/t^{self.power:.12g}"
+
+
+@storable
+@dataclass(frozen=True)
+class TheoremRho:
+    """A multiple of the tolerance that the learner's theorem asks for."""
+
+    multiple: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.positive("The multiple of the theorem's rho", self.multiple, or_zero=True)
+
+    def __str__(self) -> str:
+        return "theorem" if self.multiple == 1 else f"{self.multiple:.12g}*theorem"
+
+
+Rho: TypeAlias = float | Callable[[int], float] | TheoremRho
+
+
+def as_rho(rho: Rho | str | None) -> Rho:
+    """Check a tolerance. Text may be 0.01, 1/t^1.5, theorem or 10*theorem."""
+    if rho is None:
+        return TheoremRho()
+    if isinstance(rho, str):
+        return _parse(rho)
+    return rho if isinstance(rho, TheoremRho) or callable(rho) else checks.positive("rho", rho, or_zero=True)
+
+
+def _parse(text: str) -> Rho:
+    compact = text.replace(" ", "").replace("**", "^").lower()
+    try:
+        if compact.endswith("theorem"):
+            return TheoremRho(float(compact.removesuffix("theorem").rstrip("*x") or 1))
+        if "/t" in compact:
+            scale, power = compact.split("/t")
+            return Decay(float(scale), float(power.removeprefix("^") or 1))
+        return as_rho(float(compact))
+    except ValueError:
+        raise FtdrlError(f"rho must look like 0.01, 1/t^1.5, theorem or 10*theorem, not {text!r}.") from None
+
+
+def describe_rho(rho: Rho) -> str:
+    if isinstance(rho, float):
+        return f"{rho:.12g}"
+    return str(rho) if isinstance(rho, Decay | TheoremRho) else "a function of t"

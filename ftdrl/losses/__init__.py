@@ -1,0 +1,1 @@
+"""Losses read into numbers, their constants, and the history that sums them."""

@@ -1,0 +1,100 @@
+"""Lipschitz and strong-convexity constants that are proven on X. Nothing here is sampled."""
+
+import math
+
+import numpy as np
+
+from ftdrl.arrays import EPS, Array, Diagonal, norm, scale_rows, stored_entries
+from ftdrl.exceptions import InvalidLoss
+from ftdrl.geometry import Geometry
+from ftdrl.geometry.bases import Ball
+from ftdrl.geometry.potentials import Entropy, Symbolic
+from ftdrl.losses.intervals import formula_lipschitz
+from ftdrl.losses.loss import Loss
+from ftdrl.losses.rows import Rows
+from ftdrl.losses.scalar import SQUARE
+
+_ENDS = np.array([-1.0, 1.0])
+
+
+def derive_constants(loss: Loss, geometry: Geometry) -> None:
+    lipschitz = 0.0
+    for rows in loss.terms:
+        bound = _rows_lipschitz(rows, geometry)
+        if rows.kind is SQUARE and (rows.offset.size > 1 or geometry.dim == 1):
+            least, greatest = curvature_range(rows)
+            loss.curvature += least
+            bound = min(bound, _quadratic_lipschitz(rows, greatest, geometry))
+        lipschitz += bound
+    if loss.psi_weight:
+        lipschitz += loss.psi_weight * _psi_lipschitz(geometry)
+    if loss.formula is not None:
+        lipschitz += formula_lipschitz(loss.formula, geometry)
+    loss.lipschitz = math.inf if math.isnan(lipschitz) else lipschitz
+
+
+def _rows_lipschitz(rows: Rows, geometry: Geometry) -> float:
+    """phi' is monotone, so on X it is steepest at an end of each row's range."""
+    kind, matrix, region = rows.kind, rows.matrix, geometry.region
+    base = region.base
+    if rows.offset.size == 1:
+        length = norm(entries, geometry.dual_norm) if (entries := stored_entries(matrix)).size else 0.0
+        if region.is_simple and type(base) is Ball and base.order == geometry.norm and length:
+            ends = _ENDS * (length * base.radius) + rows.offset
+        else:
+            ends = np.concatenate(region.span(matrix)) + rows.offset
+        _require_domain(rows, ends[1:])
+        falling, rising = kind.slope(ends).tolist()
+        return rows.weights.item() * length * max(-falling, rising) if length else 0.0
+    low, high = (end + rows.offset for end in region.span(matrix))
+    _require_domain(rows, high)
+    steepest = rows.weights * np.maximum(-kind.slope(low), kind.slope(high))
+    return norm(abs(matrix).T @ steepest, geometry.dual_norm) if np.isfinite(steepest).all() else math.inf
+
+
+def _require_domain(rows: Rows, high: Array) -> None:
+    if rows.kind.restricted and (rows.kind.slope(high) == -math.inf).any():
+        raise InvalidLoss("it is infinite on all of X: no feasible point puts its argument in the domain")
+
+
+def curvature_range(squares: Rows) -> tuple[float, float]:
+    """Bounds on the extreme eigenvalues of the Hessian of some squares."""
+    if type(squares.matrix) is Diagonal:
+        diagonal = 2 * squares.weights * squares.matrix.entries**2
+        return float(diagonal.min()), float(diagonal.max())
+    if type(squares.matrix) is not np.ndarray:
+        return 0.0, 2 * squares.matrix_mass
+    scaled = scale_rows(squares.matrix, np.sqrt(2 * squares.weights))
+    tall = scaled.shape[0] >= scaled.shape[1]
+    values = np.linalg.eigvalsh(scaled.T @ scaled if tall else scaled @ scaled.T)
+    noise = 8 * EPS * max(scaled.shape) * values[-1]
+    return max(0.0, float(values[0] - noise)) if tall else 0.0, float(values[-1] + noise)
+
+
+def _quadratic_lipschitz(squares: Rows, greatest: float, geometry: Geometry) -> float:
+    at_origin = norm(squares.matrix.T @ (2 * squares.weights * squares.offset), geometry.dual_norm)
+    widening = geometry.dim ** max(0.0, 1 / geometry.dual_norm - 0.5)
+    return at_origin + (widening * greatest * geometry.region.reach if greatest else 0.0)
+
+
+def _psi_lipschitz(geometry: Geometry) -> float:
+    if isinstance(geometry.potential, Symbolic):
+        return formula_lipschitz(geometry.potential.formula, geometry)
+    if isinstance(geometry.potential, Entropy):
+        return max(1.0, math.log(geometry.psi_smoothness) - 1)
+    return geometry.radius
+
+
+def relative_convexity(loss: Loss, geometry: Geometry) -> float:
+    """gamma: the loss is at least gamma times as curved as psi."""
+    return loss.psi_weight + loss.curvature / geometry.psi_smoothness
+
+
+def strong_convexity(loss: Loss, geometry: Geometry) -> float:
+    """lambda: the modulus of strong convexity in the geometry's norm."""
+    return loss.psi_weight * geometry.sigma + loss.curvature * geometry.dim ** min(0.0, 1 - 2 / geometry.norm)
+
+
+def euclidean_convexity(loss: Loss, geometry: Geometry) -> float:
+    """The modulus of strong convexity in the 2-norm."""
+    return loss.curvature + loss.psi_weight * geometry.sigma * geometry.dim ** min(0.0, 2 / geometry.norm - 1)

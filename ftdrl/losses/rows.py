@@ -1,0 +1,99 @@
+"""Terms of one kind, as rows of a matrix, and the affine minorants read from them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ftdrl.arrays import EPS, Array, Diagonal, Matrix, rounding_depth
+from ftdrl.losses.scalar import ABSOLUTE, ScalarLoss
+from ftdrl.storage.codec import storable
+
+
+@storable
+class Reading(NamedTuple):
+    """A convex function's value at one point x, and a minorant: intercept + slope'y + bend |y - x|^2 / 2.
+
+    At a point y, rounding moves either by at most EPS * depth * (size + gain * |y|). Readings at one point add.
+    """
+
+    value: float
+    intercept: float
+    slope: Array
+    size: float
+    gain: float
+    depth: float
+    bend: float = 0.0
+
+    def plus(self, other: "Reading") -> "Reading":
+        return Reading(
+            self.value + other.value,
+            self.intercept + other.intercept,
+            self.slope + other.slope,
+            self.size + other.size,
+            self.gain + other.gain,
+            max(self.depth, other.depth) + 0.5,
+            self.bend + other.bend,
+        )
+
+    def with_minorant_of(self, other: "Reading") -> "Reading":
+        sizes = (max(self.size, other.size), max(self.gain, other.gain), max(self.depth, other.depth))
+        return Reading(self.value, other.intercept, other.slope, *sizes)
+
+
+@storable
+class Rows(NamedTuple):
+    """sum of weights * phi(matrix @ x + offset), with weights > 0.
+
+    The masses are the weighted sums of squares of the matrix and the offset; `terms` counts the rows summed in.
+    """
+
+    kind: ScalarLoss
+    matrix: Matrix
+    offset: Array
+    weights: Array
+    matrix_mass: float
+    offset_mass: float
+    terms: int
+
+    @classmethod
+    def of(cls, kind: ScalarLoss, matrix: Matrix, offset: Array, weights: Array) -> "Rows":
+        if type(matrix) is np.ndarray:
+            if len(matrix) == 1:
+                row, weight, shift = matrix[0], weights.item(), offset.item()
+                return cls(
+                    kind, matrix, offset, weights, weight * float(row.dot(row)), weight * shift * shift, 1
+                )
+            mass = weights.dot(np.einsum("ij,ij->i", matrix, matrix))
+        elif type(matrix) is Diagonal:
+            mass = weights.dot(matrix.entries**2)
+        else:
+            mass = np.repeat(weights, np.diff(matrix.indptr)).dot(matrix.data**2)
+        return cls(
+            kind, matrix, offset, weights, float(mass), float(weights.dot(offset * offset)), offset.size
+        )
+
+    def residual(self, x: Array) -> Array:
+        return self.matrix @ x + self.offset
+
+    def value(self, x: Array) -> float:
+        return float(self.weights.dot(self.kind.value(self.matrix @ x + self.offset)))
+
+    def tangent(self, r: Array, signs: Array | None = None) -> Reading:
+        """The tangent at any residuals r. For kinks, any `signs` in [-1, 1] give a minorant."""
+        kind, matrix, offset, weights, matrix_mass, offset_mass, terms = self
+        heights = kind.value(r)
+        slopes = kind.slope(r) if signs is None else signs
+        pull = weights * slopes
+        value = float(weights.dot(heights))
+        if kind is ABSOLUTE:
+            intercept, steepness, size = float(pull.dot(offset)), math.sqrt(weights.sum()), value
+        else:
+            lever = pull * r
+            intercept, steepness = value + float(pull.dot(offset) - lever.sum()), math.sqrt(pull.dot(slopes))
+            size = (value if kind.least == 0 else float(weights.dot(np.abs(heights)))) + float(
+                np.abs(lever).sum()
+            )
+        size += steepness * math.sqrt(offset_mass) + EPS * offset_mass
+        depth = rounding_depth(terms) + rounding_depth(matrix.shape[1])
+        return Reading(value, intercept, matrix.T @ pull, size, steepness * math.sqrt(matrix_mass), depth)

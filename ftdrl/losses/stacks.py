@@ -1,0 +1,141 @@
+"""Growing stores of rows. Appending returns a new store and leaves the old one valid, so a round can be undone."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ftdrl.arrays import Array, Diagonal, scale_rows, to_dense, to_sparse
+from ftdrl.losses.rows import Rows
+from ftdrl.losses.scalar import SQUARE
+from ftdrl.storage.codec import storable
+
+
+@storable
+class RunningSum(NamedTuple):
+    """A compensated sum of floats or arrays: its error does not grow with the number of terms."""
+
+    total: Any
+    lost: Any = 0.0
+
+    def plus(self, term: Any) -> "RunningSum":
+        term = term + self.lost
+        total = self.total + term
+        return RunningSum(total, term - (total - self.total))
+
+
+@dataclass(slots=True)
+class _Room:
+    """Arrays with spare capacity, shared by the stores that are prefixes of them."""
+
+    arrays: list[Array]
+    filled: int
+
+
+def _written(room: Array, used: int, new: Array) -> Array:
+    end = used + len(new)
+    if end > len(room):
+        grown = np.empty((end + end // 2 + 8, *room.shape[1:]), room.dtype)
+        grown[:used] = room[:used]
+        room = grown
+    room[used:end] = new
+    return room
+
+
+@storable
+class Stack:
+    """Rows of one kind, all dense or all sparse. Dense squares are compressed, so they take O(n^2) numbers."""
+
+    def __init__(self, rows: Rows, room: _Room | None = None) -> None:
+        self.rows, self._room = rows, room
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"rows": self.rows, "_room": None}
+
+    def plus(self, new: Rows) -> "Stack":
+        old, room = self.rows, self._room
+        used, dense = old.offset.size, type(old.matrix) is np.ndarray
+        count = used + new.offset.size
+        if room is None or room.filled != used:
+            # No spare capacity, so the first write makes a private copy.
+            parts = [old.matrix] if dense else [old.matrix.data, old.matrix.indices, old.matrix.indptr]
+            room = _Room([old.offset, old.weights, *parts], used)
+        room.filled = count
+        arrays = room.arrays
+        arrays[0], arrays[1] = _written(arrays[0], used, new.offset), _written(arrays[1], used, new.weights)
+        if dense:
+            arrays[2] = _written(arrays[2], used, new.matrix)
+            matrix = arrays[2][:count]
+        else:
+            stored, added = old.matrix.nnz, new.matrix
+            arrays[2], arrays[3] = (
+                _written(arrays[2], stored, added.data),
+                _written(arrays[3], stored, added.indices),
+            )
+            arrays[4] = _written(arrays[4], used + 1, added.indptr[1:] + stored)
+            stored += added.nnz
+            compressed = (arrays[2][:stored], arrays[3][:stored], arrays[4][: count + 1])
+            matrix = sp.csr_array(compressed, shape=(count, added.shape[1]))
+        masses = (old.matrix_mass + new.matrix_mass, old.offset_mass + new.offset_mass, old.terms + new.terms)
+        rows = Rows(old.kind, matrix, arrays[0][:count], arrays[1][:count], *masses)
+        if dense and old.kind is SQUARE and count > 2 * matrix.shape[1] + 32:
+            return Stack(_compressed(rows))
+        return Stack(rows, room)
+
+
+def _compressed(squares: Rows) -> Rows:
+    """The same sum of squares in n + 1 rows. Unlike x'Qx + c'x + k, a QR factor suffers no cancellation."""
+    joined = scale_rows(np.column_stack([squares.matrix, squares.offset]), np.sqrt(squares.weights))
+    factor = np.linalg.qr(joined, mode="r")
+    return squares._replace(
+        matrix=factor[:, :-1].copy(), offset=factor[:, -1].copy(), weights=np.ones(len(factor))
+    )
+
+
+@storable
+class Repeated(NamedTuple):
+    """A penalty that comes with every loss: the same rows, with growing weights."""
+
+    rows: Rows
+    weights: RunningSum
+
+    def plus(self, new: Rows) -> "Repeated":
+        weights, old = self.weights.plus(new.weights), self.rows
+        masses = (old.matrix_mass + new.matrix_mass, old.offset_mass + new.offset_mass)
+        return Repeated(Rows(old.kind, old.matrix, old.offset, weights.total, *masses, old.terms), weights)
+
+
+@storable
+class Centred(NamedTuple):
+    """Squares of single coordinates, as sum weights * (x - centre)^2."""
+
+    rows: Rows
+    weights: RunningSum
+
+    @classmethod
+    def empty(cls, dim: int) -> "Centred":
+        return cls(
+            Rows(SQUARE, Diagonal(np.ones(dim)), np.zeros(dim), np.zeros(dim), 0.0, 0.0, dim), RunningSum(0.0)
+        )
+
+    def plus(self, new: Rows) -> tuple["Centred", float]:
+        """Welford's update. Also returns the constant that completing the square leaves."""
+        old, scale = self.rows, new.matrix.entries
+        added = new.weights * scale**2
+        weights = self.weights.plus(added)
+        divisor = np.where(weights.total > 0, weights.total, 1.0)
+        miss = new.offset - scale * old.offset
+        offset = old.offset + new.weights * scale * miss / divisor
+        kept = np.where(weights.total > 0, old.weights / divisor, 1.0)
+        masses = (old.matrix_mass + new.matrix_mass, old.offset_mass + new.offset_mass, old.terms + 1)
+        rows = Rows(SQUARE, old.matrix, offset, weights.total, *masses)
+        return Centred(rows, weights), float((new.weights * kept).dot(miss * miss))
+
+
+def stackable(rows: Rows) -> Rows:
+    """The rows in the form that a Stack holds. Narrow squares go dense, where they can be compressed."""
+    if type(rows.matrix) is np.ndarray:
+        return rows
+    narrow = rows.kind is SQUARE and rows.matrix.shape[1] <= 256
+    return rows._replace(matrix=to_dense(rows.matrix) if narrow else to_sparse(rows.matrix))

@@ -1,0 +1,207 @@
+"""`run`, and the `Result` that it returns."""
+
+import math
+import os
+import sys
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ftdrl import checks
+from ftdrl.analysis import hindsight
+from ftdrl.analysis.bounds import derived_bound
+from ftdrl.analysis.findings import Findings
+from ftdrl.analysis.lemmas import lemma_checks
+from ftdrl.analysis.play import Replay, warn_of_infinite_losses
+from ftdrl.analysis.setting import Method, Setting
+from ftdrl.analysis.theorems import theorem_bound
+from ftdrl.analysis.verdicts import Check, regret_check
+from ftdrl.arrays import Array
+from ftdrl.exceptions import FtdrlError
+from ftdrl.learners.base import Learner
+from ftdrl.reports.words import run_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_PREFIXES = 20
+
+
+@np.errstate(all="ignore")
+def run(learner: Learner, losses: Iterable[Any], delays: Any, *, progress: bool = False) -> "Result":
+    """Replay `losses` to a new learner, and measure its regret.
+
+    Args:
+        losses: one cvxpy expression a round. A generator is drawn as the rounds go.
+        delays: one for each loss, or one number for all. 1 is no delay, and infinity or None is never.
+        progress: show a progress bar on standard error.
+    """
+    replay = Replay(learner, losses, delays)
+    rounds: Iterable[int] = replay.rounds()
+    if progress:
+        from tqdm import tqdm
+
+        rounds = tqdm(
+            rounds,
+            total=replay.length,
+            unit="round",
+            leave=False,
+            mininterval=0.1 if sys.stderr.isatty() else 10,
+        )
+    for _ in rounds:
+        pass
+    trace, geometry = replay.trace(), learner.geometry
+    warn_of_infinite_losses(trace.losses)
+    best = hindsight.best_point(geometry, replay.losses, trace.decisions[-1])
+    setting = Setting(Method.of(learner), geometry, replay.losses, trace, best.x)
+    findings = Findings(
+        method=setting.method,
+        geometry=repr(geometry),
+        path_reason=learner.path_reason,
+        trace=trace,
+        comparator=best.x.copy(),
+        comparator_losses=np.array([loss.value(best.x, geometry.potential) for loss in replay.losses]),
+        comparator_bracket=(best.certificate.lower, best.certificate.upper),
+        derived=derived_bound(setting),
+        theorem=theorem_bound(setting),
+    )
+    return Result(findings, setting)
+
+
+class Result:
+    """A finished run, from `run` or `Result.load`. Each array has one entry for each point played."""
+
+    def __init__(self, findings: Findings, setting: Setting | None = None) -> None:
+        self._findings, self._setting = findings, setting
+
+    @property
+    def decisions(self) -> Array:
+        """The points played, T x n."""
+        return self._findings.trace.decisions
+
+    @property
+    def losses(self) -> Array:
+        """f_t(x_t)."""
+        return self._findings.trace.losses
+
+    @property
+    def gaps(self) -> Array:
+        """The certified gap of each point."""
+        return self._findings.trace.gaps
+
+    @property
+    def rhos(self) -> Array:
+        """The tolerance that each point was solved to."""
+        return self._findings.trace.rhos
+
+    @property
+    def uncertified(self) -> int:
+        """How many points have a gap above their rho."""
+        return int((~self._findings.certified).sum())
+
+    @property
+    def comparator(self) -> Array:
+        """The best fixed point of X in hindsight."""
+        return self._findings.comparator
+
+    @property
+    def regret(self) -> float:
+        """The total loss, less the comparator's."""
+        return self._findings.regret
+
+    @property
+    def regret_interval(self) -> tuple[float, float]:
+        """Proven bounds on the regret against the exact best point."""
+        return self._findings.regret_interval
+
+    @property
+    def bound(self) -> float:
+        """The bound on the regret for the gaps really certified. If it is infinite, see `bound_reason`."""
+        value = self._findings.derived.value
+        return math.inf if value is None else value
+
+    @property
+    def bound_reason(self) -> str | None:
+        return self._findings.derived.reason
+
+    @property
+    def theorem_bound(self) -> float | None:
+        """The paper's bound. If it is None, `theorem_reason` names the assumption that failed."""
+        return self._findings.theorem.value
+
+    @property
+    def theorem_reason(self) -> str | None:
+        return self._findings.theorem.reason
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a round, with the columns of rounds.csv."""
+        return self._findings.to_frame()
+
+    def checks(self) -> list[Check]:
+        """Both regret bounds, and the lemmas on steps and distances, each with its verdict."""
+        findings = self._findings
+        if not findings.checks and self._setting is not None:
+            found = [
+                regret_check(bound, self.regret, self.losses)
+                for bound in (findings.derived, findings.theorem)
+            ]
+            with np.errstate(all="ignore"):
+                found += lemma_checks(self._setting)
+            self._findings = replace(findings, checks=tuple(found))
+        return list(self._findings.checks)
+
+    def prefix_regret(self, points: int | None = None) -> "pd.DataFrame":
+        """Regret against the best point of each of `points` (20) evenly spaced prefixes, with their bounds."""
+        import pandas as pd
+
+        return pd.DataFrame(self._prefixes(points), columns=hindsight.Prefix._fields)
+
+    def _prefixes(self, points: int | None) -> tuple[hindsight.Prefix, ...]:
+        if points is None and self._findings.prefixes:
+            return self._findings.prefixes
+        if self._setting is None:
+            raise FtdrlError(
+                "A loaded result has no losses to solve; call prefix_regret() for the stored prefixes."
+            )
+        with np.errstate(all="ignore"):
+            found = tuple(
+                hindsight.prefixes(
+                    self._setting, _PREFIXES if points is None else checks.whole("points", points)
+                )
+            )
+        if points is None:
+            self._findings = replace(self._findings, prefixes=found)
+        return found
+
+    def plot(self) -> "Figure":
+        """Regret against its bounds, gap against rho, delays and time, on a new pyplot figure."""
+        from matplotlib import pyplot
+
+        from ftdrl.reports.run_report import FIGURE_SIZE, draw_run
+
+        self._prefixes(None)
+        return draw_run(pyplot.figure(figsize=FIGURE_SIZE, layout="constrained"), self._findings)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the run folder, whole or not at all."""
+        from ftdrl.files.run_folder import require_free_folder, write_run
+        from ftdrl.reports.run_report import run_page
+
+        require_free_folder(Path(folder), overwrite)
+        self._prefixes(None)
+        self.checks()
+        write_run(Path(folder), self._findings, run_page(self._findings), overwrite)
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> "Result":
+        """Read a run folder. This checks its form, not its truth: `verify` does that."""
+        from ftdrl.files.run_folder import read_run
+
+        return cls(read_run(Path(folder)).findings)
+
+    def __repr__(self) -> str:
+        return run_text(self._findings)

@@ -1,0 +1,253 @@
+"""The robust fast solver: a primal-dual barrier method on dense n x n systems.
+
+It takes linear constraints, objectives without psi, and whatever the mirror Newton method gave up on.
+One parameter, tau, sets the barrier's weight and the smoothing of kinks, and falls until the gap is within rho.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack, orth
+
+from ftdrl.arrays import EPS, TINY, Array, norm, rounding_depth
+from ftdrl.geometry.bases import Ball
+from ftdrl.geometry.potentials import HalfSquaredNorm
+from ftdrl.losses.rows import Reading
+from ftdrl.losses.scalar import ABSOLUTE
+from ftdrl.solvers import unregularised
+from ftdrl.solvers.barrier_terms import Inequalities, SmoothNorm
+from ftdrl.solvers.local import Local, Signs
+from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
+
+METHOD = "barrier newton"
+_MAX_STEPS = 150
+_PATIENCE = 6
+
+
+class _Point(NamedTuple):
+    local: Local
+    slacks: Array
+    ball: SmoothNorm | None
+    ball_slack: float
+    psi: SmoothNorm | None
+    merit: float
+
+
+def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solution:
+    path, best, idle, steps = _Path(objective), start, 0, 0
+    if not path.begin(start):
+        return start
+    while steps < _MAX_STEPS and idle < _PATIENCE:
+        steps += 1
+        progress = path.step()
+        found = path.solution()
+        lowest = 0.1 * max(rho, found.certificate.allowance, 1e-100) / path.count
+        improved = found.certificate.gap < 0.9 * best.certificate.gap
+        best = best.or_better(found)
+        if best.certificate.settles(rho) or norm(found.x) > RUNAWAY:
+            break
+        centred = progress.decrement <= path.count * path.tau or progress.length == 0
+        stuck = progress.length == 0 or (centred and path.tau <= 1.01 * lowest)
+        idle = idle + 1 if stuck and not improved else 0
+        if centred and path.tau > lowest:
+            path.retune(max(path.tau * (0.02 if progress.length == 1 else 0.15), lowest))
+    return best._replace(memory=start.memory, iterations=start.iterations + steps)
+
+
+class _Progress(NamedTuple):
+    decrement: float
+    length: float
+
+
+class _Path:
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.history, self.region = objective, objective.history, objective.geometry.region
+        self.walls = Inequalities(self.region)
+        self.equalities, self.levels = self.region.equalities
+        lengths = np.linalg.norm(self.equalities, axis=1, keepdims=True) + TINY
+        self.normals = orth((self.equalities / lengths).T, 1e-12).T if self.levels.size else self.equalities
+        base, dim = self.region.base, self.region.dim
+        self.ball = base if isinstance(base, Ball) and base.radius < math.inf else None
+        kinks = min(dim, sum(rows.offset.size for rows in self.history.blocks if rows.kind is ABSOLUTE))
+        # A curved wall jams the steps unless it keeps as much distance as all the flat ones together.
+        self.ball_weight = max(1, self.walls.limits.size + kinks) if self.ball else 0
+        self.count = max(1, self.walls.limits.size + kinks + self.ball_weight)
+        self.has_barrier = bool(self.ball or self.walls.limits.size)
+        self.bend = 0.0 if objective.weight else unregularised.least_curvature(self.history)
+        self.floor = None if objective.weight else unregularised.floor_minorant(self.history)
+        self.lean: Array | None = None
+        self.prices = np.zeros(len(self.normals))
+
+    def begin(self, start: Solution) -> bool:
+        """Step back from the walls towards the anchor, by about as much as the start is suboptimal."""
+        anchor, gap = self.region.anchor, start.certificate.gap
+        at_anchor = self.objective.upper(anchor, self.history.read(anchor))[0]
+        if not gap < math.inf:
+            gap = max(1e-6, abs(min(start.certificate.upper, at_anchor)))
+        rise = max(at_anchor - start.certificate.upper, 0.0)
+        share = 1.0 if start.certificate.upper > at_anchor else max(0.3 * gap / (rise + gap + TINY), 1e-6)
+        if not self.has_barrier and share < 1:
+            share = 0.0
+        scale = self.ball.radius if self.ball else norm(start.x) + norm(anchor) or 1.0
+        room = (scale - norm(anchor, self.ball.order)) / scale if self.ball else 1.0
+        self.tau = max(0.3 * gap / self.count, 1e-100)
+        self.width = 0.2 * scale * room * max(share, 0.01 * (self.ball is None)) / self.region.dim
+        for part in (share, share / 30, 0.5):
+            point = self._visit(start.x + part * (anchor - start.x))
+            if point is not None:
+                self.point, self.signs = point, point.local.signs
+                self.duals = self.wall_prices = self.tau / point.slacks
+                self.ball_dual = self.ball_weight * self.tau / point.ball_slack
+                return True
+        return False
+
+    def retune(self, tau: float) -> None:
+        self.width *= (tau / self.tau) ** (1 / min(self.region.base.order, 2.0))
+        self.tau = tau
+        self.point = self._visit(self.point.local.x, self.point.local.residuals) or self.point
+
+    def _visit(self, x: Array, residuals: list[Array] | None = None) -> _Point | None:
+        slacks, ball, ball_slack = self.walls.limits - self.walls.times(x), None, 1.0
+        if self.ball:
+            ball = SmoothNorm.at(x, self.ball.order, self.width)
+            ball_slack = (self.ball.radius - ball.length) * (self.ball.radius + ball.length) / 2
+        if not (ball_slack > 0 and (slacks > 0).all()):
+            return None
+        local, psi, potential = Local(self.history, x, self.tau, residuals), None, self.objective.psi
+        merit = local.smoothed - self.tau * (np.log(slacks).sum() + self.ball_weight * math.log(ball_slack))
+        if self.objective.weight:
+            if isinstance(potential, HalfSquaredNorm):
+                psi = SmoothNorm.at(x, potential.order, self.width)
+            merit += self.objective.weight * (potential.value(x) if psi is None else psi.value)
+        return _Point(local, slacks, ball, ball_slack, psi, merit) if math.isfinite(merit) else None
+
+    def _newton_system(self, curvatures: list[Array]) -> tuple[Array, Array]:
+        local, slacks, ball, ball_slack, psi, _ = self.point
+        weight = self.objective.weight
+        gradient = local.reading.slope + self.walls.combine(self.tau / slacks)
+        hessian = local.hessian(curvatures)
+        self.walls.add_gram(hessian, self.duals / slacks)
+        if psi is not None:
+            gradient += weight * psi.gradient
+            psi.add_hessian(hessian, weight, self.lean)
+        elif weight:
+            gradient += weight * self.objective.psi.gradient(local.x)
+            hessian.flat[:: len(hessian) + 1] += weight / local.x
+        if ball is not None:
+            normal = ball.gradient
+            gradient += (self.ball_weight * self.tau / ball_slack) * normal
+            ball.add_hessian(hessian, self.ball_dual, self.lean)
+            hessian += np.outer(normal * (self.ball_dual / ball_slack), normal)
+        return gradient, hessian
+
+    def step(self) -> _Progress:
+        local, slacks, ball, ball_slack, psi, _ = self.point
+        self.curvatures = local.curvatures(self.signs)
+        gradient, hessian = self._newton_system(self.curvatures)
+        system = _NewtonSystem(
+            hessian, self.normals, 1e-15 if self.has_barrier or self.objective.weight else 1e-13
+        )
+        move, self.prices = system.solve(-gradient)
+        decrement, approach = (
+            -float((gradient + self.prices @ self.normals).dot(move)),
+            self.walls.times(move),
+        )
+        bow = np.zeros(move.size)
+        if ball is not None:
+            # A second-order correction, so that the step follows the ball instead of leaving it.
+            outward = float(ball.gradient.dot(move))
+            bulge = SmoothNorm.at(local.x + move, ball.order, self.width).value - ball.value - outward
+            bow = system.solve(ball.gradient * (-bulge * self.ball_dual / ball_slack))[0]
+            if norm(bow) > norm(move):
+                bow *= 0.0
+            aimed = (self.ball_weight * self.tau + self.ball_dual * outward) / ball_slack
+            self.ball_dual = max(aimed, 0.01 * self.ball_dual)
+        self.wall_prices = (self.tau + self.duals * approach) / slacks
+        self.duals = np.maximum(self.wall_prices, 0.01 * self.duals)
+        self.signs: Signs = local.predicted_signs(self.curvatures, move)
+        curved = psi if psi is not None and psi.order != 2 else ball
+        self.lean = None if curved is None else curved.predicted_lean(self.lean, move)
+        longest = min(1.0, 0.99 / max(float((approach / slacks).max(initial=0.0)), TINY))
+        return _Progress(decrement, self._search_line(move, bow, longest, decrement))
+
+    def _search_line(self, move: Array, bow: Array, length: float, decrement: float) -> float:
+        here = self.point
+        noise = self.objective.allowance(here.local.reading, norm(here.local.x)) + 8 * EPS * abs(here.merit)
+        for _ in range(60):
+            point = self._visit(here.local.x + length * move + length * length * bow)
+            roomy = point is not None and point.ball_slack >= 0.005 * here.ball_slack
+            if point is not None and roomy and point.merit <= here.merit - 0.01 * length * decrement + noise:
+                self.point = point
+                # Multipliers far from the central path would stall the next steps.
+                central = self.ball_weight * self.tau / point.ball_slack
+                self.ball_dual = min(max(self.ball_dual, central / 1e3), central * 1e3)
+                self.duals = np.clip(
+                    self.duals, 1e-4 * self.tau / point.slacks, 1e4 * self.tau / point.slacks
+                )
+                return length
+            length *= 0.5
+        return 0.0
+
+    def solution(self) -> Solution:
+        local, walls = self.point.local, self.walls
+        reading = local.read(self.signs) if any(own is not None for own in self.signs) else local.reading
+        noise = np.zeros(local.x.size)
+        if not self.region.is_simple:
+            prices = np.maximum(self.wall_prices, 0.0) * walls.priced
+            levies = (
+                self.prices @ self.normals @ self.region.equality_inverse if self.levels.size else self.levels
+            )
+            slope = walls.combine(prices) + levies @ self.equalities
+            noise = walls.magnitudes(prices) + np.abs(levies) @ np.abs(self.equalities)
+            intercept = -float(prices @ walls.limits + levies @ self.levels)
+            size = float(prices @ np.abs(walls.limits) + np.abs(levies) @ np.abs(self.levels))
+            depth = rounding_depth(prices.size + levies.size)
+            reading = reading.plus(Reading(0.0, intercept, slope, size, norm(noise), depth))
+        if self.bend:
+            reading = reading._replace(bend=self.bend)
+        x = self.region.restore(local.x)
+        if not np.array_equal(x, local.x):
+            reading = _moved(reading, local.x, x, self.history.read(x))
+        solution = Solution(x, self.objective.certify(x, reading, METHOD), reading)
+        if not self.objective.weight and self.region.reach == math.inf:
+            for flat in (self.floor, unregularised.stationary_minorant(local, reading, noise)):
+                if flat is not None:
+                    other = reading.with_minorant_of(flat)
+                    solution = solution.or_better(
+                        Solution(x, self.objective.certify(x, other, METHOD), other)
+                    )
+        return solution
+
+
+def _moved(reading: Reading, old: Array, new: Array, at_new: Reading) -> Reading:
+    """The same minorant, with its quadratic part centred on `new`."""
+    shift = reading.bend * (new - old)
+    intercept = reading.intercept + float(shift.dot(new - old)) / 2 - float(shift.dot(new))
+    centred = reading._replace(intercept=intercept, slope=reading.slope + shift)
+    return at_new.with_minorant_of(centred)._replace(bend=reading.bend)
+
+
+class _NewtonSystem:
+    """[H N'; N 0], equilibrated and factored."""
+
+    def __init__(self, hessian: Array, normals: Array, shift: float) -> None:
+        dim, diagonal = len(hessian), hessian.diagonal()
+        scale = 1 / np.sqrt(np.where(diagonal > TINY, diagonal, diagonal.max() or 1.0))
+        self.scale = np.concatenate([scale, 1 / np.linalg.norm(normals * scale, axis=1)])
+        matrix = np.zeros((self.scale.size, self.scale.size))
+        matrix[:dim, :dim], matrix[dim:, :dim], matrix[:dim, dim:] = hessian, normals, normals.T
+        matrix *= self.scale[:, None]
+        matrix *= self.scale
+        matrix[np.arange(dim), np.arange(dim)] += shift
+        self.dim, self.matrix = dim, matrix
+        self.factor, self.pivots, singular = lapack.dgetrf(matrix)
+        if singular:
+            raise np.linalg.LinAlgError
+
+    def solve(self, force: Array) -> tuple[Array, Array]:
+        target = np.concatenate([force, np.zeros(self.scale.size - self.dim)]) * self.scale
+        answer = lapack.dgetrs(self.factor, self.pivots, target)[0]
+        answer += lapack.dgetrs(self.factor, self.pivots, target - self.matrix @ answer)[0]
+        answer *= self.scale
+        return answer[: self.dim], answer[self.dim :]

@@ -1,0 +1,51 @@
+"""What a solver proves."""
+
+from typing import NamedTuple
+
+from ftdrl.arrays import Array
+from ftdrl.storage.codec import storable
+
+# With rho = 0 the solvers go as far as they can; a gap below this share of the objective then counts as exact.
+EXACT_SHARE = 1e-8
+
+
+@storable
+class Witness(NamedTuple):
+    """The dual evidence: on X, the objective is at least intercept + slope'x + psi_weight * psi(x).
+
+    `dual` is Clarabel's repaired dual point, where one was used.
+    """
+
+    intercept: float
+    slope: Array
+    psi_weight: float
+    dual: Array | None = None
+
+
+@storable
+class Certificate(NamedTuple):
+    """lower <= minimum over X <= objective(decision) <= upper.
+
+    `allowance` is the part of the gap that is set aside for rounding, and `method` names the solver.
+    """
+
+    upper: float
+    lower: float
+    method: str
+    witness: Witness | None = None
+    allowance: float = 0.0
+
+    @property
+    def gap(self) -> float:
+        return self.upper - self.lower
+
+    @property
+    def exact_tolerance(self) -> float:
+        """The gap that rho = 0 stands for. It is zero where no point has a finite objective."""
+        finite = self.upper < float("inf")
+        return max(EXACT_SHARE * max(1.0, abs(self.upper)), 100 * self.allowance) if finite else 0.0
+
+    def settles(self, rho: float) -> bool:
+        """Whether to stop: the gap is within rho, or is mostly rounding, which no more work can remove."""
+        gap = self.upper - self.lower
+        return gap <= rho or gap <= 2 * self.allowance

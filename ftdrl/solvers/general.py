@@ -1,0 +1,162 @@
+"""The general path: Clarabel at a tolerance mapped from rho, tightened only while the certificate exceeds rho."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ftdrl.arrays import Array, norm
+from ftdrl.conic.duality import Duality
+from ftdrl.conic.program import Block, Program
+from ftdrl.conic.solve import RESCUES, Answer, Outcome, solve_program
+from ftdrl.geometry.potentials import ClosedForm
+from ftdrl.losses.loss import dual_reading
+from ftdrl.losses.rows import Reading
+from ftdrl.solvers.certificate import Certificate, Witness
+from ftdrl.solvers.objective import Objective, Solution
+from ftdrl.solvers.row_blocks import dual_tangent, rows_block
+from ftdrl.solvers.unregularised import floor_minorant
+
+METHOD = "clarabel"
+_TIGHTEST = 1e-12
+_LOOSEST_FEASIBILITY = 1e-2
+
+
+def solve_general(objective: Objective, start: Solution, rho: float) -> Solution:
+    problem = _ConicProblem(objective, start)
+    ratio, iterations, outcomes = start.memory.tolerance_ratio, 0, []
+    rescues, overrides, least_gap = list(RESCUES), None, _TIGHTEST / 100
+    while True:
+        scale = problem.scale()
+        gap = max(ratio * rho, least_gap * scale)
+        feasibility = min(max(gap / scale, _TIGHTEST), _LOOSEST_FEASIBILITY)
+        answer = solve_program(problem.program, gap, feasibility, overrides)
+        iterations += answer.iterations
+        outcomes.append(answer.outcome)
+        if answer.usable:
+            problem.offer(answer, rho)
+        certificate = problem.certificate()
+        if certificate.settles(rho or certificate.exact_tolerance):
+            break
+        if answer.outcome is Outcome.SOLVED and gap > least_gap * scale:
+            ratio *= max(min(0.2, 0.3 * rho / certificate.gap), 1e-3)
+        elif rescues:
+            overrides = rescues.pop(0)
+            if certificate.gap > 1e6 * gap:  # Stopping earlier gives a dual further from the boundary.
+                least_gap *= 100
+        else:
+            break
+    if len(outcomes) == 1 and certificate.gap < rho / 10:
+        ratio *= 2
+    memory = replace(start.memory, tolerance_ratio=min(max(ratio, 1e-4), 1.0))
+    outcome = max(outcomes, key=outcomes.count) if certificate.gap == math.inf else Outcome.SOLVED
+    return Solution(
+        problem.x, certificate, problem.reading(), None, memory, start.iterations + iterations, outcome
+    )
+
+
+class _ConicProblem:
+    """The objective as one program, with the best point and the best bound that its solves have given."""
+
+    def __init__(self, objective: Objective, start: Solution) -> None:
+        self.objective, self.history, self.region = objective, objective.history, objective.geometry.region
+        history, region = self.history, self.region
+        # Only these need a repaired dual when psi and the base set have closed forms, so they come first.
+        self.symbolic = [formula.block for formula in history.formulas] + [region.extra_block]
+        self.regulariser = [region.base_block]
+        if objective.weight or region.domain is not None:
+            self.regulariser.append(objective.psi.block().scaled(objective.weight))
+        self.terms = [rows_block(rows) for rows in history.blocks]
+        affine = Block(history.linear.total, history.constant.total)
+        self.program = Program(region.dim, [*self.symbolic, *self.regulariser, *self.terms, affine])
+        self.has_closed_form = (
+            isinstance(objective.psi, ClosedForm) if objective.weight else region.reach < math.inf
+        )
+        self.x, self.at_x = start.x, start.reading or history.read(start.x)
+        self.upper = objective.upper(self.x, self.at_x)[0]
+        self.minorant: Reading | None = None
+        self.bound = Certificate(math.inf, -math.inf, METHOD)
+        if not objective.weight and (floor := floor_minorant(history)) is not None:
+            allowance = objective.allowance(floor, 0.0)
+            witness = Witness(floor.intercept, np.zeros(region.dim), 0.0)
+            self.bound = Certificate(math.inf, floor.intercept - allowance, METHOD, witness, allowance)
+
+    def scale(self) -> float:
+        return max(1.0, abs(self.upper)) if self.upper < math.inf else 1.0
+
+    def reading(self) -> Reading | None:
+        return None if self.minorant is None else self.at_x.with_minorant_of(self.minorant)
+
+    def certificate(self) -> Certificate:
+        # The dual's magnitudes also measure how sensitive the formulas' values are to rounding.
+        upper, above = self.objective.upper(self.x, self.reading() or self.at_x)
+        if self.minorant is None and upper < math.inf:
+            upper += self.bound.allowance
+        if self.bound.lower > upper:
+            return Certificate(upper, -math.inf, METHOD, None, above)
+        return self.bound._replace(upper=upper, allowance=above + self.bound.allowance)
+
+    def offer(self, answer: Answer, rho: float) -> None:
+        self._offer_point(self.region.restore(answer.primal[: self.region.dim]))
+        tangents = self.history.affine_part(self.x)
+        for rows, start in zip(
+            self.history.blocks, self.program.row_starts[len(self.symbolic + self.regulariser) :]
+        ):
+            tangents = tangents.plus(dual_tangent(rows, answer.dual[start:]))
+        if self.has_closed_form:
+            self._offer_minorant(tangents, answer)
+            return
+        if math.isfinite(tangents.size + tangents.gain):
+            blocks = [*self.symbolic, *self.regulariser, Block(tangents.slope, tangents.intercept)]
+            self._offer_bound(Program(self.region.dim, blocks), tangents, answer)
+        if self.terms and not self.certificate().settles(rho):
+            self._offer_bound(self.program, tangents, answer)
+
+    def _offer_point(self, x: Array) -> None:
+        reading = self.history.read(x)
+        share = 1e-14
+        while not math.isfinite(reading.value) and share < 10 and self._inner_point is not None:
+            # Just outside a loss's domain.
+            x = self.region.restore(x + min(share, 1.0) * (self._inner_point - x))
+            reading, share = self.history.read(x), share * 8
+        upper = self.objective.upper(x, reading)[0]
+        if upper < self.upper:
+            self.x, self.at_x, self.upper = x, reading, upper
+
+    @cached_property
+    def _inner_point(self) -> Array | None:
+        restricted = [block for block, rows in zip(self.terms, self.history.blocks) if rows.kind.restricted]
+        point, _ = self.region.inner_point([formula.block for formula in self.history.formulas] + restricted)
+        return None if point is None else self.region.restore(point)
+
+    @cached_property
+    def _symbolic_duality(self) -> Duality:
+        return Duality(Program(self.region.dim, self.symbolic))
+
+    def _offer_minorant(self, tangents: Reading, answer: Answer) -> None:
+        duality = self._symbolic_duality
+        found = duality.bound(
+            answer.dual[: duality.program.rhs.size], answer.primal[: duality.program.cost.size]
+        )
+        if found is None:
+            return
+        minorant = tangents.plus(dual_reading(found))
+        lower, allowance = self.objective.lower(self.x, minorant)
+        if lower > self.bound.lower:
+            minorant.slope.flags.writeable = False
+            witness = Witness(minorant.intercept, minorant.slope, self.objective.weight, found.dual)
+            self.minorant, self.bound = minorant, Certificate(math.inf, lower, METHOD, witness, allowance)
+
+    def _offer_bound(self, program: Program, tangents: Reading, answer: Answer) -> None:
+        """With no closed form to finish on, the dual must eliminate x as well."""
+        found = Duality(program, True, not self.objective.weight).bound(
+            answer.dual[: program.rhs.size], answer.primal[: program.cost.size]
+        )
+        if found is None:
+            return
+        allowance = found.intercept - found.proven + self.objective.allowance(tangents, 2 * norm(self.x))
+        lower = found.intercept - allowance
+        if lower > self.bound.lower:
+            witness = Witness(lower, np.zeros(self.region.dim), 0.0, found.dual)
+            self.bound = Certificate(math.inf, lower, METHOD, witness, allowance)

@@ -1,0 +1,128 @@
+"""Chooses the solver: the last point if it still certifies, then the fast path, then Clarabel."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ftdrl.arrays import norm
+from ftdrl.conic.solve import Outcome
+from ftdrl.geometry import Geometry
+from ftdrl.geometry.potentials import ClosedForm
+from ftdrl.limits import MAX_HESSIAN_DIMENSION
+from ftdrl.losses.history import History
+from ftdrl.losses.loss import Loss
+from ftdrl.solvers.barrier import barrier_newton
+from ftdrl.solvers.certificate import Certificate
+from ftdrl.solvers.general import solve_general
+from ftdrl.solvers.mirror_newton import mirror_newton
+from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
+
+CLOSED_FORM, WARM_START = "closed form", "warm start"
+UNSOLVED = Certificate(math.inf, -math.inf, WARM_START)
+_NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError)
+
+
+def general_path_reason(geometry: Geometry, history: History) -> str | None:
+    """What keeps this history off the fast path, if anything."""
+    if history.unknown is not None:
+        return history.unknown
+    region = geometry.region
+    if not isinstance(geometry.potential, ClosedForm):
+        return "a user-made psi"
+    if region.is_simple:
+        return None
+    if not region.is_polyhedral_with_interior:
+        return "a nonlinear constraint" if region.extra.curved else "inequalities that leave X no interior"
+    return (
+        f"constraints on more than {MAX_HESSIAN_DIMENSION} variables"
+        if region.dim > MAX_HESSIAN_DIMENSION
+        else None
+    )
+
+
+def minimise(
+    objective: Objective,
+    previous: Solution | None,
+    rho: float,
+    added: Sequence[Loss] = (),
+    force_general: bool = False,
+) -> Solution:
+    """Solve to within rho, or as nearly as possible. `previous` solved the same history without `added`."""
+    geometry, history, psi = objective.geometry, objective.history, objective.psi
+    previous = previous or Solution(geometry.region.anchor, UNSOLVED)
+    simple = geometry.region.is_simple and isinstance(psi, ClosedForm)
+    if simple and not (history.stores or history.formulas or force_general):
+        exact = _closed_form(objective, previous)
+        if exact is not None:
+            return exact
+    start = _warm_start(objective, previous, added, rho, force_general)
+    if start.certificate.gap <= rho or (not added and start.certificate.settles(rho)):
+        return start
+    if not force_general and general_path_reason(geometry, history) is None:
+        with suppress(*_NUMERICAL_FAILURES):
+            if simple and objective.weight and isinstance(psi, ClosedForm):
+                start = mirror_newton(objective, psi, start, rho)
+        with suppress(*_NUMERICAL_FAILURES):
+            if not start.certificate.settles(rho) and geometry.dim <= MAX_HESSIAN_DIMENSION:
+                start = barrier_newton(objective, start, rho)
+        certificate = start.certificate
+        # Clarabel is no more accurate than this, however long it runs.
+        if certificate.gap <= max(rho, 30 * certificate.allowance) or (
+            not rho and certificate.gap <= certificate.exact_tolerance
+        ):
+            return start
+    general = solve_general(objective, start, rho)
+    best = start.or_better(general)._replace(memory=general.memory, iterations=general.iterations)
+    return best._replace(outcome=_diagnosis(objective, best, general))
+
+
+def _diagnosis(objective: Objective, best: Solution, general: Solution) -> Outcome:
+    """Clarabel's verdict of infeasible or unbounded, believed only where the problem can be so."""
+    history, reported = objective.history, general.outcome
+    if best.certificate.gap < math.inf:
+        return Outcome.SOLVED
+    if best.certificate.upper == math.inf:
+        restricted = [rows.kind.restricted for rows in history.blocks] + [
+            f.tape.is_restricted for f in history.formulas
+        ]
+        return reported if reported is Outcome.INFEASIBLE and any(restricted) else Outcome.STALLED
+    open_ended = not objective.weight and objective.geometry.region.reach == math.inf
+    ran_away = reported is Outcome.UNBOUNDED or max(norm(best.x), norm(general.x)) > RUNAWAY
+    return Outcome.UNBOUNDED if open_ended and ran_away else Outcome.STALLED
+
+
+def _closed_form(objective: Objective, previous: Solution) -> Solution | None:
+    slope, region, theta = objective.history.linear.total, objective.geometry.region, None
+    if objective.weight and isinstance(objective.psi, ClosedForm):
+        x, theta = objective.psi.mirror(slope / -objective.weight)
+    elif not slope.any():
+        x = previous.x
+    elif (vertex := region.least_point(slope)) is not None:
+        x = vertex
+    else:
+        return None
+    reading = objective.history.affine_part(x)
+    certificate = objective.certify(x, reading, CLOSED_FORM)
+    return Solution(x, certificate, reading, theta, previous.memory) if certificate.gap < math.inf else None
+
+
+def _warm_start(
+    objective: Objective, previous: Solution, added: Sequence[Loss], rho: float, force_general: bool
+) -> Solution:
+    """The previous point, certified by its old minorant plus the tangents of the new losses."""
+    x, reading, history = previous.x, previous.reading, objective.history
+    if added and (force_general or (history.formulas and not rho)):
+        reading = None
+    for loss in added:
+        reading = None if reading is None else loss.add_tangent(reading, x)
+    if reading is not None:
+        certificate = objective.certify(x, reading, WARM_START)
+        # Rounding builds up over a long run of warm starts, and a fresh reading clears it.
+        if certificate.gap <= rho or reading.depth < 1000 or history.formulas:
+            return Solution(x, certificate, reading, previous.theta, previous.memory)
+    reading = history.read(x)
+    if force_general:
+        reading = reading._replace(intercept=-math.inf)
+    return Solution(x, objective.certify(x, reading, WARM_START), reading, previous.theta, previous.memory)

@@ -1,0 +1,144 @@
+"""The quickest solver: Newton's method on  weight * theta + grad history(mirror(theta)) = 0.
+
+In mirror coordinates every iterate lies in the base set, weights cannot underflow, and psi's unbounded Hessian
+never appears. It needs psi in the objective and no extra constraints, and gives up when progress is poor.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from ftdrl.arrays import Array, stored_entries
+from ftdrl.geometry.potentials import ClosedForm, Jacobian
+from ftdrl.limits import MAX_HESSIAN_DIMENSION
+from ftdrl.losses.rows import Reading
+from ftdrl.solvers.local import Local, Signs, has_kinks
+from ftdrl.solvers.objective import Objective, Solution
+
+METHOD = "mirror newton"
+_MAX_STEPS = 30
+_MAX_HALVINGS = 10
+
+
+def mirror_newton(objective: Objective, psi: ClosedForm, start: Solution, rho: float) -> Solution:
+    search = _Search(objective, psi, start, rho)
+    best, polished = start, rho > 0
+    # Without a Hessian there is no barrier method to hand over to, so persist.
+    for _ in range(_MAX_STEPS * (5 if search.matrix_free else 1)):
+        if not search.step():
+            break
+        best = best.or_better(Solution(search.x, search.certificate, search.reading, search.theta))
+        if best.certificate.settles(rho):
+            if polished:
+                break
+            polished = True
+    memory, now = start.memory, (search.inverse, search.spare_steps, search.next_smoothing())
+    if now[0] is not memory.inverse or now[1:] != (memory.spare_steps, memory.smoothing):
+        memory = replace(memory, inverse=now[0], spare_steps=now[1], smoothing=now[2])
+    return Solution(*best[:4], memory, start.iterations + search.steps)
+
+
+class _Search:
+    def __init__(self, objective: Objective, psi: ClosedForm, start: Solution, rho: float) -> None:
+        self.objective, self.psi, self.history = objective, psi, objective.history
+        self.x, self.certificate, self.steps = start.x, start.certificate, 0
+        self.theta = psi.gradient(start.x) if start.theta is None else start.theta
+        self.inverse, self.spare_steps = start.memory.inverse, start.memory.spare_steps
+        self.kinked, self.goal = has_kinks(self.history), max(rho, start.certificate.allowance, 1e-100)
+        dim = start.x.size
+        self.matrix_free = dim > MAX_HESSIAN_DIMENSION or (
+            dim > 300 and sum(stored_entries(rows.matrix).size for rows in self.history.blocks) < 20 * dim
+        )
+        self.tau = start.memory.smoothing or self.goal
+        if self.kinked and start.certificate.gap < math.inf:
+            self.tau = max(
+                min(self.tau, start.certificate.gap), min(start.certificate.gap, 1e6 * self.goal) / 300
+            )
+        self.local: Local | None = None
+        self.duals: Signs | None = None
+        if self.kinked or start.reading is None or start.theta is None:
+            self._move_to(Local(self.history, self.x, self.tau))
+        else:
+            self.reading: Reading = start.reading
+            self.merit = start.reading.value + objective.weight * psi.value(self.x)
+
+    def _move_to(self, local: Local) -> None:
+        self.local, self.x, self.reading = local, local.x, local.reading
+        self.merit = self._merit(local)
+
+    def _merit(self, local: Local) -> float:
+        return local.smoothed + self.objective.weight * self.psi.value(local.x)
+
+    def _smoothing_gap(self) -> float:
+        return self.reading.value - self.reading.intercept - float(self.reading.slope.dot(self.x))
+
+    def next_smoothing(self) -> float:
+        if not self.kinked:
+            return 0.0
+        return self.tau * (1.5 if self._smoothing_gap() < 0.15 * self.goal else 1.0)
+
+    def step(self) -> bool:
+        if not math.isfinite(self.merit):
+            return False
+        if self.kinked and self.local is not None and (cost := self._smoothing_gap()) > 0.4 * self.goal:
+            if self.steps == 0 or cost > 0.2 * self.certificate.gap:
+                self.tau *= max(0.05, min(0.7, 0.3 * self.goal / cost)) if self.steps else 1.0
+                self.duals = self.duals or self.local.signs
+                self._move_to(Local(self.history, self.x, self.tau, self.local.residuals))
+        self.steps += 1
+        residual = self.objective.weight * self.theta + self.reading.slope
+        fresh = self.inverse is None or self.kinked or self.matrix_free
+        gap = self.certificate.gap
+        direction = (
+            self._fresh_direction(residual) if self.inverse is None or fresh else -(self.inverse @ residual)
+        )
+        moved = self._search_line(direction, _MAX_HALVINGS if fresh else 1)
+        # An old inverse serves until it converges slowly, or has cost as many steps as a new one would.
+        progress = self.certificate.gap / gap
+        self.spare_steps -= self.steps > 1 and progress > 1e-3
+        if not (progress < 0.3 and self.spare_steps > 0) and not self.certificate.settles(self.goal):
+            self.inverse = None
+        return moved or not fresh
+
+    def _fresh_direction(self, residual: Array) -> Array:
+        local = self.local or Local(self.history, self.x, self.tau)
+        curvatures = local.curvatures(self.duals or local.signs)
+        jacobian, weight, dim = self.psi.jacobian(self.theta, self.x), self.objective.weight, self.x.size
+        if self.matrix_free:
+            direction = _solve_iteratively(local, curvatures, jacobian, weight, residual)
+        else:
+            system = jacobian.times(local.hessian(curvatures))
+            system.flat[:: dim + 1] += weight
+            if self.kinked:
+                direction = -np.linalg.solve(system, residual)
+            else:
+                self.inverse, self.spare_steps = np.linalg.inv(system), 5 + dim // 10
+                direction = -(self.inverse @ residual)
+        if self.kinked:
+            self.duals = local.predicted_signs(curvatures, jacobian.times(direction))
+        return direction
+
+    def _search_line(self, direction: Array, trials: int) -> bool:
+        for _ in range(trials):
+            theta = self.theta + direction
+            local = Local(self.history, self.psi.mirror(theta)[0], self.tau)
+            certificate, merit = self.objective.certify(local.x, local.reading, METHOD), self._merit(local)
+            level = merit <= self.merit + certificate.allowance and certificate.gap < self.certificate.gap
+            if merit < self.merit or level:
+                self.theta, self.certificate = theta, certificate
+                self.local, self.x, self.reading, self.merit = local, local.x, local.reading, merit
+                return True
+            direction = 0.4 * direction
+        return False
+
+
+def _solve_iteratively(
+    local: Local, curvatures: list[Array], jacobian: Jacobian, weight: float, residual: Array
+) -> Array:
+    def times(vector: Array) -> Array:
+        return weight * vector + local.hessian_times(curvatures, jacobian.times(vector))
+
+    operator = LinearOperator((residual.size, residual.size), matvec=times, dtype=float)
+    return -gmres(operator, residual, rtol=0.03, restart=30, maxiter=5)[0]

@@ -1,0 +1,102 @@
+"""The objective of one step, and the one place where a minorant becomes a lower bound."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ftdrl.arrays import EPS, Array, norm
+from ftdrl.conic.solve import Outcome
+from ftdrl.geometry import Geometry
+from ftdrl.geometry.potentials import ClosedForm
+from ftdrl.losses.history import History
+from ftdrl.losses.rows import Reading
+from ftdrl.solvers.certificate import Certificate, Witness
+from ftdrl.storage.codec import storable
+
+# A point this far out, with no lower bound, is taken as a sign that there is no minimum.
+RUNAWAY = 1e12
+
+
+@storable
+@dataclass(frozen=True)
+class Memory:
+    """What one round's solve leaves to speed up the next. No certificate depends on it."""
+
+    inverse: Array | None = None
+    spare_steps: int = 0
+    smoothing: float = 0.0
+    tolerance_ratio: float = 0.5
+    tilt: float = 0.0
+
+
+@storable
+class Solution(NamedTuple):
+    """A point of X and its certificate. `reading` is the history's at x, and `theta` maps to x."""
+
+    x: Array
+    certificate: Certificate
+    reading: Reading | None = None
+    theta: Array | None = None
+    memory: Memory = Memory()
+    iterations: int = 0
+    outcome: Outcome = Outcome.SOLVED
+
+    def or_better(self, other: "Solution") -> "Solution":
+        mine, theirs = self.certificate, other.certificate
+        return other if (theirs.gap, theirs.upper) <= (mine.gap, mine.upper) else self
+
+
+class Objective:
+    """history(x) + regularisation * psi(x) over X."""
+
+    __slots__ = ("geometry", "history", "psi", "regularisation", "weight")
+
+    def __init__(self, geometry: Geometry, history: History, regularisation: float) -> None:
+        self.geometry, self.history, self.psi = geometry, history, geometry.potential
+        self.regularisation = regularisation
+        self.weight: float = regularisation + history.psi_weight.total
+
+    def allowance(self, reading: Reading, length: float, psi_size: float = 0.0) -> float:
+        """For rounding, at points no longer than `length`."""
+        quadratic, constant = self.history.fuzz
+        size = reading.size + reading.gain * length + self.weight * (psi_size + self.psi.hidden_size)
+        return EPS * reading.depth * size + quadratic * length * length + constant
+
+    def upper(self, x: Array, reading: Reading) -> tuple[float, float]:
+        """The objective at x, rounded up, and the allowance in it."""
+        psi = self.psi.value(x) if self.weight else 0.0
+        allowance = self.allowance(reading, math.sqrt(x.dot(x)), abs(psi))
+        upper = reading.value + self.weight * psi + allowance
+        return (upper, allowance) if math.isfinite(upper) else (math.inf, 0.0)
+
+    def lower(self, x: Array, reading: Reading) -> tuple[float, float]:
+        """The minimum over X of the reading's minorant plus psi, rounded down, and the allowance in it."""
+        psi, weight = self.psi, self.weight
+        if not weight:
+            least, allowance = self._least_without_psi(x, reading)
+        elif isinstance(psi, ClosedForm):
+            conjugate, reach = psi.conjugate(reading.slope * (-1 / weight))
+            least, allowance = -weight * conjugate, self.allowance(reading, reach, reach * reach / 2)
+        else:
+            return -math.inf, 0.0
+        lower = reading.intercept + least - allowance
+        return (lower, allowance) if math.isfinite(lower) else (-math.inf, 0.0)
+
+    def _least_without_psi(self, x: Array, reading: Reading) -> tuple[float, float]:
+        region, slope, bend = self.geometry.region, reading.slope, reading.bend
+        reach = region.reach if region.reach < math.inf else 2 * norm(x)
+        options = [(region.least(slope), self.allowance(reading, reach))]
+        if bend:
+            # The minimum of the quadratic minorant over all of space.
+            free = x - slope / bend
+            curved = float(slope.dot(free)) + float(slope.dot(slope)) / (2 * bend)
+            options.append((curved, self.allowance(reading, norm(x) + norm(free))))
+        return max(options, key=lambda option: option[0] - option[1])
+
+    def certify(self, x: Array, reading: Reading, method: str, dual: Array | None = None) -> Certificate:
+        (upper, above), (lower, below) = self.upper(x, reading), self.lower(x, reading)
+        if not -math.inf < lower <= upper:  # Crossed bounds would mean that one is wrong.
+            return Certificate(upper, -math.inf, method, None, above)
+        reading.slope.flags.writeable = False
+        witness = Witness(reading.intercept, reading.slope, self.weight, dual)
+        return Certificate(upper, lower, method, witness, above + below)

@@ -1,0 +1,49 @@
+"""The conic form of recognised terms: each kind is compiled once, for one row, and then tiled."""
+
+from functools import cache
+
+import cvxpy as cp
+import numpy as np
+
+from ftdrl.arrays import Array, to_sparse
+from ftdrl.conic.cones import Zero
+from ftdrl.conic.program import Block, compile_block
+from ftdrl.losses.rows import Reading, Rows
+from ftdrl.losses.scalar import ABSOLUTE, SQUARE, ScalarLoss
+
+
+@cache
+def _template(kind: ScalarLoss) -> Block:
+    if kind is SQUARE:
+        return Block(np.zeros(1), curvature=np.full(1, 2.0))
+    r = cp.Variable(1)
+    return compile_block(r, cp.sum(kind.expression(r)))
+
+
+def rows_block(rows: Rows) -> Block:
+    """Its first rows define r = matrix @ x + offset, so their duals are the terms' weighted slopes."""
+    one, matrix = _template(rows.kind), to_sparse(rows.matrix).tocoo()
+    (count, dim), each = matrix.shape, np.arange(matrix.shape[0])
+    first_column, first_row = dim + one.cost.size * each, count + one.rhs.size * each
+
+    def weighted(part: Array) -> Array:
+        return np.concatenate([np.zeros(dim), np.outer(rows.weights, part).ravel()])
+
+    return Block(
+        cost=weighted(one.cost),
+        constant=one.constant * float(rows.weights.sum()),
+        rows=np.concatenate([matrix.row, each, np.add.outer(first_row, one.rows).ravel()]),
+        columns=np.concatenate([matrix.col, first_column, np.add.outer(first_column, one.columns).ravel()]),
+        values=np.concatenate([matrix.data, -np.ones(count), np.tile(one.values, count)]),
+        rhs=np.concatenate([-rows.offset, np.tile(one.rhs, count)]),
+        cones=(Zero(count), *one.cones * count),
+        curvature=None if one.curvature is None else weighted(one.curvature),
+    )
+
+
+def dual_tangent(rows: Rows, dual: Array) -> Reading:
+    """The tangent whose slopes the block's dual suggests. It is a minorant whatever the dual is."""
+    slopes = dual[: rows.offset.size] / np.where(rows.weights > 0, rows.weights, 1.0)
+    return rows.tangent(
+        rows.kind.point_of_slope(slopes), np.clip(slopes, -1, 1) if rows.kind is ABSOLUTE else None
+    )

@@ -1,0 +1,1 @@
+"""The built-in problems. Each is an ordinary problem file: copy one to start your own."""

@@ -1,0 +1,59 @@
+"""Portfolio selection: f_t(x) = -ln <r_t, x> for price relatives r_t, so regret is a log-ratio of wealths."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+import ftdrl
+
+
+def problem(
+    *,
+    seed: int = 0,
+    rounds: int | None = None,
+    dim: int | None = None,
+    geometry: str = "entropic",
+    p: float = 1.5,
+    floor: float = 0.0,
+    limit: float | None = None,
+    data: Any = None,
+    **reading: Any,
+) -> ftdrl.Problem:
+    """`floor` and `limit` bound each position. `reading` holds the options of `ftdrl.load_data`."""
+    delays, notes = None, ["The price relatives are simulated."]
+    if data is None:
+        if reading:
+            raise ftdrl.FtdrlError(f"The option {next(iter(reading))} is unknown, or needs --data.")
+        relatives = np.random.default_rng(seed).lognormal(0.0, 0.03, (rounds or 1000, dim or 10))
+    elif dim is not None:
+        raise ftdrl.FtdrlError(
+            "The data sets the dimension; leave out --dim, or pick assets with --features."
+        )
+    else:
+        loaded = ftdrl.load_data(data, "portfolio", **reading)
+        relatives, notes = np.asarray(loaded.features)[:rounds], list(loaded.notes)
+        delays = None if loaded.delays is None else loaded.delays[:rounds]
+
+    x = cp.Variable(relatives.shape[1])
+    limits = [] if limit is None else [x <= limit]
+    simplex = [cp.sum(x) == 1, x >= floor, x <= 1, *limits]
+    space: ftdrl.Geometry
+    if geometry == "entropic":
+        space = ftdrl.Entropic(x, floor, limits)
+    elif geometry in ("euclidean", "pnorm"):
+        space = (
+            ftdrl.PNorm(x, p, constraints=simplex)
+            if geometry == "pnorm"
+            else ftdrl.Euclidean(x, constraints=simplex)
+        )
+    else:
+        raise ftdrl.FtdrlError(f"geometry must be euclidean, entropic or pnorm, not {geometry!r}.")
+
+    def metrics(decisions: np.ndarray, comparator: np.ndarray) -> dict[str, float]:
+        return {
+            "wealth": float(np.prod((relatives * decisions).sum(axis=1))),
+            "comparator_wealth": float(np.prod(relatives @ comparator)),
+        }
+
+    return ftdrl.Problem(space, [-cp.log(day @ x) for day in relatives], delays, notes=notes, metrics=metrics)

@@ -1,0 +1,167 @@
+"""Losses and geometries for the soundness tests, and an independent judge that uses only cvxpy."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+N = 4
+
+
+def symmetric(rng, x, s):
+    """An affine symmetric 3 x 3 matrix."""
+    parts = [(m + m.T) / 2 for m in rng.normal(size=(x.size + 1, 3, 3))]
+    return s * parts[0] + sum(s * part * x[i] for i, part in enumerate(parts[1:]))
+
+
+def vec(rng, x, s):
+    return s * rng.normal(size=x.size)
+
+
+def row(rng, x, s):
+    return vec(rng, x, s) @ x - s * rng.normal()
+
+
+def rows(rng, x, s):
+    return s * rng.normal(size=(3, x.size)) @ x - s * rng.normal(size=3)
+
+
+def sparse_rows(rng, x, s):
+    return sp.csr_array(s * rng.normal(size=(3, x.size)) * (rng.random((3, x.size)) < 0.6)) @ x - s
+
+
+def positive(rng, x, s):
+    """Positive at the origin and on the simplex, but not on the whole ball."""
+    return s * rng.uniform(0.2, 1.5, x.size) @ x + 0.3 * s
+
+
+def quantile_max(r):
+    return cp.maximum(0.3 * r, -0.7 * r)
+
+
+def quantile_pos(r):
+    return 0.3 * cp.pos(r) + 0.7 * cp.pos(-r)
+
+
+def poisson(r):
+    return cp.exp(r) - 2 * r
+
+
+def gram(m):
+    return m @ m.T
+
+
+FAST = {
+    "linear": lambda g, x, s: row(g, x, s),
+    "least squares": lambda g, x, s: cp.square(row(g, x, s)) / 2,
+    "distance": lambda g, x, s: cp.sum_squares(s * x - vec(g, x, s)),
+    "quad_form": lambda g, x, s: cp.quad_form(x, gram(s * g.normal(size=(x.size, 2))), True) + row(g, x, s),
+    "logistic": lambda g, x, s: cp.logistic(row(g, x, s)),
+    "log wealth": lambda g, x, s: -cp.log(positive(g, x, s)),
+    "hinge": lambda g, x, s: cp.pos(1 - row(g, x, s)),
+    "squared hinge": lambda g, x, s: cp.square(cp.pos(1 - row(g, x, s))),
+    "absolute": lambda g, x, s: cp.abs(row(g, x, s)),
+    "quantile max": lambda g, x, s: quantile_max(row(g, x, s)),
+    "quantile pos": lambda g, x, s: quantile_pos(row(g, x, s)),
+    "huber": lambda g, x, s: cp.huber(row(g, x, s), 0.5),
+    "exponential": lambda g, x, s: s * cp.exp(row(g, x, 1)),
+    "poisson": lambda g, x, s: poisson(row(g, x, min(s, 3))),
+    "lasso": lambda g, x, s: cp.square(row(g, x, s)) + 0.4 * s * cp.norm1(x),
+    "ridge logistic": lambda g, x, s: cp.logistic(row(g, x, s)) + 0.1 * cp.sum_squares(x),
+    "mini-batch": lambda g, x, s: cp.sum(cp.logistic(rows(g, x, s))) / 3 + cp.norm1(cp.diff(x)) * s / 10,
+    "sparse hinge": lambda g, x, s: cp.sum(cp.pos(sparse_rows(g, x, s) + 2 * s)),
+    "sparse huber": lambda g, x, s: 2 * cp.sum(cp.huber(sparse_rows(g, x, s))),
+}
+GENERAL = {
+    "2-norm": lambda g, x, s: cp.norm(rows(g, x, s)),
+    "3-norm": lambda g, x, s: cp.norm(rows(g, x, s), 3),
+    "max norm": lambda g, x, s: cp.norm_inf(rows(g, x, s)),
+    "log_sum_exp": lambda g, x, s: cp.log_sum_exp(rows(g, x, s)),
+    "sum_largest": lambda g, x, s: cp.sum_largest(rows(g, x, s), 2),
+    "power 1.5": lambda g, x, s: cp.abs(row(g, x, s)) ** 1.5,
+    "quartic": lambda g, x, s: s * row(g, x, 1) ** 4,
+    "one-sided cube": lambda g, x, s: s * positive(g, x, 1) ** 3 + row(g, x, s),
+    "sqrt": lambda g, x, s: -cp.sqrt(positive(g, x, s)) + row(g, x, s),
+    "inv_pos": lambda g, x, s: cp.inv_pos(positive(g, x, s)),
+    "entropy": lambda g, x, s: -s * cp.sum(cp.entr(x + 0.1)) + row(g, x, s),
+    "kl": lambda g, x, s: cp.kl_div(positive(g, x, s), positive(g, x, s)),
+    "geo_mean": lambda g, x, s: (
+        -s * cp.geo_mean(x + 0.2, g.integers(1, 5, x.size), approx=False) + row(g, x, s)
+    ),
+    "quad_over_lin": lambda g, x, s: cp.quad_over_lin(rows(g, x, s), positive(g, x, s)),
+    "lambda_max": lambda g, x, s: cp.lambda_max(symmetric(g, x, s)),
+    "log_det": lambda g, x, s: -cp.log_det(symmetric(g, x, s / 4) + 1.5 * s * np.eye(3)),
+    "nuclear": lambda g, x, s: cp.normNuc(cp.vstack([rows(g, x, s), rows(g, x, s)])),
+    "mixed": lambda g, x, s: (
+        cp.logistic(cp.abs(row(g, x, s))) + cp.pos(row(g, x, s)) + cp.square(row(g, x, s))
+    ),
+}
+LOSSES = FAST | GENERAL
+
+
+def oracle_geometry(name, x):
+    """psi and X written out by hand."""
+    limits = [x <= 0.5, x[0] - x[1] <= 0.1, x[2] + 2 * x[3] == 0.7] if name.endswith("+") else []
+    if name.startswith("entropic"):
+        return np.log(x.size) - cp.sum(cp.entr(x)), [cp.sum(x) == 1, x >= 0.02 * ("floor" in name)], limits
+    if name.startswith("pnorm"):
+        return cp.square(cp.pnorm(x, 1.5)) / 2, [cp.pnorm(x, 1.5) <= 1.2], limits
+    if name.startswith("custom"):
+        return cp.sum_squares(x) + cp.sum(cp.power(x, 4)), [], [cp.norm1(x) <= 1.5, *limits]
+    return cp.sum_squares(x) / 2, [] if name.startswith("space") else [cp.norm(x) <= 1.2], limits
+
+
+def make_geometry(name, x):
+    import ftdrl
+
+    psi, _, limits = oracle_geometry(name, x)
+    if name.startswith("entropic"):
+        return ftdrl.Entropic(x, floor=0.02 * ("floor" in name), constraints=limits)
+    if name.startswith("pnorm"):
+        return ftdrl.PNorm(x, 1.5, radius=1.2, constraints=limits)
+    if name.startswith("custom"):
+        return ftdrl.Geometry(x, psi, sigma=2, norm=2, constraints=limits)
+    return ftdrl.Euclidean(x, radius=None if name.startswith("space") else 1.2, constraints=limits)
+
+
+def value_at(expression, x, point):
+    x.value = point
+    with np.errstate(all="ignore"):
+        inside = all(
+            np.all(c.violation() <= 0)
+            for c in expression.domain
+            if not isinstance(c, cp.constraints.PSD | cp.constraints.Equality)
+        )
+        value = float(np.sum(expression.value))
+    return value if inside and np.isfinite(value) else np.inf
+
+
+def violation(constraints, x, point):
+    x.value = point
+    return max((float(np.max(c.violation())) for c in constraints), default=0.0)
+
+
+def best_known(objective, constraints, x, inner):
+    """The objective at a tight cvxpy solution, drawn towards the feasible point `inner` until it is feasible."""
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    for options in (
+        {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},
+        {"max_step_fraction": 0.8},
+    ):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                x.value = None
+                problem.solve(cp.CLARABEL, warm_start=False, **options)
+            except BaseException as error:
+                if type(error).__name__ not in ("SolverError", "PanicException"):
+                    raise
+                continue
+        if x.value is not None:
+            solution = x.value.copy()
+            for share in [0, *10.0 ** np.arange(-12, 1)]:
+                point = solution + share * (inner - solution)
+                if violation(constraints, x, point) <= 1e-14 and value_at(objective, x, point) < np.inf:
+                    return value_at(objective, x, point)
+    return np.inf
