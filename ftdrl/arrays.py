@@ -94,6 +94,11 @@ def add_gram(total: Array, matrix: Matrix, weights: Array) -> None:
     """Add matrix' diag(weights) matrix to `total`, for weights >= 0."""
     if type(matrix) is Diagonal:
         total.flat[:: len(total) + 1] += weights * matrix.entries**2
+    elif type(matrix) is np.ndarray:
+        # In slices that stay in the cache: a scaled copy of the whole costs more than the product.
+        roots, height = np.sqrt(weights), max(len(total), 12_000 // len(total))
+        for start in range(0, len(matrix), height):
+            scaled = matrix[start : start + height] * roots[start : start + height, None]
+            total += scaled.T @ scaled
     else:
-        scaled = scale_rows(matrix, np.sqrt(weights))
-        total += to_dense(scaled.T @ scaled)
+        total += (matrix.T @ scale_rows(matrix, weights)).toarray()

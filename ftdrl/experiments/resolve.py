@@ -190,7 +190,7 @@ def _gap_check(
     """A better point refutes a gap, and only a lower bound confirms it."""
     size = 1 + np.abs(np.nan_to_num(values, posinf=0.0))
     refuted = at_most(claim, values - reached, limits, rounds, 1e-9 * size)
-    confirmed = at_most(claim, values - least, limits, rounds, RESOLUTION * size)
+    confirmed = at_most(claim, values - least, limits + RESOLUTION * size, rounds)
     if refuted.violated or not confirmed.violated:
         return refuted if refuted.violated else confirmed
     return confirmed._replace(

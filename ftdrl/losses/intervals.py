@@ -109,17 +109,17 @@ def _univariate(node: cp.Expression, args: list[Enclosure]) -> tuple[Array, Arra
         return _apply(node, [points if i in varying else arg.low for i, arg in enumerate(args)])
 
     step = 1e-6 * (high - low) + 1e-9 * (np.abs(low) + np.abs(high)) + 1e-100
-    if domain_of(node):
-        edge = -1.0 if isinstance(node, cp.log1p) else 0.0
-        if not (low > edge).all():
-            raise _NoRule
-        step = np.minimum(step, (low - edge) / 2)
     left, right = at(low), at(high)
+    chords = [(high, right, step)]
+    edge = -math.inf if not domain_of(node) else -1.0 if isinstance(node, cp.log1p) else 0.0
+    if not (node.is_atom_convex() and node.is_incr(varying[0]) and (low >= edge).all()):
+        if not (low > edge).all() and edge > -math.inf:
+            raise _NoRule
+        chords.append((low, left, -np.fmin(step, (low - edge) / 2)))
     rises = [
-        np.abs(at(end) - near) + 16 * EPS * np.abs(near)
-        for end, near in ((low - step, left), (high + step, right))
+        (np.abs(at(end + out) - near) + 16 * EPS * np.abs(near)) / np.abs(out) for end, near, out in chords
     ]
-    steepest = np.maximum(*rises) / step * (1 + 1e-6)
+    steepest = np.max(rises, axis=0) * (1 + 1e-6)
     if isinstance(node, cp.abs | cp.logistic | cp.huber):
         steepest = np.fmin(steepest, 2 * float(node.M.value) if isinstance(node, cp.huber) else 1.0)
     least, most = np.minimum(left, right), np.maximum(left, right)

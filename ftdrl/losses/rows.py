@@ -82,18 +82,21 @@ class Rows(NamedTuple):
     def tangent(self, r: Array, signs: Array | None = None) -> Reading:
         """The tangent at any residuals r. For kinks, any `signs` in [-1, 1] give a minorant."""
         kind, matrix, offset, weights, matrix_mass, offset_mass, terms = self
-        heights = kind.value(r)
-        slopes = kind.slope(r) if signs is None else signs
+        heights, slopes = kind.value(r), kind.slope(r) if signs is None else signs
         pull = weights * slopes
-        value = float(weights.dot(heights))
-        if kind is ABSOLUTE:
-            intercept, steepness, size = float(pull.dot(offset)), math.sqrt(weights.sum()), value
+        if r.size == 1 and kind is not ABSOLUTE:
+            # The same sums in Python floats, which is twice as fast for the commonest loss.
+            force, value, shift = pull.item(), weights.item() * heights.item(), r.item()
+            intercept, steepness = value + force * (offset.item() - shift), math.sqrt(force * slopes.item())
+            size = abs(value) + abs(force * shift)
+        elif kind is ABSOLUTE:
+            value = size = float(weights.dot(heights))
+            intercept, steepness = float(pull.dot(offset)), math.sqrt(weights.sum())
         else:
-            lever = pull * r
-            intercept, steepness = value + float(pull.dot(offset) - lever.sum()), math.sqrt(pull.dot(slopes))
-            size = (value if kind.least == 0 else float(weights.dot(np.abs(heights)))) + float(
-                np.abs(lever).sum()
-            )
+            value = float(weights.dot(heights))
+            intercept, steepness = value + float(pull.dot(offset - r)), math.sqrt(pull.dot(slopes))
+            size = value if kind.least == 0 else float(weights.dot(np.abs(heights)))
+            size += float(np.abs(pull).dot(np.abs(r)))
         size += steepness * math.sqrt(offset_mass) + EPS * offset_mass
         depth = rounding_depth(terms) + rounding_depth(matrix.shape[1])
         return Reading(value, intercept, matrix.T @ pull, size, steepness * math.sqrt(matrix_mass), depth)

@@ -75,7 +75,7 @@ def facts(findings: Findings) -> list[tuple[str, str]]:
 
 def check_rows(checks: Iterable[Check]) -> list[tuple[str, ...]]:
     def verdict(check: Check) -> str:
-        if check.round is None:
+        if check.round is None or not (check.violated or check.measured):
             return check.verdict
         return (
             f"{check.verdict} in round {check.round}"

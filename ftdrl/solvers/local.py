@@ -54,10 +54,17 @@ class Local:
             for rows, r, own, dual, hypot in zip(self.blocks, self.residuals, self.signs, duals, self._hypots)
         ]
 
-    def hessian(self, curvatures: list[Array]) -> Array:
+    def hessian(self, curvatures: list[Array], negligible: float = 0.0) -> Array:
+        """Most kinks are far from their corner and add next to nothing; `negligible` is how much may be left out."""
         total = np.zeros((self.x.size, self.x.size))
         for rows, weights in zip(self.blocks, curvatures):
-            add_gram(total, rows.matrix, weights)
+            matrix = rows.matrix
+            if negligible and rows.kind is ABSOLUTE and type(matrix) is np.ndarray and rows.matrix_mass:
+                order = np.argsort(weights)
+                budget = negligible * float(rows.weights.sum()) / rows.matrix_mass
+                kept = order[np.searchsorted(np.cumsum(weights[order]), budget) :]
+                matrix, weights = matrix[kept], weights[kept]
+            add_gram(total, matrix, weights)
         return total
 
     def hessian_times(self, curvatures: list[Array], vector: Array) -> Array:

@@ -53,6 +53,7 @@ class _Search:
         )
         self.tau = start.memory.smoothing or self.goal
         if self.kinked and start.certificate.gap < math.inf:
+            # Far from the goal, sharp kinks would make Newton's method crawl.
             self.tau = max(
                 min(self.tau, start.certificate.gap), min(start.certificate.gap, 1e6 * self.goal) / 300
             )
@@ -79,14 +80,18 @@ class _Search:
             return 0.0
         return self.tau * (1.5 if self._smoothing_gap() < 0.15 * self.goal else 1.0)
 
+    def _sharpen(self) -> None:
+        """Smooth less, once the smoothing is a large part of the gap."""
+        cost = self._smoothing_gap()
+        if self.local is not None and cost > max(0.4 * self.goal, 0.2 * self.certificate.gap):
+            self.tau *= max(0.05, min(0.7, 0.3 * self.goal / cost))
+            self._move_to(Local(self.history, self.x, self.tau, self.local.residuals))
+
     def step(self) -> bool:
         if not math.isfinite(self.merit):
             return False
-        if self.kinked and self.local is not None and (cost := self._smoothing_gap()) > 0.4 * self.goal:
-            if self.steps == 0 or cost > 0.2 * self.certificate.gap:
-                self.tau *= max(0.05, min(0.7, 0.3 * self.goal / cost)) if self.steps else 1.0
-                self.duals = self.duals or self.local.signs
-                self._move_to(Local(self.history, self.x, self.tau, self.local.residuals))
+        if self.kinked and self.steps:
+            self._sharpen()
         self.steps += 1
         residual = self.objective.weight * self.theta + self.reading.slope
         fresh = self.inverse is None or self.kinked or self.matrix_free
@@ -109,7 +114,7 @@ class _Search:
         if self.matrix_free:
             direction = _solve_iteratively(local, curvatures, jacobian, weight, residual)
         else:
-            system = jacobian.times(local.hessian(curvatures))
+            system = jacobian.times(local.hessian(curvatures, 0.2 * weight * self.objective.geometry.sigma))
             system.flat[:: dim + 1] += weight
             if self.kinked:
                 direction = -np.linalg.solve(system, residual)

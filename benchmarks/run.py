@@ -1,0 +1,203 @@
+"""Measures ftdrl against its rivals, side by side with one BLAS thread:  python benchmarks/run.py [CASE ...]"""
+
+import copy
+import sys
+import tracemalloc
+from collections.abc import Callable, Iterator
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import rivals
+from streams import GEOMETRIES, Stream
+from threadpoolctl import threadpool_limits
+
+import ftdrl
+
+REPEATS = 5
+
+
+class Row(NamedTuple):
+    """`target` bounds ours / theirs. Below 1, it is shown as a speed-up."""
+
+    case: str
+    against: str
+    ours: float
+    theirs: float
+    target: float
+    unit: str = "ms"
+
+    def __str__(self) -> str:
+        ratio, scale = self.ours / self.theirs, 1e3 if self.unit == "ms" else 1e-6
+        if self.target <= 1 and self.unit == "ms":
+            found, goal = f"{1 / ratio:,.{int(ratio > 0.01)}f}x faster", f"{1 / self.target:.0f}x faster"
+        else:
+            found, goal = f"{ratio:.2f}x", f"within {self.target:g}x"
+        figures = " | ".join(
+            f"{value * scale:,.{0 if value * scale >= 100 else 1 if value * scale >= 10 else 4 if value * scale < 0.02 else 2}f} {self.unit}"
+            for value in (self.ours, self.theirs)
+        )
+        return f"| {self.case} | {self.against} | {figures} | {found} | {goal}{'' if ratio <= self.target else ', **missed**'} |"
+
+
+def best(*measures: Callable[[], float], repeats: int = REPEATS) -> list[float]:
+    """The least of several interleaved timings of each, since noise only adds."""
+    return np.min([[measure() for measure in measures] for _ in range(repeats)], axis=0).tolist()
+
+
+def against_cvxpy() -> Iterator[Row]:
+    for loss, speed_up in {
+        "logistic": 2000,
+        "least squares": 2000,
+        "hinge": 300,
+        "quantile": 300,
+        "Huber": 300,
+    }.items():
+        for geometry in GEOMETRIES:
+            stream = Stream(loss, geometry)
+            (ours,) = best(stream.late_update_time, repeats=3)
+            yield Row(
+                f"{loss}, {geometry}",
+                "cvxpy, stacked",
+                ours,
+                rivals.cvxpy_rebuilt(stream, True, 2),
+                1 / speed_up,
+            )
+
+
+def logistic() -> Iterator[Row]:
+    stream, tight = Stream(), Stream(rho_override=1e-6)
+    ours, refit, by_hand = best(
+        stream.late_update_time,
+        lambda: rivals.scikit_learn_refit(stream),
+        lambda: rivals.numpy_logistic(stream),
+    )
+    yield Row("logistic, Euclidean", "scikit-learn", ours, refit, 1 / 5)
+    yield Row("logistic, Euclidean", "NumPy by hand", ours, by_hand, 3)
+    yield Row(
+        "logistic, rho = 1e-6",
+        "scikit-learn",
+        *best(tight.late_update_time, lambda: rivals.scikit_learn_refit(tight)),
+        1 / 2,
+    )
+
+
+def unknown_loss() -> Iterator[Row]:
+    stream = Stream("power 1.5", dim=20, rounds=300)
+    (ours,) = best(stream.late_update_time, repeats=2)
+    yield Row(
+        "abs(r)^1.5, n = 20, T = 300",
+        "cvxpy, from the list",
+        ours,
+        rivals.cvxpy_rebuilt(stream, False, 8),
+        1 / 10,
+    )
+
+
+def long_runs() -> Iterator[Row]:
+    for loss in ("linear", "least squares"):
+        stream, learners = Stream(loss, rounds=100_000), []
+        learner = stream.learner()
+        # Replaying the two windows in turn keeps a drift in the machine's speed out of the ratio.
+        for start, stop in ((0, 500), (500, 99_000)):
+            stream.play(learner, range(start, stop))
+            learners.append((copy.deepcopy(learner), range(stop, stop + 1000)))
+        early, late = best(
+            *(
+                lambda saved=saved, rounds=rounds, s=stream: s.play(copy.deepcopy(saved), rounds).mean()
+                for saved, rounds in learners
+            )
+        )
+        yield Row(f"{loss}, T = 100,000", "its round 1,000", late, early, 1.3)
+        sizes = [max(_size(stream, saved, rounds)) for saved, rounds in learners]
+        yield Row(f"{loss}, T = 100,000", "its round 1,000", sizes[1], sizes[0], 1.3, "MB")
+    short, long = Stream(), Stream(rounds=20_000)
+    yield Row(
+        "logistic, T = 20,000",
+        "T = 2000",
+        *best(long.late_update_time, short.late_update_time, repeats=2),
+        10,
+    )
+    yield Row("logistic, T = 20,000", "T = 2000", _final_size(long), _final_size(short), 10, "MB")
+
+
+def _size(stream: Stream, saved: Any, rounds: range) -> Iterator[int]:
+    learner = copy.deepcopy(saved)
+    for start in range(0, len(rounds), 25):
+        stream.play(learner, rounds[start : start + 25])
+        yield held_by(learner)
+
+
+def _final_size(stream: Stream) -> int:
+    learner = stream.learner()
+    stream.play(learner, range(stream.rounds))
+    return held_by(learner)
+
+
+def held_by(learner: ftdrl.Learner) -> int:
+    """The bytes in a deep copy."""
+    tracemalloc.start()
+    twin = copy.deepcopy(learner)
+    size = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    del twin
+    return size
+
+
+def wide() -> Iterator[Row]:
+    dense, sparse = Stream(dim=1000), Stream(dim=50_000, nonzeros=50)
+    for name, stream in {"dense logistic, n = 1000": dense, "sparse logistic, n = 50,000": sparse}.items():
+        yield Row(
+            name,
+            "scikit-learn",
+            *best(stream.late_update_time, lambda s=stream: rivals.scikit_learn_refit(s), repeats=2),
+            1,
+        )
+    tracemalloc.start()
+    sparse.late_update_time()
+    yield Row("sparse logistic, peak allocation", "1 GB", tracemalloc.get_traced_memory()[1], 1e9, 1, "MB")
+    tracemalloc.stop()
+
+
+def gradients() -> Iterator[Row]:
+    stream = Stream()
+    batches = [[stream.rows[k] for k in batch] for batch in stream.due]
+
+    def ours() -> float:
+        learner = ftdrl.SDMD(stream.geometry, stream.eta, strict=True)
+        started = perf_counter()
+        for batch in batches:
+            learner.update(batch)
+        return (perf_counter() - started) / len(batches)
+
+    times = best(ours, lambda: rivals.numpy_descent(batches, stream.eta, 5.0, stream.dim), repeats=20)
+    yield Row("SDMD on gradient vectors", "bare NumPy", *times, 4)
+
+
+def whole_run() -> Iterator[Row]:
+    for loss in ("logistic", "least squares", "hinge"):
+        stream = Stream(loss)
+
+        def ours(stream: Stream = stream) -> float:
+            losses, learner = [stream.expression(k) for k in range(stream.rounds)], stream.learner()
+            started = perf_counter()
+            ftdrl.run(learner, losses, stream.delays)
+            return perf_counter() - started
+
+        times = best(ours, lambda s=stream: s.play(s.learner(), range(s.rounds)).sum(), repeats=3)
+        yield Row(f"`run`, {loss}", "its updates", *times, 2)
+
+
+CASES = {
+    case.__name__: case
+    for case in (against_cvxpy, logistic, unknown_loss, long_runs, wide, gradients, whole_run)
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(CASES):
+        sys.exit(f"Unknown case {unknown.pop()}; choose from {', '.join(CASES)}.")
+    print("| Case | Against | ftdrl | Theirs | Ratio | Target |\n|---|---|---|---|---|---|")
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or CASES:
+            for row in CASES[name]():
+                print(row, flush=True)
