@@ -28,9 +28,7 @@ def cvxpy_rebuilt(stream: Stream, stacked: bool, samples: int) -> float:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
-                cp.Problem(cp.Minimize(history + geometry.psi / stream.eta), geometry.constraints).solve(
-                    cp.CLARABEL
-                )
+                cp.Problem(cp.Minimize(history + geometry.psi / stream.eta), geometry.constraints).solve(cp.CLARABEL)
             except cp.SolverError:
                 print(f"  (cvxpy failed in round {t + 1}; its time until then is counted)")
         seconds.append(perf_counter() - started)
@@ -40,9 +38,7 @@ def cvxpy_rebuilt(stream: Stream, stacked: bool, samples: int) -> float:
 def scikit_learn_refit(stream: Stream) -> float:
     """At the loosest tolerance, on a ladder of half decades, whose every fit is within rho."""
     for tolerance in 10.0 ** -np.arange(1, 10, 0.5):
-        model = LogisticRegression(
-            C=stream.eta, fit_intercept=False, warm_start=True, tol=tolerance, max_iter=1000
-        )
+        model = LogisticRegression(C=stream.eta, fit_intercept=False, warm_start=True, tol=tolerance, max_iter=1000)
         seconds, order = [], stream.revealed(stream.rounds)
         rows, labels = stream.rows[order], stream.targets[order]
         counts = np.cumsum([len(batch) for batch in stream.due])

@@ -33,11 +33,9 @@ class Row(NamedTuple):
             found, goal = f"{1 / ratio:,.{int(ratio > 0.01)}f}x faster", f"{1 / self.target:.0f}x faster"
         else:
             found, goal = f"{ratio:.2f}x", f"within {self.target:g}x"
-        figures = " | ".join(
-            f"{value * scale:,.{0 if value * scale >= 100 else 1 if value * scale >= 10 else 4 if value * scale < 0.02 else 2}f} {self.unit}"
-            for value in (self.ours, self.theirs)
-        )
-        return f"| {self.case} | {self.against} | {figures} | {found} | {goal}{'' if ratio <= self.target else ', **missed**'} |"
+        figures = [f"{float(f'{value * scale:.3g}'):,g} {self.unit}" for value in (self.ours, self.theirs)]
+        goal += "" if ratio <= self.target else ", **missed**"
+        return f"| {' | '.join([self.case, self.against, *figures, found, goal])} |"
 
 
 def best(*measures: Callable[[], float], repeats: int = REPEATS) -> list[float]:
@@ -57,23 +55,16 @@ def against_cvxpy() -> Iterator[Row]:
             stream = Stream(loss, geometry)
             (ours,) = best(stream.late_update_time, repeats=3)
             yield Row(
-                f"{loss}, {geometry}",
-                "cvxpy, stacked",
-                ours,
-                rivals.cvxpy_rebuilt(stream, True, 2),
-                1 / speed_up,
+                f"{loss}, {geometry}", "cvxpy, stacked", ours, rivals.cvxpy_rebuilt(stream, True, 2), 1 / speed_up
             )
 
 
 def logistic() -> Iterator[Row]:
     stream, tight = Stream(), Stream(rho_override=1e-6)
-    ours, refit, by_hand = best(
-        stream.late_update_time,
-        lambda: rivals.scikit_learn_refit(stream),
-        lambda: rivals.numpy_logistic(stream),
-    )
-    yield Row("logistic, Euclidean", "scikit-learn", ours, refit, 1 / 5)
-    yield Row("logistic, Euclidean", "NumPy by hand", ours, by_hand, 3)
+    times = best(stream.late_update_time, lambda: rivals.scikit_learn_refit(stream))
+    yield Row("logistic, Euclidean", "scikit-learn", *times, 1 / 5)
+    times = best(stream.late_update_time, lambda: rivals.numpy_logistic(stream), repeats=15)
+    yield Row("logistic, Euclidean", "NumPy by hand", *times, 3)
     yield Row(
         "logistic, rho = 1e-6",
         "scikit-learn",
@@ -86,11 +77,7 @@ def unknown_loss() -> Iterator[Row]:
     stream = Stream("power 1.5", dim=20, rounds=300)
     (ours,) = best(stream.late_update_time, repeats=2)
     yield Row(
-        "abs(r)^1.5, n = 20, T = 300",
-        "cvxpy, from the list",
-        ours,
-        rivals.cvxpy_rebuilt(stream, False, 8),
-        1 / 10,
+        "abs(r)^1.5, n = 20, T = 300", "cvxpy, from the list", ours, rivals.cvxpy_rebuilt(stream, False, 8), 1 / 10
     )
 
 
@@ -112,12 +99,7 @@ def long_runs() -> Iterator[Row]:
         sizes = [max(_size(stream, saved, rounds)) for saved, rounds in learners]
         yield Row(f"{loss}, T = 100,000", "its round 1,000", sizes[1], sizes[0], 1.3, "MB")
     short, long = Stream(), Stream(rounds=20_000)
-    yield Row(
-        "logistic, T = 20,000",
-        "T = 2000",
-        *best(long.late_update_time, short.late_update_time, repeats=2),
-        10,
-    )
+    yield Row("logistic, T = 20,000", "T = 2000", *best(long.late_update_time, short.late_update_time, repeats=2), 10)
     yield Row("logistic, T = 20,000", "T = 2000", _final_size(long), _final_size(short), 10, "MB")
 
 
@@ -188,10 +170,7 @@ def whole_run() -> Iterator[Row]:
         yield Row(f"`run`, {loss}", "its updates", *times, 2)
 
 
-CASES = {
-    case.__name__: case
-    for case in (against_cvxpy, logistic, unknown_loss, long_runs, wide, gradients, whole_run)
-}
+CASES = {case.__name__: case for case in (against_cvxpy, logistic, unknown_loss, long_runs, wide, gradients, whole_run)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(CASES):

@@ -53,9 +53,7 @@ class Stream:
         if self.nonzeros is None:
             self.rows: Any = rng.uniform(-1, 1, (rounds, dim))
         else:
-            columns = np.concatenate(
-                [np.sort(rng.choice(dim, self.nonzeros, replace=False)) for _ in range(rounds)]
-            )
+            columns = np.concatenate([np.sort(rng.choice(dim, self.nonzeros, replace=False)) for _ in range(rounds)])
             starts = np.arange(rounds + 1, dtype=np.int32) * self.nonzeros
             self.rows = sp.csr_array(
                 (rng.uniform(-1, 1, columns.size), columns.astype(np.int32), starts), (rounds, dim)
@@ -66,9 +64,7 @@ class Stream:
         self.geometry = GEOMETRIES[self.geometry_name](self.x)
         self.delays = ftdrl.delays.uniform(rounds, 10)
         self.due = schedule(self.delays)
-        self.lipschitz = max(
-            read_loss(self.expression(k), self.geometry).lipschitz for k in range(min(rounds, 2000))
-        )
+        self.lipschitz = max(read_loss(self.expression(k), self.geometry).lipschitz for k in range(min(rounds, 2000)))
         self.eta = ftdrl.theory.tuned_rate(self.geometry, self.lipschitz, rounds, int(self.delays.sum()))
         self.rho = self.rho_override or self.eta * self.lipschitz**2 / (8 * self.geometry.sigma)
 

@@ -63,9 +63,7 @@ def _load(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'ftdrl' has no attribute {name!r}")
     home = next((module for module, names in _HOMES.items() if name in names.split()), None)
-    globals()[name] = (
-        getattr(import_module(f"ftdrl.{home}"), name) if home else import_module(f"ftdrl.{name}")
-    )
+    globals()[name] = getattr(import_module(f"ftdrl.{home}"), name) if home else import_module(f"ftdrl.{name}")
     return globals()[name]
 
 

@@ -57,6 +57,13 @@ def norm(vector: Array, order: float = 2.0) -> float:
     return largest * float(((size / largest) ** order).sum()) ** (1.0 / order)
 
 
+def filled(value: float | Array, size: int) -> Array:
+    """`value` if it is an array already. np.full is slow for the commonest size, one."""
+    if not isinstance(value, float):
+        return value
+    return np.array((value,)) if size == 1 else np.full(size, value)
+
+
 def dual_order(order: float) -> float:
     if order == 1.0:
         return math.inf
@@ -65,6 +72,13 @@ def dual_order(order: float) -> float:
 
 def to_sparse(matrix: Matrix) -> Matrix:
     return sp.diags_array(matrix.entries, format="csr") if type(matrix) is Diagonal else sp.csr_array(matrix)
+
+
+def canonical(matrix: Matrix) -> Matrix:
+    """A CSR copy with sorted, distinct indices: norms can be read off its data, and SciPy will never reorder it."""
+    copy = sp.csr_array(matrix, dtype=float, copy=True)
+    copy.sum_duplicates()
+    return copy
 
 
 def to_dense(matrix: Matrix) -> Array:
@@ -87,7 +101,7 @@ def scale_rows(matrix: Matrix, factor: float | Array) -> Matrix:
     if type(matrix) is np.ndarray:
         return matrix * factor[:, None]
     data = matrix.data * np.repeat(factor, np.diff(matrix.indptr))
-    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
 
 def add_gram(total: Array, matrix: Matrix, weights: Array) -> None:

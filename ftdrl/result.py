@@ -46,11 +46,7 @@ def run(learner: Learner, losses: Iterable[Any], delays: Any, *, progress: bool 
         from tqdm import tqdm
 
         rounds = tqdm(
-            rounds,
-            total=replay.length,
-            unit="round",
-            leave=False,
-            mininterval=0.1 if sys.stderr.isatty() else 10,
+            rounds, total=replay.length, unit="round", leave=False, mininterval=0.1 if sys.stderr.isatty() else 10
         )
     for _ in rounds:
         pass
@@ -145,10 +141,7 @@ class Result:
         """Both regret bounds, and the lemmas on steps and distances, each with its verdict."""
         findings = self._findings
         if not findings.checks and self._setting is not None:
-            found = [
-                regret_check(bound, self.regret, self.losses)
-                for bound in (findings.derived, findings.theorem)
-            ]
+            found = [regret_check(bound, self.regret, self.losses) for bound in (findings.derived, findings.theorem)]
             with np.errstate(all="ignore"):
                 found += lemma_checks(self._setting)
             self._findings = replace(findings, checks=tuple(found))
@@ -164,14 +157,10 @@ class Result:
         if points is None and self._findings.prefixes:
             return self._findings.prefixes
         if self._setting is None:
-            raise FtdrlError(
-                "A loaded result has no losses to solve; call prefix_regret() for the stored prefixes."
-            )
+            raise FtdrlError("A loaded result has no losses to solve; call prefix_regret() for the stored prefixes.")
         with np.errstate(all="ignore"):
             found = tuple(
-                hindsight.prefixes(
-                    self._setting, _PREFIXES if points is None else checks.whole("points", points)
-                )
+                hindsight.prefixes(self._setting, _PREFIXES if points is None else checks.whole("points", points))
             )
         if points is None:
             self._findings = replace(self._findings, prefixes=found)

@@ -71,9 +71,7 @@ def theorem3(
     _require_positive(G=G, R=R, xi=xi, sigma=sigma, T=T, D=D, eta=eta)
     load = T + 4 * D
     first_order = eta * (G**2 * load + 8 * xi * R * G * T + 2 * eta * G * load) / (2 * sigma)
-    return Guarantee(
-        first_order + 2 * eta**2 * xi * G**2 * D / sigma**2 + divergence / eta, eta, eta**3 / (2 * sigma)
-    )
+    return Guarantee(first_order + 2 * eta**2 * xi * G**2 * D / sigma**2 + divergence / eta, eta, eta**3 / (2 * sigma))
 
 
 def theorem4(*, G: float, R: float, xi: float, sigma: float, gamma: float, T: int, d: float) -> Guarantee:
@@ -129,23 +127,14 @@ def tuned_rate(geometry: Geometry, G: float, T: int, D: float, *, mirror: bool =
 
 
 def corollary1(
-    example: str,
-    *,
-    G: float,
-    T: int,
-    D: float,
-    R: float | None = None,
-    n: int | None = None,
-    p: float | None = None,
+    example: str, *, G: float, T: int, D: float, R: float | None = None, n: int | None = None, p: float | None = None
 ) -> Guarantee:
     """Theorem 1 at its best rate."""
     sigma, psi_range = _sigma(example, p), _psi_range(example, R, n)
     return theorem1(G=G, sigma=sigma, T=T, D=D, eta=_tuned(sigma, psi_range, G, T, D), psi_gap=psi_range)
 
 
-def corollary2(
-    example: str, *, G: float, gamma: float, T: int, d: float, p: float | None = None
-) -> Guarantee:
+def corollary2(example: str, *, G: float, gamma: float, T: int, d: float, p: float | None = None) -> Guarantee:
     """Theorem 2 in one of the three geometries."""
     return theorem2(G=G, sigma=_sigma(example, p), gamma=gamma, T=T, d=d)
 
@@ -165,22 +154,12 @@ def corollary3(
     _require_positive(xi=xi)
     sigma, radius, twice_range = _sigma(example, p), _radius(example, R), 2 * _psi_range(example, R, n)
     eta = _tuned(sigma, twice_range, G, T, D)
-    leading = G * math.sqrt(twice_range * (T + 4 * D) / sigma) + 4 * xi * radius * math.sqrt(
-        twice_range * T / sigma
-    )
+    leading = G * math.sqrt(twice_range * (T + 4 * D) / sigma) + 4 * xi * radius * math.sqrt(twice_range * T / sigma)
     return Guarantee(leading + 2 * xi * twice_range / sigma + 5 * twice_range / G, eta, eta**3 / (2 * sigma))
 
 
 def corollary4(
-    example: str,
-    *,
-    G: float,
-    xi: float,
-    gamma: float,
-    T: int,
-    d: float,
-    R: float | None = None,
-    p: float | None = None,
+    example: str, *, G: float, xi: float, gamma: float, T: int, d: float, R: float | None = None, p: float | None = None
 ) -> Guarantee:
     """Theorem 4 in one of the three geometries."""
     return theorem4(G=G, R=_radius(example, R), xi=xi, sigma=_sigma(example, p), gamma=gamma, T=T, d=d)
@@ -202,15 +181,7 @@ def corollary5(
 
 
 def corollary6(
-    example: str,
-    *,
-    G: float,
-    xi: float,
-    gamma: float,
-    T: int,
-    d: float,
-    R: float | None = None,
-    p: float | None = None,
+    example: str, *, G: float, xi: float, gamma: float, T: int, d: float, R: float | None = None, p: float | None = None
 ) -> Guarantee:
     """Theorem 6 in one of the three geometries."""
     return theorem6(G=G, R=_radius(example, R), xi=xi, sigma=_sigma(example, p), gamma=gamma, T=T, d=d)

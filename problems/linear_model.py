@@ -28,18 +28,14 @@ def examples(
             raise ftdrl.FtdrlError(f"The option {next(iter(reading))} is unknown, or needs --data.")
         return _synthetic(task, rng, rounds or 2000, dim or 100)
     if dim is not None:
-        raise ftdrl.FtdrlError(
-            "The data sets the dimension; leave out --dim, or pick columns with --features."
-        )
+        raise ftdrl.FtdrlError("The data sets the dimension; leave out --dim, or pick columns with --features.")
     loaded = ftdrl.load_data(data, task, **reading)
     count = loaded.features.shape[0]
     if shuffle and loaded.delays is not None:
         raise ftdrl.FtdrlError("Rows that have their own delays cannot be shuffled.")
     order = (rng.permutation(count) if shuffle else np.arange(count))[:rounds]
     delays = None if loaded.delays is None else loaded.delays[order]
-    return replace(
-        loaded, features=loaded.features[order], target=np.asarray(loaded.target)[order], delays=delays
-    )
+    return replace(loaded, features=loaded.features[order], target=np.asarray(loaded.target)[order], delays=delays)
 
 
 def _synthetic(task: str, rng: np.random.Generator, rounds: int, dim: int) -> ftdrl.Dataset:

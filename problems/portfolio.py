@@ -27,9 +27,7 @@ def problem(
             raise ftdrl.FtdrlError(f"The option {next(iter(reading))} is unknown, or needs --data.")
         relatives = np.random.default_rng(seed).lognormal(0.0, 0.03, (rounds or 1000, dim or 10))
     elif dim is not None:
-        raise ftdrl.FtdrlError(
-            "The data sets the dimension; leave out --dim, or pick assets with --features."
-        )
+        raise ftdrl.FtdrlError("The data sets the dimension; leave out --dim, or pick assets with --features.")
     else:
         loaded = ftdrl.load_data(data, "portfolio", **reading)
         relatives, notes = np.asarray(loaded.features)[:rounds], list(loaded.notes)
@@ -43,9 +41,7 @@ def problem(
         space = ftdrl.Entropic(x, floor, limits)
     elif geometry in ("euclidean", "pnorm"):
         space = (
-            ftdrl.PNorm(x, p, constraints=simplex)
-            if geometry == "pnorm"
-            else ftdrl.Euclidean(x, constraints=simplex)
+            ftdrl.PNorm(x, p, constraints=simplex) if geometry == "pnorm" else ftdrl.Euclidean(x, constraints=simplex)
         )
     else:
         raise ftdrl.FtdrlError(f"geometry must be euclidean, entropic or pnorm, not {geometry!r}.")

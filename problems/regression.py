@@ -10,12 +10,7 @@ import ftdrl
 
 
 def problem(
-    *,
-    geometry: str = "euclidean",
-    radius: float = 5.0,
-    p: float = 1.5,
-    floor: float | None = 0.0,
-    **source: Any,
+    *, geometry: str = "euclidean", radius: float = 5.0, p: float = 1.5, floor: float | None = 0.0, **source: Any
 ) -> ftdrl.Problem:
     data = examples("regression", **source)
     x = cp.Variable(data.features.shape[1])

@@ -1,7 +1,6 @@
 """LIBSVM, ARFF, MAT, xlsx, bundled and public data, against other readers or known values."""
 
 import datetime
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -35,13 +34,6 @@ def saved(tmp_path):
         return tmp_path / "data.numer"
 
     return save
-
-
-def public(name):
-    path = Path(__file__).parents[2] / "shared" / "data" / name
-    if not path.exists():
-        pytest.skip(f"the public data file {name} is not present")
-    return path
 
 
 def workbook(path, **sheets):
@@ -179,32 +171,28 @@ def test_bundled_data(name):
         assert (data.target == 1).sum() == {"breast_cancer": 357, "digits": 896, "iris": 50, "wine": 59}[name]
 
 
-def test_german_credit():
-    path = public("german.numer")
+def test_german_credit(public_data):
+    path = public_data / "german.numer"
     matrix, labels = datasets.load_svmlight_file(str(path))
     data = load_data(path, "classification", **RAW)
     assert np.array_equal(data.features, matrix.toarray())
     assert np.array_equal(data.target, labels)
 
 
-def test_triazines():
-    path = public("triazines.arff")
+def test_triazines(public_data):
+    path = public_data / "triazines.arff"
     data = load_data(path, "regression", **RAW)
-    assert np.array_equal(
-        np.column_stack([data.features, data.target]), scipy.io.arff.loadarff(path)[0].tolist()
-    )
+    assert np.array_equal(np.column_stack([data.features, data.target]), scipy.io.arff.loadarff(path)[0].tolist())
     assert load_data(path, "regression").features.shape == (186, 60 - 2 + 1)
 
 
 @pytest.mark.parametrize("name", ["djia.mat", "nyse-o.mat"])
-def test_price_relatives_come_through_unchanged(name):
-    path = public(name)
+def test_price_relatives_come_through_unchanged(name, public_data):
+    path = public_data / name
     assert np.array_equal(load_data(path, "portfolio").features, scipy.io.loadmat(path)["data"])
 
 
-def test_taxi_delays():
+def test_taxi_delays(public_data):
     columns = {"time_column": "pickup", "feedback_column": "dropoff"}
-    data = load_data(
-        public("taxis.csv"), "regression", target="fare", features="distance,passengers", **columns
-    )
+    data = load_data(public_data / "taxis.csv", "regression", target="fare", features="distance,passengers", **columns)
     assert (len(data.delays), data.delays.sum(), data.delays.max()) == (6433, 23201, 25)

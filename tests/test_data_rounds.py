@@ -49,9 +49,7 @@ def test_delays_count_the_later_rows_that_start_before_the_feedback(trips):
     ],
 )
 def test_spellings_of_times(spell):
-    data = timed(
-        *(times.strftime(spell) if isinstance(spell, str) else spell(times) for times in (STARTS, ENDS))
-    )
+    data = timed(*(times.strftime(spell) if isinstance(spell, str) else spell(times) for times in (STARTS, ENDS)))
     assert data.target.tolist() == [1, 2, 0, 3]
     assert data.delays.tolist() == [3, np.inf, 1, 1]
     assert data.names == ("x",)
@@ -89,11 +87,7 @@ def test_faults_in_times(starts, ends, message):
 
 def test_given_delays_follow_their_rows():
     frame = pd.DataFrame({"t": [3, 1, 2], "x": [1, 2, 3], "y": [4, 5, 6], "lag": [2, None, 7]})
-    assert load_data(frame, "regression", time_column="t", delay_column="lag").delays.tolist() == [
-        np.inf,
-        7,
-        2,
-    ]
+    assert load_data(frame, "regression", time_column="t", delay_column="lag").delays.tolist() == [np.inf, 7, 2]
     for bad in (0, 1.5, -np.inf):
         with pytest.raises(FtdrlError, match="row 1, column 'lag'"):
             load_data(frame.assign(lag=[1, bad, 1]), "regression", delay_column="lag")
@@ -114,11 +108,7 @@ def test_given_delays_follow_their_rows():
     ],
 )
 def test_two_classes_become_signs(labels):
-    assert load_data(pd.DataFrame({"x": [1, 2, 3], "y": labels}), "classification").target.tolist() == [
-        1,
-        -1,
-        1,
-    ]
+    assert load_data(pd.DataFrame({"x": [1, 2, 3], "y": labels}), "classification").target.tolist() == [1, -1, 1]
 
 
 @pytest.mark.parametrize(
@@ -153,16 +143,7 @@ def test_defaults_are_applied_and_reported_and_the_frame_is_untouched():
     assert data.names == ("size", "colour=(missing)", "colour=blue", "colour=red", "intercept")
     np.testing.assert_allclose(data.features, np.column_stack([expected, np.ones(4)]), atol=1e-14)
     np.testing.assert_allclose(data.target, scale(before["y"]), atol=1e-14)
-    for fact in (
-        "'user_id'",
-        "'name'",
-        "'seen'",
-        "'fixed'",
-        "2 missing",
-        "future rows",
-        "mean 3,",
-        "last column",
-    ):
+    for fact in ("'user_id'", "'name'", "'seen'", "'fixed'", "2 missing", "future rows", "mean 3,", "last column"):
         assert fact in " ".join(data.notes)
     load_data(frame, "regression", **RAW).target[:] = 0
     pd.testing.assert_frame_equal(frame, before)

@@ -6,7 +6,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+import ftdrl
+
 N = 4
+# Strictly inside every X below.
+INSIDE = np.array([0.2, 0.3, 0.3, 0.2])
 
 
 def symmetric(rng, x, s):
@@ -86,16 +90,12 @@ GENERAL = {
     "inv_pos": lambda g, x, s: cp.inv_pos(positive(g, x, s)),
     "entropy": lambda g, x, s: -s * cp.sum(cp.entr(x + 0.1)) + row(g, x, s),
     "kl": lambda g, x, s: cp.kl_div(positive(g, x, s), positive(g, x, s)),
-    "geo_mean": lambda g, x, s: (
-        -s * cp.geo_mean(x + 0.2, g.integers(1, 5, x.size), approx=False) + row(g, x, s)
-    ),
+    "geo_mean": lambda g, x, s: -s * cp.geo_mean(x + 0.2, g.integers(1, 5, x.size), approx=False) + row(g, x, s),
     "quad_over_lin": lambda g, x, s: cp.quad_over_lin(rows(g, x, s), positive(g, x, s)),
     "lambda_max": lambda g, x, s: cp.lambda_max(symmetric(g, x, s)),
     "log_det": lambda g, x, s: -cp.log_det(symmetric(g, x, s / 4) + 1.5 * s * np.eye(3)),
     "nuclear": lambda g, x, s: cp.normNuc(cp.vstack([rows(g, x, s), rows(g, x, s)])),
-    "mixed": lambda g, x, s: (
-        cp.logistic(cp.abs(row(g, x, s))) + cp.pos(row(g, x, s)) + cp.square(row(g, x, s))
-    ),
+    "mixed": lambda g, x, s: cp.logistic(cp.abs(row(g, x, s))) + cp.pos(row(g, x, s)) + cp.square(row(g, x, s)),
 }
 LOSSES = FAST | GENERAL
 
@@ -113,8 +113,6 @@ def oracle_geometry(name, x):
 
 
 def make_geometry(name, x):
-    import ftdrl
-
     psi, _, limits = oracle_geometry(name, x)
     if name.startswith("entropic"):
         return ftdrl.Entropic(x, floor=0.02 * ("floor" in name), constraints=limits)
@@ -142,13 +140,19 @@ def violation(constraints, x, point):
     return max((float(np.max(c.violation())) for c in constraints), default=0.0)
 
 
-def best_known(objective, constraints, x, inner):
-    """The objective at a tight cvxpy solution, drawn towards the feasible point `inner` until it is feasible."""
-    problem = cp.Problem(cp.Minimize(objective), constraints)
-    for options in (
-        {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},
-        {"max_step_fraction": 0.8},
-    ):
+def onto_equalities(constraints, x, point):
+    x.value = point
+    equalities = [c.expr for c in constraints if isinstance(c, cp.constraints.Equality)]
+    if not equalities:
+        return point
+    normals = np.array([np.ravel(e.grad[x].toarray()) for e in equalities])
+    return point - np.linalg.lstsq(normals, [float(e.value) for e in equalities])[0]
+
+
+def best_known(objective, constraints, x):
+    """The objective at a tight cvxpy solution, moved just far enough to be feasible: at least the true minimum."""
+    problem, best = cp.Problem(cp.Minimize(objective), constraints), np.inf
+    for options in ({"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}, {"max_step_fraction": 0.8}):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
@@ -157,11 +161,47 @@ def best_known(objective, constraints, x, inner):
             except BaseException as error:
                 if type(error).__name__ not in ("SolverError", "PanicException"):
                     raise
-                continue
-        if x.value is not None:
-            solution = x.value.copy()
-            for share in [0, *10.0 ** np.arange(-12, 1)]:
-                point = solution + share * (inner - solution)
-                if violation(constraints, x, point) <= 1e-14 and value_at(objective, x, point) < np.inf:
-                    return value_at(objective, x, point)
-    return np.inf
+        solution = INSIDE if x.value is None else onto_equalities(constraints, x, x.value.copy())
+        for share in [0, *10.0 ** np.arange(-12, 1)]:
+            point = solution + share * (INSIDE - solution)
+            if violation(constraints, x, point) <= 1e-15 and value_at(objective, x, point) < np.inf:
+                best = min(best, value_at(objective, x, point))
+                break
+        if problem.status == cp.OPTIMAL:
+            break
+    return best
+
+
+LEARNERS = {
+    "FTDRL": lambda g, **o: ftdrl.FTDRL(g, 0.1, **o),
+    "FTDRL anytime": ftdrl.FTDRL,
+    "LinearisedFTDRL": ftdrl.LinearisedFTDRL,
+    "FTDL": ftdrl.FTDL,
+    "DMD": lambda g, **o: ftdrl.DMD(g, 0.1, **o),
+    "DMD anytime": ftdrl.DMD,
+    "SDMD": lambda g, **o: ftdrl.SDMD(g, 0.1, **o),
+    "SDMD anytime": ftdrl.SDMD,
+    "DOGD": lambda g, **o: ftdrl.DOGD(g, 0.1, **o),
+    "DOGD anytime": ftdrl.DOGD,
+    "DMDRSC": lambda g, **o: ftdrl.DMDRSC(g, 0.5, **o),
+    "SDMDRSC": lambda g, **o: ftdrl.SDMDRSC(g, 0.5, **o),
+    "DOGDSC": lambda g, **o: ftdrl.DOGDSC(g, 0.25, **o),
+    "Doubling FTDRL": lambda g, **o: ftdrl.Doubling(ftdrl.FTDRL, g, 3, **o),
+    "Doubling DMD": lambda g, **o: ftdrl.Doubling(ftdrl.DMD, g, 3, **o),
+    "Doubling SDMD": lambda g, **o: ftdrl.Doubling(ftdrl.SDMD, g, 3, **o),
+}
+
+
+def strongly_convex_stream(geometry, rounds, seed=0, loss="logistic"):
+    """Losses that suit every learner in LEARNERS."""
+    rng = np.random.default_rng(seed)
+    return [LOSSES[loss](rng, geometry.x, 1) + 0.5 * geometry.psi for _ in range(rounds)]
+
+
+def feed(learner, losses, x):
+    """End a round with these losses, in the form that the learner takes."""
+    if learner.feedback.name == "GRADIENT":
+        losses = [ftdrl.subgradient(f, x, learner.decision) if isinstance(f, cp.Expression) else f for f in losses]
+    if isinstance(learner, ftdrl.Doubling):
+        return learner.update(losses, rounds=[learner.round + 1] * len(losses))
+    return learner.update(losses)

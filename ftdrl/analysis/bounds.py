@@ -73,14 +73,10 @@ def _inexactness(setting: Setting, moves: Moves) -> float:
     """The sum of c_j + r_j * (the slopes of the feedback still waiting after move j)."""
     trace, slopes = setting.trace, setting.slopes
     residuals = moves.gradients + (moves.thetas - moves.centres) / moves.etas[:, None]
-    costs = np.where(
-        moves.exact, 0.0, np.maximum((residuals * (moves.points - setting.comparator)).sum(axis=1), 0.0)
-    )
+    costs = np.where(moves.exact, 0.0, np.maximum((residuals * (moves.points - setting.comparator)).sum(axis=1), 0.0))
     # A pull towards the start has no gradient to bound its length, so it is charged in full.
     strays = np.where(
-        moves.applied,
-        np.sqrt(2 * moves.etas * moves.gaps / setting.steps_in.sigma),
-        move_lengths(setting, moves),
+        moves.applied, np.sqrt(2 * moves.etas * moves.gaps / setting.steps_in.sigma), move_lengths(setting, moves)
     )
     spent = np.concatenate([[0.0], np.cumsum(slopes[trace.order])])[np.cumsum(moves.applied)]
     waiting = np.maximum(np.cumsum(slopes)[moves.rounds] - spent, 0.0)
@@ -88,12 +84,7 @@ def _inexactness(setting: Setting, moves: Moves) -> float:
 
 
 def _bound_c(setting: Setting) -> float:
-    trace, slopes, geometry, moves = (
-        setting.trace,
-        setting.slopes,
-        setting.steps_in,
-        setting.trace.played_moves,
-    )
+    trace, slopes, geometry, moves = (setting.trace, setting.slopes, setting.steps_in, setting.trace.played_moves)
     divergence = geometry.potential.divergence(setting.comparator, trace.decisions[0])
     # The rate at which each feedback is applied. What is never applied keeps the last one.
     rates = np.repeat(moves.etas, moves.applied)
@@ -111,9 +102,7 @@ def _bound_d(setting: Setting) -> float:
     if method.gamma is None or setting.gamma < method.gamma:
         raise NotApplicable(f"the losses are not {method.gamma:g}-strongly convex relative to psi")
     counts = (
-        np.arange(1, len(trace) + 1)
-        if method.algorithm == "SDMDRSC"
-        else np.maximum(np.cumsum(trace.arriving()), 1)
+        np.arange(1, len(trace) + 1) if method.algorithm == "SDMDRSC" else np.maximum(np.cumsum(trace.arriving()), 1)
     )
     etas = (2 if method.is_baseline else 1) / (method.gamma * counts)
     arriving, waiting = trace.arriving(slopes), np.append(trace.outstanding(slopes)[1:], 0.0)

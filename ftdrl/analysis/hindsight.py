@@ -28,9 +28,7 @@ class Prefix(NamedTuple):
 
 
 def best_point(geometry: Geometry, losses: list[Loss], guess: Array) -> Solution:
-    return minimise(
-        Objective(geometry, History.of(geometry.dim, losses), 0.0), Solution(guess, UNSOLVED), 0.0
-    )
+    return minimise(Objective(geometry, History.of(geometry.dim, losses), 0.0), Solution(guess, UNSOLVED), 0.0)
 
 
 def regret_interval(losses: Array, upper: float, lower: float) -> tuple[float, float]:
@@ -43,9 +41,7 @@ def regret_interval(losses: Array, upper: float, lower: float) -> tuple[float, f
 
 def spread_rounds(total: int, count: int) -> Array:
     """Up to `count` distinct numbers from 1 to `total`, evenly spaced and ending there."""
-    return (
-        np.unique(np.ceil(np.arange(1, count + 1) * total / count).astype(int)) if total else np.zeros(0, int)
-    )
+    return np.unique(np.ceil(np.arange(1, count + 1) * total / count).astype(int)) if total else np.zeros(0, int)
 
 
 def prefixes(setting: Setting, count: int) -> Iterator[Prefix]:
@@ -59,11 +55,8 @@ def prefixes(setting: Setting, count: int) -> Iterator[Prefix]:
         best = minimise(Objective(geometry, history, 0.0), start, tolerance)
         part = setting.window(0, stop, best.x)
         bounds = [
-            math.nan if found.value is None else found.value
-            for found in (derived_bound(part), theorem_bound(part))
+            math.nan if found.value is None else found.value for found in (derived_bound(part), theorem_bound(part))
         ]
         yield Prefix(
-            stop,
-            *regret_interval(trace.losses[:stop], best.certificate.upper, best.certificate.lower),
-            *bounds,
+            stop, *regret_interval(trace.losses[:stop], best.certificate.upper, best.certificate.lower), *bounds
         )

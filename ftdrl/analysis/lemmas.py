@@ -30,17 +30,11 @@ def lemma_checks(setting: Setting) -> Iterator[Check]:
             yield at_most(claim, *_paper_steps(setting), slack)
         except NotApplicable as reason:
             yield not_applicable(claim, reason)
-    epochs = [
-        (start, setting.window(start, stop, setting.comparator))
-        for start, stop in setting.trace.epoch_spans()
-    ]
+    epochs = [(start, setting.window(start, stop, setting.comparator)) for start, stop in setting.trace.epoch_spans()]
     if setting.trace.moves is not None:
         parts = [_any_mirror_step(epoch, start) for start, epoch in epochs]
-        yield at_most(
-            "step length <= eta |g| / sigma + sqrt(2 eta gap / sigma)",
-            *map(np.concatenate, zip(*parts)),
-            slack,
-        )
+        lengths, limits, rounds = map(np.concatenate, zip(*parts))
+        yield at_most("step length <= eta |g| / sigma + sqrt(2 eta gap / sigma)", lengths, limits, rounds, slack)
     start, longest = max(epochs, key=lambda epoch: len(epoch[1].trace))
     yield _distance(longest, start, slack)
     yield _overtaking(setting)
@@ -63,11 +57,7 @@ def _paper_steps(setting: Setting) -> tuple[Array, Array, Array]:
     if number == 6:
         earlier = 1 / (setting.gamma * np.maximum(moves.rounds, 1))
     limits = (moves.etas * moves.applied * steepest + moves.etas**2 + earlier**2) / sigma
-    return (
-        move_lengths(setting, moves),
-        limits + earlier**2 * geometry.psi_smoothness / sigma**2,
-        moves.rounds,
-    )
+    return (move_lengths(setting, moves), limits + earlier**2 * geometry.psi_smoothness / sigma**2, moves.rounds)
 
 
 def _any_mirror_step(setting: Setting, start: int) -> tuple[Array, Array, Array]:
@@ -94,23 +84,13 @@ def _sampled_objectives(setting: Setting) -> Iterator[tuple[int, Objective, Arra
                 geometry.sigma / moves.etas[j],
             )
         return
-    seen = (
-        setting.losses if trace.gradients is None else [Loss.linear(gradient) for gradient in trace.gradients]
-    )
+    seen = setting.losses if trace.gradients is None else [Loss.linear(gradient) for gradient in trace.gradients]
     history, used, known = History.of(geometry.dim), 0, trace.known
     for t in spread_rounds(len(trace), _DISTANCE_SAMPLES) - 1:
         history, used = history.plus(seen[k] for k in trace.order[used : known[t]]), known[t]
-        modulus = (
-            setting.modulus * used if setting.method.algorithm == "FTDL" else geometry.sigma / trace.etas[t]
-        )
+        modulus = setting.modulus * used if setting.method.algorithm == "FTDL" else geometry.sigma / trace.etas[t]
         if modulus:
-            yield (
-                t,
-                Objective(geometry, history, 1 / trace.etas[t]),
-                trace.decisions[t],
-                trace.gaps[t],
-                modulus,
-            )
+            yield (t, Objective(geometry, history, 1 / trace.etas[t]), trace.decisions[t], trace.gaps[t], modulus)
 
 
 def _distance(setting: Setting, start: int, slack: float) -> Check:

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence, Sized
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -57,7 +58,8 @@ def _require_room(rounds: int, dim: int) -> None:
     if rounds > MAX_ROUNDS or rounds * dim > MAX_DENSE_ENTRIES:
         raise FtdrlError(
             f"A run keeps every decision, and {rounds:,} rounds of dimension {dim:,} are past the limit of "
-            f"{MAX_ROUNDS:,} rounds and {MAX_DENSE_ENTRIES:,} numbers. Use fewer rounds, or call update in your own loop."
+            f"{MAX_ROUNDS:,} rounds and {MAX_DENSE_ENTRIES:,} numbers. "
+            "Use fewer rounds, or call update in your own loop."
         )
 
 
@@ -68,20 +70,14 @@ class Replay:
         if not isinstance(learner, Learner):
             raise FtdrlError("The first argument of run must be a learner, such as ftdrl.FTDRL(geometry).")
         if learner.round:
-            raise FtdrlError(
-                "This learner has already played, and regret is counted from round 1; make a new one."
-            )
+            raise FtdrlError("This learner has already played, and regret is counted from round 1; make a new one.")
         require_stream(losses)
         self.learner, self.delays = learner, delay_patterns.checked(delays)
-        self.length = (
-            len(losses) if isinstance(losses, Sized) else self.delays.size if self.delays.ndim else None
-        )
+        self.length = len(losses) if isinstance(losses, Sized) else self.delays.size if self.delays.ndim else None
         _require_room(self.length or 0, learner.geometry.dim)
         self.stream = read_stream(losses, learner.geometry)
         if isinstance(losses, Sized):
-            delay_patterns.require_same_length(
-                self.delays.size if self.delays.ndim else len(losses), len(losses)
-            )
+            delay_patterns.require_same_length(self.delays.size if self.delays.ndim else len(losses), len(losses))
             self.stream = iter(list(self.stream))
         self.losses: list[Loss] = []
         self._reading_times: list[float] = []
@@ -135,26 +131,15 @@ class Replay:
         upper, lower, method, *_ = played.certificate
         value = loss.value(played._x, psi)
         self._rows.append(
-            (
-                delay,
-                played._x,
-                value,
-                upper,
-                lower,
-                played.rho,
-                played.eta,
-                method,
-                step.iterations,
-                seconds,
-                epoch,
-            )
+            (delay, played._x, value, upper, lower, played.rho, played.eta, method, step.iterations, seconds, epoch)
         )
 
     def trace(self) -> Trace:
         gradients = np.array(self._gradients) if self._gradients else None
         kind = self.learner.algorithm if isinstance(self.learner, Doubling) else type(self.learner)
         columns: list[Any] = [np.array(column) for column in zip(*self._rows)]
-        return Trace(*columns, gradients, self._move_table() if issubclass(kind, Descent) else None)
+        moves = self._move_table() if issubclass(kind, Descent) else None
+        return replace(Trace(*columns), gradients=gradients, moves=moves)
 
     def _move_table(self) -> Moves:
         moves, dim = [move for _, move in self._moves], self.learner.geometry.dim

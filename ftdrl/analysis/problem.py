@@ -40,9 +40,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):
-            raise FtdrlError(
-                "A Problem's first argument must be a geometry, such as ftdrl.Euclidean(x, radius=1)."
-            )
+            raise FtdrlError("A Problem's first argument must be a geometry, such as ftdrl.Euclidean(x, radius=1).")
         require_stream(self.losses)
         self.losses = list(self.losses) if isinstance(self.losses, Sized) else _captured(self.losses)  # type: ignore[call-overload]
         if not self.losses:

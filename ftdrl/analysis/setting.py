@@ -93,7 +93,7 @@ class Setting:
         """Each loss's Lipschitz constant on X: derived, or else the user's unless a gradient in the run refutes it."""
         constants = np.array([loss.lipschitz for loss in self.losses])
         declared, unknown = self.method.lipschitz, np.flatnonzero(np.isinf(constants))
-        if declared is not None and all(self._slope(t) <= declared * _SLACK for t in unknown):
+        if declared is not None and all(self._slope(t) <= declared * _SLACK for t in unknown.tolist()):
             constants[unknown] = declared
         return constants
 
@@ -126,15 +126,12 @@ class Setting:
         if declared is None:
             return float(derived.min())
         doubtful = np.flatnonzero(derived * _SLACK < declared)
-        return float(derived.min()) if any(self._refutes(t, declared) for t in doubtful) else declared
+        return float(derived.min()) if any(self._refutes(t, declared) for t in doubtful.tolist()) else declared
 
     @cached_property
     def modulus(self) -> float:
         """lambda: the strong convexity, in the norm, that every loss has."""
-        return max(
-            self.gamma * self.geometry.sigma,
-            min(strong_convexity(loss, self.geometry) for loss in self.losses),
-        )
+        return max(self.gamma * self.geometry.sigma, min(strong_convexity(loss, self.geometry) for loss in self.losses))
 
     def _derived_gamma(self, loss: Loss) -> float:
         return (euclidean_convexity if self.method.is_baseline else relative_convexity)(loss, self.geometry)
@@ -148,9 +145,7 @@ class Setting:
         flat = loss.formula is None and sum(rows.offset.size for rows in curved) < free
         if flat and not (self.method.is_baseline and loss.psi_weight):
             return True
-        only_centred = loss.formula is None and all(
-            r.kind is SQUARE and type(r.matrix) is Diagonal for r in curved
-        )
+        only_centred = loss.formula is None and all(r.kind is SQUARE and type(r.matrix) is Diagonal for r in curved)
         if only_centred and len(curved) == 1 and geometry.psi_smoothness == 1 and free == geometry.dim:
             return True
         played, other = self.trace.decisions[t], self.comparator

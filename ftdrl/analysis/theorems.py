@@ -9,7 +9,7 @@ from ftdrl.analysis.bounds import Bound, NotApplicable
 from ftdrl.analysis.setting import Setting
 from ftdrl.arrays import Array
 from ftdrl.geometry.potentials import Symbolic
-from ftdrl.learners.base import psi_minimum
+from ftdrl.solvers.certificate import EXACT_SHARE
 
 NUMBERS = {"FTDRL": 1, "LinearisedFTDRL": 1, "FTDL": 2, "DMD": 3, "DMDRSC": 4, "SDMD": 5, "SDMDRSC": 6}
 
@@ -41,7 +41,10 @@ def guarantee(setting: Setting) -> theory.Guarantee:
     if number % 2 == 0 and (not setting.gamma or setting.gamma < (method.gamma or 0.0)):
         modulus = "" if method.gamma is None else f"{method.gamma:g}-"
         raise NotApplicable(f"the losses are not {modulus}strongly convex relative to psi")
-    found = _leader_guarantee(setting, number) if number <= 2 else _mirror_guarantee(setting, number)
+    try:
+        found = _leader_guarantee(setting, number) if number <= 2 else _mirror_guarantee(setting, number)
+    except OverflowError:
+        raise NotApplicable("its constants overflow") from None
     if number <= 2:
         # A point answers to the rho of the round that chose it.
         chosen = np.maximum.accumulate(np.where(trace.arriving() > 0, np.arange(len(trace)), -1))[:-1]
@@ -66,10 +69,10 @@ def _leader_guarantee(setting: Setting, number: int) -> theory.Guarantee:
             G=gradient_bound(setting), sigma=sigma, gamma=setting.gamma, T=rounds, d=float(delays.max())
         )
     eta, psi = _constant_rate(setting), geometry.potential
-    at_start = psi.value(setting.trace.decisions[0])
-    if at_start > psi_minimum(geometry).certificate.upper:
+    least = setting.least_psi
+    if psi.value(setting.trace.decisions[0]) - least > EXACT_SHARE * max(1.0, abs(least)):
         raise NotApplicable("x1 is not the minimiser of psi")
-    psi_gap = max(psi.value(setting.comparator) - at_start, 0.0)
+    psi_gap = psi.value(setting.comparator) - least
     return theory.theorem1(
         G=gradient_bound(setting), sigma=sigma, T=rounds, D=float(delays.sum()), eta=eta, psi_gap=psi_gap
     )
@@ -87,20 +90,13 @@ def _mirror_guarantee(setting: Setting, number: int) -> theory.Guarantee:
     steepest = gradient_bound(setting)
     if not steepest:
         raise NotApplicable("every loss is constant, so xi is undefined")
-    shared = {
-        "G": steepest,
-        "R": geometry.radius,
-        "xi": geometry.psi_smoothness / steepest,
-        "sigma": geometry.sigma,
-    }
+    shared = {"G": steepest, "R": geometry.radius, "xi": geometry.psi_smoothness / steepest, "sigma": geometry.sigma}
     if number % 2 == 0:
         strong = theory.theorem4 if number == 4 else theory.theorem6
         return strong(**shared, gamma=setting.gamma, T=delays.size, d=float(delays.max()))
     divergence = geometry.potential.divergence(setting.comparator, setting.trace.decisions[0])
     convex = theory.theorem3 if number == 3 else theory.theorem5
-    return convex(
-        **shared, T=delays.size, D=float(delays.sum()), eta=_constant_rate(setting), divergence=divergence
-    )
+    return convex(**shared, T=delays.size, D=float(delays.sum()), eta=_constant_rate(setting), divergence=divergence)
 
 
 def _require_gaps(setting: Setting, found: theory.Guarantee, gaps: Array, rounds: Array) -> None:
@@ -109,6 +105,4 @@ def _require_gaps(setting: Setting, found: theory.Guarantee, gaps: Array, rounds
     for gap, t in zip(gaps.tolist(), rounds.tolist()):
         rho = found.rho(t + 1, int(received[t]), int(batches[t])) if callable(found.rho) else found.rho
         if not gap <= rho * (1 + 1e-12):
-            raise NotApplicable(
-                f"the gap {gap:.3g} certified in round {t + 1} exceeds the theorem's rho, {rho:.3g}"
-            )
+            raise NotApplicable(f"the gap {gap:.3g} certified in round {t + 1} exceeds the theorem's rho, {rho:.3g}")

@@ -13,9 +13,7 @@ Table = TypeVar("Table", "Moves", "Trace")
 
 def _rows(table: Table, keep: Any) -> Table:
     columns = {field.name: getattr(table, field.name) for field in fields(table)}
-    return replace(
-        table, **{name: value[keep] for name, value in columns.items() if isinstance(value, np.ndarray)}
-    )
+    return replace(table, **{name: value[keep] for name, value in columns.items() if isinstance(value, np.ndarray)})
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,9 +33,7 @@ def not_applicable(claim: str, reason: object) -> Check:
     return Check(claim, None, None, f"not applicable, because {reason}")
 
 
-def at_most(
-    claim: str, measured: Array, limits: Array | float, rounds: Array, slack: Array | float = 0.0
-) -> Check:
+def at_most(claim: str, measured: Array, limits: Array | float, rounds: Array, slack: Array | float = 0.0) -> Check:
     """measured <= limits + slack in each of `rounds`, which count from 0. NaN is a violation."""
     if not measured.size:
         return not_applicable(claim, "no round falls under it")
@@ -45,11 +43,7 @@ def at_most(
         closeness = np.nan_to_num(measured / (limits + slack), nan=-math.inf)
     shown = broken[0] if broken.size else closeness.argmax()
     return Check(
-        claim,
-        float(measured[shown]),
-        float(limits[shown]),
-        VIOLATED if broken.size else HOLDS,
-        int(rounds[shown]) + 1,
+        claim, float(measured[shown]), float(limits[shown]), VIOLATED if broken.size else HOLDS, int(rounds[shown]) + 1
     )
 
 

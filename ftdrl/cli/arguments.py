@@ -53,9 +53,7 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
         help="classification, regression, classification-sc, regression-sc, portfolio, or a problem file",
     )
     add = command.add_argument_group("problem").add_argument
-    add(
-        "--rounds", type=int, metavar="T", help="rounds to play (default: all the data, or the problem's own)"
-    )
+    add("--rounds", type=int, metavar="T", help="rounds to play (default: all the data, or the problem's own)")
     add("--dim", type=int, metavar="N", help="dimension of a synthetic problem")
     add("--geometry", choices=("euclidean", "entropic", "pnorm"))
     add(
@@ -66,12 +64,7 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="any other option of the problem, such as radius=10",
     )
-    add(
-        "--max-delay",
-        type=int,
-        metavar="D",
-        help="largest delay; 1 is none (default: the data's delays, or 10)",
-    )
+    add("--max-delay", type=int, metavar="D", help="largest delay; 1 is none (default: the data's delays, or 10)")
     add(
         "--delay-pattern",
         choices=("uniform", "constant", "geometric", "heavy-tailed", "bursty"),
@@ -89,11 +82,7 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
     add("--time-column", metavar="COLUMN", help="orders the rows")
     add("--feedback-column", metavar="COLUMN", help="when each row's feedback arrived; empty is never")
     add("--delay-column", metavar="COLUMN", help="delays in rounds")
-    add(
-        "--scale",
-        choices=("auto", "standard", "running", "none"),
-        help="standard uses future rows, running does not",
-    )
+    add("--scale", choices=("auto", "standard", "running", "none"), help="standard uses future rows, running does not")
     add("--no-intercept", dest="intercept", action="store_const", const=False, help="add no column of ones")
     add("--quotes", choices=("auto", "prices", "relatives"), help="what a portfolio's numbers are")
     add("--encoding", help="the file's encoding, where it cannot be detected")
@@ -108,21 +97,10 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
         metavar="A",
         help="ftdrl (default), ftdl, dmd, dmd-rsc, sdmd, sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or doubling-A",
     )
-    add(
-        "--eta", type=_rate, help="a number, tuned or anytime (default: tuned, where the constants are known)"
-    )
+    add("--eta", type=_rate, help="a number, tuned or anytime (default: tuned, where the constants are known)")
     add("--gamma", type=float, help="strong convexity relative to psi (default: the problem's)")
-    add(
-        "--rho",
-        metavar="R",
-        help="the tolerance: 0.01, 1/t^1.5, 10*theorem, or 0 for exact (default: theorem)",
-    )
-    add(
-        "--errors",
-        default="lazy",
-        metavar="MODE",
-        help="lazy (default), random, adversarial, shift, or shift:C/t^a",
-    )
+    add("--rho", metavar="R", help="the tolerance: 0.01, 1/t^1.5, 10*theorem, or 0 for exact (default: theorem)")
+    add("--errors", default="lazy", metavar="MODE", help="lazy (default), random, adversarial, shift, or shift:C/t^a")
     add("--solver", choices=("auto", "clarabel"), default="auto", help="clarabel forces the general path")
 
 
@@ -142,21 +120,13 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(
-            name, help=purpose, description=purpose.capitalize() + ".", allow_abbrev=False
-        )
+        return commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".", allow_abbrev=False)
 
     run = command("run", "play one problem, and write a run folder with a report")
     _add_problem(run)
-    run.add_argument(
-        "--seed", type=int, default=0, metavar="S", help="for synthetic data, delays and random errors"
-    )
-    run.add_argument(
-        "--strict", action="store_true", help="stop with status 1 at the first step that is not certified"
-    )
-    run.add_argument(
-        "--out", type=Path, metavar="DIR", help="default: a new folder ftdrl-run, ftdrl-run-2, ..."
-    )
+    run.add_argument("--seed", type=int, default=0, metavar="S", help="for synthetic data, delays and random errors")
+    run.add_argument("--strict", action="store_true", help="stop with status 1 at the first step that is not certified")
+    run.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder ftdrl-run, ftdrl-run-2, ...")
     run.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
 
     verify = command("verify", "check a run folder independently")
@@ -175,18 +145,13 @@ def parser() -> argparse.ArgumentParser:
     study.add_argument("--values", nargs="+", metavar="V", help="the grid, separated by spaces or commas")
     study.add_argument("--seeds", type=int, default=3, metavar="K", help="how many (default: 3)")
     study.add_argument(
-        "--threshold",
-        type=float,
-        default=0.01,
-        help="extra regret that a rho may cost (default: 0.01, or 1%%)",
+        "--threshold", type=float, default=0.01, help="extra regret that a rho may cost (default: 0.01, or 1%%)"
     )
     _add_grid(study)
 
     reproduce = command("reproduce", "run the paper's experiments, and judge its claims")
     reproduce.add_argument("--quick", action="store_true", help="a small version, in under a minute")
-    reproduce.add_argument(
-        "--data-dir", type=Path, metavar="DIR", help="a folder with german.numer and triazines.arff"
-    )
+    reproduce.add_argument("--data-dir", type=Path, metavar="DIR", help="a folder with german.numer and triazines.arff")
     _add_grid(reproduce)
 
     for each in (run, verify, study):

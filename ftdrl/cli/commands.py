@@ -43,16 +43,10 @@ def _run(arguments: Namespace) -> int:
     if arguments.out is not None:
         require_free_folder(arguments.out, arguments.overwrite)
     with redirect_stdout(sys.stderr):  # A problem file may print.
-        result = run_named(
-            arguments.problem, _problem_options(arguments), plan, arguments.seed, progress=True
-        )
+        result = run_named(arguments.problem, _problem_options(arguments), plan, arguments.seed, progress=True)
     folder = arguments.out or _new_run_folder()
     result.save(folder, overwrite=arguments.overwrite)
-    print(
-        to_json(summarise(result._findings)).rstrip()
-        if arguments.json
-        else f"{result}\n\nReport: {folder / REPORT}"
-    )
+    print(to_json(summarise(result._findings)).rstrip() if arguments.json else f"{result}\n\nReport: {folder / REPORT}")
     return int(any(check.violated for check in result.checks()))
 
 
@@ -66,9 +60,7 @@ def _verify(arguments: Namespace) -> int:
         )
     summary = {"passed": found.passed, "solved_rounds": found.solved_rounds, "coverage": found.coverage}
     print(
-        to_json(summary | {"checks": [check._asdict() for check in found.checks]}).rstrip()
-        if arguments.json
-        else found
+        to_json(summary | {"checks": [check._asdict() for check in found.checks]}).rstrip() if arguments.json else found
     )
     return int(not found.passed)
 
@@ -78,9 +70,7 @@ def _study(arguments: Namespace) -> int:
 
     folder = arguments.out or Path(f"ftdrl-study-{arguments.vary}-{Path(arguments.problem).stem}")
     values = (
-        None
-        if arguments.values is None
-        else [part for text in arguments.values for part in text.split(",") if part]
+        None if arguments.values is None else [part for text in arguments.values for part in text.split(",") if part]
     )
     with redirect_stdout(sys.stderr):
         found = study(

@@ -184,8 +184,6 @@ class Semidefinite(Cone):
         root = vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]
         i, j, scale = self._layout()
         upper, lower = root[:, i], root[:, j]
-        blocks = (
-            (upper[:, :, i] * lower[:, :, j] + upper[:, :, j] * lower[:, :, i]) * np.outer(scale, scale) / 2
-        )
+        blocks = (upper[:, :, i] * lower[:, :, j] + upper[:, :, j] * lower[:, :, i]) * np.outer(scale, scale) / 2
         rows, columns = np.divmod(np.arange(self.size**2), self.size)
         return rows, columns, blocks.reshape(len(z), -1)

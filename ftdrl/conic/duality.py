@@ -63,11 +63,14 @@ class Duality:
         residual, size = self._residual(dual)
         leftover, scale = np.abs(residual[self.vanishing]), size[self.vanishing]
         if not self.open_ended:
-            # A multiplier that must be zero only approaches it, so measure against the block. That would not do
-            # when open-ended, where a tiny slope can hide a minimum that is far off or missing.
-            largest = np.zeros(self.groups)
+            # Multipliers that must be zero only approach it, so measure costless columns against their block. That
+            # would not do when open-ended, where a tiny slope can hide a minimum that is far off or missing.
+            costs, largest = program.cost_size[self.vanishing], np.zeros(self.groups)
             np.maximum.at(largest, self.column_group, scale)
-            scale = largest[self.column_group]
+            largest = np.where(
+                np.bincount(self.column_group, costs, self.groups) > 0, largest, np.maximum(largest, 1.0)
+            )
+            scale = np.where(costs > 0, scale, largest[self.column_group])
         if (leftover > self.tolerance * scale).any():
             return None
         curved = self.eliminated & (program.curvature > 0)
@@ -76,9 +79,7 @@ class Duality:
         reach[curved] = np.abs(residual[curved]) / program.curvature[curved]
         charge = 2 * float(leftover @ (reach[self.vanishing] + 1))
         products, kept = program.rhs * dual, ~self.eliminated[: program.dim]
-        total = (
-            np.abs(products).sum() + np.abs(program.constants).sum() + (size * reach)[self.eliminated].sum()
-        )
+        total = np.abs(products).sum() + np.abs(program.constants).sum() + (size * reach)[self.eliminated].sum()
         return DualBound(
             intercept=float(program.constants.sum() - products.sum() - quadratic - charge),
             slope=residual[: program.dim] * kept,
@@ -170,10 +171,7 @@ class _Correction:
         # The augmented form has the square root of the normal equations' condition number, and stays sparse.
         diagonal = np.arange(self.width + height)
         shifts = np.where(diagonal < self.width, 1e-9, -1e-15)
-        positions = (
-            np.concatenate([rows, system.col, diagonal]),
-            np.concatenate([system.col, rows, diagonal]),
-        )
+        positions = (np.concatenate([rows, system.col, diagonal]), np.concatenate([system.col, rows, diagonal]))
         self.factor = splu(sp.csc_array((np.concatenate([values, values, shifts]), positions)))
 
     def __call__(self, residual: Array) -> Array:

@@ -53,9 +53,7 @@ class Formula:
         try:
             block = compile_block(self.variable, cp.sum(self.expression))
         except Exception as error:  # cvxpy raises many kinds, bare Exception among them.
-            raise InvalidLoss(
-                f"cvxpy cannot put {describe(self.expression)} in conic form: {error}"
-            ) from error
+            raise InvalidLoss(f"cvxpy cannot put {describe(self.expression)} in conic form: {error}") from error
         if not all(np.isfinite(part).all() for part in (block.values, block.rhs, block.cost)):
             raise InvalidLoss(f"the conic form of {describe(self.expression)} holds NaN or infinity")
         return block

@@ -24,9 +24,9 @@ def _no_values() -> Array:
 
 @dataclass(frozen=True)
 class Block:
-    """f(x) = min over w of cost'v + v' diag(curvature) v / 2 + constant, where v = (x, w) and rhs - A v is in the cones.
+    """f(x) = min over w of cost'v + v' diag(curvature) v / 2 + constant, with rhs - A v in the cones.
 
-    A is held as triplets. The auxiliary variables w belong to this block alone.
+    v is (x, w), and A is held as triplets. The auxiliary variables w belong to this block alone.
     """
 
     cost: Array
@@ -43,9 +43,7 @@ class Block:
         return replace(self, cost=weight * self.cost, constant=weight * self.constant, curvature=curvature)
 
 
-def compile_block(
-    x: cp.Variable, objective: cp.Expression, constraints: Sequence[cp.Constraint] = ()
-) -> Block:
+def compile_block(x: cp.Variable, objective: cp.Expression, constraints: Sequence[cp.Constraint] = ()) -> Block:
     """Canonicalise with cvxpy. `x` must have no attributes, or cvxpy would substitute another variable."""
     problem = cp.Problem(cp.Minimize(objective + 0 * x[0]), list(constraints))
     data, _, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={"use_quad_obj": False})

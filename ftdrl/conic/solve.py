@@ -42,11 +42,7 @@ class Outcome(Enum):
     CRASHED = auto()
 
 
-_OUTCOMES = {
-    "Solved": Outcome.SOLVED,
-    "PrimalInfeasible": Outcome.INFEASIBLE,
-    "DualInfeasible": Outcome.UNBOUNDED,
-}
+_OUTCOMES = {"Solved": Outcome.SOLVED, "PrimalInfeasible": Outcome.INFEASIBLE, "DualInfeasible": Outcome.UNBOUNDED}
 
 
 class Answer(NamedTuple):
@@ -73,9 +69,7 @@ def solve_program(
     try:
         with _deferred_interrupt() as interrupted:
             layout = [made[cone] for cone in program.cones]
-            solver = clarabel.DefaultSolver(
-                quadratic, program.cost, program.matrix, program.rhs, layout, settings
-            )
+            solver = clarabel.DefaultSolver(quadratic, program.cost, program.matrix, program.rhs, layout, settings)
             solver.set_termination_callback(lambda _: interrupted.is_set())
             solution = solver.solve()
     except (KeyboardInterrupt, SystemExit):

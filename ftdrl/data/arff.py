@@ -73,13 +73,9 @@ def _read_header(lines: Iterator[tuple[int, str]], source: str) -> list[_Attribu
         if line.lower().startswith("@data") and attributes:
             return attributes
         if match := _ATTRIBUTE.fullmatch(line):
-            attributes.append(
-                _read_attribute(tidy(_unquoted(match[1])), match[2], f"{source}, line {number}")
-            )
+            attributes.append(_read_attribute(tidy(_unquoted(match[1])), match[2], f"{source}, line {number}"))
         elif not line.lower().startswith("@relation"):
-            raise FtdrlError(
-                f"{source}, line {number}: expected @attribute NAME TYPE or @data, not {quoted(line)}."
-            )
+            raise FtdrlError(f"{source}, line {number}: expected @attribute NAME TYPE or @data, not {quoted(line)}.")
     raise FtdrlError(f"{source} has no @data line. It may be cut short.")
 
 
@@ -88,9 +84,7 @@ def _read_attribute(name: str, declared: str, where: str) -> _Attribute:
         return _Attribute(name, "text", tuple(map(_unquoted, _fields(declared[1 : declared.rindex("}")]))))
     type_name = re.split(r"[\s%\[]", declared.lower())[0]
     if type_name not in _KINDS:
-        raise FtdrlError(
-            f"{where}: the type {quoted(declared)} is not one of {listed(list(_KINDS))} or {{a, b}}."
-        )
+        raise FtdrlError(f"{where}: the type {quoted(declared)} is not one of {listed(list(_KINDS))} or {{a, b}}.")
     return _Attribute(name, _KINDS[type_name])
 
 
@@ -103,9 +97,7 @@ def _read_row(line: str, defaults: list[str], where: str) -> list[str]:
     if len(fields) == 1 and len(defaults) > 1:
         fields = re.findall(rf"{_QUOTED}|\S+", fields[0])
     if len(fields) != len(defaults):
-        raise FtdrlError(
-            f"{where}: {counted(len(fields), 'value')} for {counted(len(defaults), 'attribute')}."
-        )
+        raise FtdrlError(f"{where}: {counted(len(fields), 'value')} for {counted(len(defaults), 'attribute')}.")
     return [_unquoted(field) for field in fields]
 
 

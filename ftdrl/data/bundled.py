@@ -18,9 +18,7 @@ _POSITIVE = {
 def read_bundled(name: str) -> Table:
     from sklearn import datasets  # slow to import, and seldom needed
 
-    bunch = (
-        datasets.load_diabetes(scaled=False) if name == "diabetes" else getattr(datasets, f"load_{name}")()
-    )
+    bunch = datasets.load_diabetes(scaled=False) if name == "diabetes" else getattr(datasets, f"load_{name}")()
     columns = dict(zip(map(str, bunch.feature_names), bunch.data.T))
     table = Table(name, columns | {"target": bunch.target}, range(1, len(bunch.data) + 1), "row", "target")
     if name in _POSITIVE:

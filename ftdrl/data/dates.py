@@ -43,9 +43,7 @@ class WrittenDate(NamedTuple):
 
     def instant(self, order: str | None) -> int | None:
         """Nanoseconds from a fixed origin, or None if the calendar has no such day."""
-        month, day = (
-            (self.second, self.first) if self.needs_order and order == "dmy" else (self.first, self.second)
-        )
+        month, day = (self.second, self.first) if self.needs_order and order == "dmy" else (self.first, self.second)
         try:
             days = datetime.date(self.year, month, day).toordinal()
         except ValueError:
@@ -59,9 +57,7 @@ def parse_date(key: str) -> WrittenDate | None:
     if match is None:
         return None
     parts = match.groupdict()
-    month = (
-        _MONTH_NUMBERS.get(parts["name"]) if "name" in parts else int(parts.get("month") or parts["first"])
-    )
+    month = _MONTH_NUMBERS.get(parts["name"]) if "name" in parts else int(parts.get("month") or parts["first"])
     nanoseconds = _time_of_day(parts)
     if month is None or nanoseconds is None:
         return None

@@ -34,9 +34,7 @@ def decode(content: bytes, source: str, encoding: str | None, notes: list[str]) 
         if declared or _NOT_WESTERN.search(content):
             raise _undecodable(content, source, declared or "utf-8", error.start) from None
         text = content.decode("cp1252")
-        notes.append(
-            f"The file is not UTF-8; read it as cp1252. If names look wrong, pass {option('encoding')}."
-        )
+        notes.append(f"The file is not UTF-8; read it as cp1252. If names look wrong, pass {option('encoding')}.")
     except (LookupError, ValueError):
         raise FtdrlError(
             f"{encoding!r} is not a text encoding. Pass one such as {option('encoding', 'cp1252')}."

@@ -57,9 +57,7 @@ def _encode(
     try:
         values = None if table.kinds.get(name) == "text" else numbers.read_unless_text(name)
     except FtdrlError as error:
-        raise FtdrlError(
-            f"{error} To do without the column, list the others in {option('features')}."
-        ) from None
+        raise FtdrlError(f"{error} To do without the column, list the others in {option('features')}.") from None
     if values is None:
         return _indicators(table, name, is_chosen, width_so_far)
     if np.isnan(values).all():
@@ -69,9 +67,7 @@ def _encode(
     return values[:, None], [name]
 
 
-def _indicators(
-    table: Table, name: str, is_chosen: bool, width_so_far: int
-) -> tuple[np.ndarray, list[str]] | str:
+def _indicators(table: Table, name: str, is_chosen: bool, width_so_far: int) -> tuple[np.ndarray, list[str]] | str:
     cells = table.column(name).tolist()
     keys = {cell: category(cell) for cell in set(cells)}
     levels = sorted(set(keys.values()))
@@ -82,9 +78,7 @@ def _indicators(
         return "text that differs in every row"
     check_shape(table.source, len(table), width_so_far + len(levels))
     if len({tidy(cell) for cell, key in keys.items() if key}) > sum(map(bool, levels)):
-        table.notes.append(
-            f"In {quoted(name)}, merged values that differ only in case, width or a final period."
-        )
+        table.notes.append(f"In {quoted(name)}, merged values that differ only in case, width or a final period.")
     positions = {level: position for position, level in enumerate(levels)}
     codes = np.array([positions[keys[cell]] for cell in cells])
     # With two categories, the first one's column would only mirror the second's.

@@ -46,9 +46,7 @@ def is_second_heading(rows: Sequence[Sequence[object]]) -> bool:
     if not any(folded(cell).strip("-") for cell in rows[0]):
         return True
     lower = rows[len(rows) // 2 :]
-    valued = [
-        j for j in range(len(rows[0])) if _holds_values([folded(row[j]) for row in lower if j < len(row)])
-    ]
+    valued = [j for j in range(len(rows[0])) if _holds_values([folded(row[j]) for row in lower if j < len(row)])]
     values, words = _tally([folded(rows[0][j]) for j in valued])
     return len(valued) > 1 and values == 0 < words
 
@@ -81,11 +79,7 @@ def _is_numbered_header(row: Keys, below: list[Keys], valued: list[int]) -> bool
     cells = [other[j] for other in below for j in numbered]
     stands_out = 2 * sum(cell.lstrip("-").isdecimal() for cell in cells) < len(cells)
     if is_sequence:
-        return (
-            len(numbers) >= 5
-            or words > 0
-            or (stands_out and (len(numbers) >= 3 or numbers[0] > 0 or not row[0]))
-        )
+        return len(numbers) >= 5 or words > 0 or (stands_out and (len(numbers) >= 3 or numbers[0] > 0 or not row[0]))
     return stands_out and words > 0 and len(set(numbers)) == len(numbers)
 
 

@@ -75,9 +75,7 @@ def table_from_rows(rows: Iterable[NumberedRow], source: str, *, is_text: bool) 
     if start:
         table.notes.append(f"Skipped {counted(start, word)} above the table, from {quoted(sample[0][1][0])}.")
     if comments:
-        table.notes.append(
-            f"Skipped {counted(len(comments), 'comment line')}, the first on line {comments[0]}."
-        )
+        table.notes.append(f"Skipped {counted(len(comments), 'comment line')}, the first on line {comments[0]}.")
     if not has_header:
         table.notes.append(f"{word.title()} {first_line} is data, so the columns are named x1, x2, ...")
     elif sum(heading.isdecimal() for heading in headings) > 1:
@@ -98,9 +96,7 @@ def _take_sample(rows: Iterator[NumberedRow], source: str) -> list[NumberedRow]:
     return sample
 
 
-def _gather(
-    rows: Iterator[NumberedRow], source: str, width: int, is_text: bool
-) -> tuple[list[int], np.ndarray]:
+def _gather(rows: Iterator[NumberedRow], source: str, width: int, is_text: bool) -> tuple[list[int], np.ndarray]:
     # numpy's strings take a quarter of the memory of Python's, so convert as the rows come.
     dtype: Any = np.dtypes.StringDType() if is_text else object
     lines: list[int] = []

@@ -39,9 +39,7 @@ def read_libsvm(text: str, source: str) -> Table:
         if ":" in label:
             raise FtdrlError(f"{where}: the label is missing before {quoted(label)}.")
         if "," in label:
-            raise FtdrlError(
-                f"{where}: the label {quoted(label)} must be one value, with a decimal point if any."
-            )
+            raise FtdrlError(f"{where}: the label {quoted(label)} must be one value, with a decimal point if any.")
         entries = _entries(pairs, where)
         lines.append(line)
         labels.append(label)

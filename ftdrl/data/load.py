@@ -65,14 +65,7 @@ def load_data(
             return build_portfolio(table, numbers, timing, assets=chosen, quotes=quotes)
         target = _find(table, target, "target")
         return build_supervised(
-            table,
-            numbers,
-            timing,
-            task=task,
-            target=target,
-            features=chosen,
-            scale=scale,
-            intercept=intercept,
+            table, numbers, timing, task=task, target=target, features=chosen, scale=scale, intercept=intercept
         )
     except MemoryError:
         raise FtdrlError("The data does not fit in memory. Use fewer rows or columns.") from None
@@ -80,9 +73,7 @@ def load_data(
 
 def _check_choice(keyword: str, value: object, choices: tuple[str | None, ...]) -> None:
     if not isinstance(value, str | None) or value not in choices:
-        raise FtdrlError(
-            f"{keyword} must be one of {listed([choice for choice in choices if choice])}, not {value!r}."
-        )
+        raise FtdrlError(f"{keyword} must be one of {listed([choice for choice in choices if choice])}, not {value!r}.")
 
 
 def _find(table: Table, name: str | None, keyword: str) -> str | None:

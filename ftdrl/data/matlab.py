@@ -44,8 +44,7 @@ def read_matlab(content: bytes, source: str, wanted: str | int | None) -> Table:
         rows, width = width, rows
     if labels and lengths[labels[0]] != rows:
         raise FtdrlError(
-            f"{source}: {quoted(labels[0])} has {lengths[labels[0]]} values, "
-            f"but {quoted(name)} has {rows} rows."
+            f"{source}: {quoted(labels[0])} has {lengths[labels[0]]} values, but {quoted(name)} has {rows} rows."
         )
     vectors = [other for other, length in lengths.items() if length == rows]
     check_shape(source, rows, width + len(vectors), dense=classes[name] != "sparse")
@@ -55,9 +54,7 @@ def read_matlab(content: bytes, source: str, wanted: str | int | None) -> Table:
         arrays = {key: _as_real(loaded[key], f"{source}, variable {quoted(key)}") for key in (name, *vectors)}
     table = Table(source, {}, range(1, rows + 1), "row")
     for vector in vectors:
-        table.columns[vector] = (
-            arrays[vector].toarray() if issparse(arrays[vector]) else arrays[vector]
-        ).ravel()
+        table.columns[vector] = (arrays[vector].toarray() if issparse(arrays[vector]) else arrays[vector]).ravel()
     table.label = labels[0] if labels else None
     matrix = arrays[name].T if is_transposed else arrays[name]
     table.add_matrix(csr_array(matrix) if issparse(matrix) else matrix)
@@ -78,17 +75,13 @@ def _reading(source: str) -> Iterator[None]:
     except FtdrlError:
         raise
     except Exception as error:  # scipy raises many kinds on a damaged file
-        raise FtdrlError(
-            f"{source} is not a readable MAT file; it may be damaged or cut short ({error})."
-        ) from None
+        raise FtdrlError(f"{source} is not a readable MAT file; it may be damaged or cut short ({error}).") from None
 
 
 def _choose_matrix(shapes: dict[str, tuple[int, int]], wanted: str | int | None, source: str) -> str:
     filled = [name for name, shape in shapes.items() if math.prod(shape) > 1 and min(shape) > 0]
     if not filled:
-        raise FtdrlError(
-            f"{source} holds no numeric matrix. Save one as a variable, outside any struct or cell."
-        )
+        raise FtdrlError(f"{source} holds no numeric matrix. Save one as a variable, outside any struct or cell.")
     if wanted is not None:
         if wanted not in filled:
             raise FtdrlError(f"{source} has no matrix {quoted(wanted)}. It has {listed(filled)}.")

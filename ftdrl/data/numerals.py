@@ -113,9 +113,7 @@ class NumberReader:
     def _find_mark(self, name: str, rows: list[_Reading]) -> str:
         if proofs := Counter(filter(None, (reading.proves for reading in rows))):
             return proofs.most_common(1)[0][0]
-        doubtful = next(
-            (i for i, row in enumerate(rows) if row is not _ABSENT and row.point != row.comma), None
-        )
+        doubtful = next((i for i, row in enumerate(rows) if row is not _ABSENT and row.point != row.comma), None)
         if doubtful is None:
             return "."
         if len(self._marks_in_table) == 1:
@@ -162,9 +160,7 @@ def _read_cell(cell: Any) -> _Reading:
     minus, sign = match[1] + match[3] + match[6], match[2] + match[5]
     divisor = (-1 if minus == "-" else 1) * (100 if sign == "%" else 1)
     point, comma = (_read_digits(match[4], mark, divisor) for mark in ".,")
-    return (
-        _WORD if len(minus) > 1 or len(sign) > 1 or point is comma is None else _Reading(point, comma, sign)
-    )
+    return _WORD if len(minus) > 1 or len(sign) > 1 or point is comma is None else _Reading(point, comma, sign)
 
 
 def _read_digits(digits: str, mark: str, divisor: int) -> float | None:

@@ -15,19 +15,7 @@ from ftdrl.data.wording import counted, listed, option, quoted
 from ftdrl.exceptions import FtdrlError
 
 # A numeric column with such a name (20240131, or a spreadsheet's day count) is not an asset.
-_TIME_NAMES = (
-    "date",
-    "dates",
-    "datum",
-    "datetime",
-    "time",
-    "timestamp",
-    "day",
-    "week",
-    "month",
-    "year",
-    "period",
-)
+_TIME_NAMES = ("date", "dates", "datum", "datetime", "time", "timestamp", "day", "week", "month", "year", "period")
 
 
 def build_portfolio(
@@ -59,9 +47,7 @@ def build_portfolio(
     else:
         is_ruin = np.zeros(len(table), dtype=bool)
         is_ruin[order] = ~matrix.any(axis=1)
-        table.refuse(
-            is_ruin, next(iter(columns)), "every price relative of the row is 0, so no wealth is left."
-        )
+        table.refuse(is_ruin, next(iter(columns)), "every price relative of the row is 0, so no wealth is left.")
     table.notes.append("Price relatives are never scaled, and get no intercept.")
     return Dataset(matrix, None, delays, tuple(columns), tuple(table.notes))
 
@@ -71,18 +57,14 @@ def _find_date_column(table: Table, taken: list[str]) -> str | None:
     found = [name for name in free if holds_dates(table, name)]
     found = found or [name for name in free if folded(name) in _TIME_NAMES]
     if len(found) > 1:
-        raise FtdrlError(
-            f"{table.source} has times in {listed(found)}. Pick one with {option('time_column')}."
-        )
+        raise FtdrlError(f"{table.source} has times in {listed(found)}. Pick one with {option('time_column')}.")
     return found[0] if found else None
 
 
 def _read_assets(
     table: Table, numbers: NumberReader, timing: Timing, chosen: list[str] | None
 ) -> dict[str, np.ndarray]:
-    names = chosen or [
-        name for name in table.names if name not in timing.columns and table.kinds.get(name) != "index"
-    ]
+    names = chosen or [name for name in table.names if name not in timing.columns and table.kinds.get(name) != "index"]
     check_shape(table.source, len(table), len(names))
     advice = f"or name the assets with {option('features')}."
     columns = {}
@@ -98,15 +80,12 @@ def _read_assets(
             table.notes.append(f"Left out {quoted(name)}: row identifiers.")
             continue
         table.refuse(np.isnan(column), name, f"the value is missing. Fill it in, remove the row, {advice}")
-        table.refuse(
-            column < 0, name, "{cell} is negative. If these are returns, add 1 to make price relatives."
-        )
+        table.refuse(column < 0, name, "{cell} is negative. If these are returns, add 1 to make price relatives.")
         columns[name] = column
     # One number beside text is likely a long table, with the assets mixed in one column.
     if len(columns) < min(2, len(names)) or not columns:
         raise FtdrlError(
-            f"{table.source} needs one numeric column per asset, but has {len(columns)} "
-            f"among {listed(table.names)}."
+            f"{table.source} needs one numeric column per asset, but has {len(columns)} among {listed(table.names)}."
         )
     return columns
 
@@ -120,9 +99,7 @@ def _prices_or_relatives(matrix: np.ndarray, source: str) -> str:
     # About 2 for independent relatives, and near 0 for prices.
     scatter = np.zeros(matrix.shape[1])
     if moves.any():
-        scatter[moves] = (np.diff(excess[:, moves], axis=0) ** 2).mean(axis=0) / (excess[:, moves] ** 2).mean(
-            axis=0
-        )
+        scatter[moves] = (np.diff(excess[:, moves], axis=0) ** 2).mean(axis=0) / (excess[:, moves] ** 2).mean(axis=0)
     if is_near_one.all():
         # Prices rebased to 1 also scatter about it at first.
         needed = 0.25 if excess[0].any() else 1.0

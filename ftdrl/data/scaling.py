@@ -48,9 +48,7 @@ def scale_sparse(matrix: csr_array, *, running: bool) -> csr_array:
     """Each column over its largest magnitude. Centring would fill in the zeros."""
     by_column = pd.Series(np.abs(matrix.data)).groupby(matrix.indices)
     largest = (by_column.cummax() if running else by_column.transform("max")).to_numpy()
-    return csr_array(
-        (matrix.data / np.where(largest > 0, largest, 1), matrix.indices, matrix.indptr), matrix.shape
-    )
+    return csr_array((matrix.data / np.where(largest > 0, largest, 1), matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _unit(matrix: np.ndarray) -> np.ndarray:

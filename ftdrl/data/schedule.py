@@ -38,15 +38,11 @@ def schedule_rows(
         if distinct_times:
             repeats = np.zeros(len(table), dtype=bool)
             repeats[order[1:]] = np.diff(times[order]) == 0
-            problem = (
-                "{cell} is also the time of an earlier row. Give one row per period and one column per asset."
-            )
+            problem = "{cell} is also the time of an earlier row. Give one row per period and one column per asset."
             table.refuse(repeats, timing.time, problem)
         table.notes.append(f"Ordered the rows by {quoted(timing.time)}.")
         if timing.feedback is not None:
-            problem = (
-                f"the feedback at {{cell}} comes before the row's time in {quoted(timing.time)}. Correct one."
-            )
+            problem = f"the feedback at {{cell}} comes before the row's time in {quoted(timing.time)}. Correct one."
             table.refuse(ranks[1] < times, timing.feedback, problem)
             delays = _delays_from_times(times[order], ranks[1][order])
             table.notes.append(f"Derived the delays from the feedback times in {quoted(timing.feedback)}.")

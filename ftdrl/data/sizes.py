@@ -17,8 +17,7 @@ def check_shape(source: str, rows: int, columns: int, *, dense: bool = True) -> 
         raise FtdrlError(f"{source} has more than the limit of {limits.MAX_ROUNDS:,} rows. Use fewer rows.")
     if columns > limits.MAX_DIMENSION:
         raise FtdrlError(
-            f"{source} has {columns:,} columns, past the limit of {limits.MAX_DIMENSION:,}. "
-            "Use fewer columns."
+            f"{source} has {columns:,} columns, past the limit of {limits.MAX_DIMENSION:,}. Use fewer columns."
         )
     if dense and rows * columns > limits.MAX_DENSE_ENTRIES:
         raise FtdrlError(

@@ -41,9 +41,7 @@ def read_table(source: Source, encoding: str | None, sheet: str | int | None) ->
     if isinstance(source, pd.DataFrame):
         return read_frame(source)
     if not isinstance(source, str | os.PathLike):
-        raise FtdrlError(
-            f"The data must be a path, a DataFrame or a bundled name, not {type(source).__name__}."
-        )
+        raise FtdrlError(f"The data must be a path, a DataFrame or a bundled name, not {type(source).__name__}.")
     path = Path(os.path.expanduser(source))
     name = str(path).lower().replace("-", "_")
     if name in BUNDLED and not path.is_file():

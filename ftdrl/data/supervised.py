@@ -35,9 +35,7 @@ def build_supervised(
     if target is None:
         target = _default_target(table, others, features or [])
     if target in (features or []) or target in (timing.time, timing.feedback):
-        raise FtdrlError(
-            f"The target {quoted(target)} cannot also be a feature or a time. Change one of them."
-        )
+        raise FtdrlError(f"The target {quoted(target)} cannot also be a feature or a time. Change one of them.")
     order, delays = schedule_rows(table, numbers, timing)
     read_target = read_labels if task == "classification" else read_response
     outcomes = read_target(table, numbers, target)[order]
@@ -54,17 +52,12 @@ def build_supervised(
         matrix, names = _prepare_dense(dense, names, scale, intercept, table.notes)
     if not names:
         raise FtdrlError(
-            f"{table.source} has no usable feature beside the target {quoted(target)}. "
-            + " ".join(table.notes)
+            f"{table.source} has no usable feature beside the target {quoted(target)}. " + " ".join(table.notes)
         )
     if intercept:
         check_shape(table.source, len(table), len(names) + 1, dense=not in_sparse)
         ones = np.ones((len(table), 1))
-        matrix = (
-            csr_array(hstack([matrix, csr_array(ones)], format="csr"))
-            if in_sparse
-            else np.hstack([matrix, ones])
-        )
+        matrix = csr_array(hstack([matrix, csr_array(ones)], format="csr")) if in_sparse else np.hstack([matrix, ones])
         names.append("intercept" if "intercept" not in names else "intercept (added)")
         table.notes.append("Added an intercept as the last column.")
     if task == "regression":
@@ -77,9 +70,7 @@ def _default_target(table: Table, candidates: list[str], features: list[str]) ->
         table.notes.append(f"The target is the data's own label, {quoted(table.label)}.")
         return table.label
     if not candidates or candidates[-1] in features:
-        raise FtdrlError(
-            f"The last column of {table.source} has another use. Name the target with {option('target')}."
-        )
+        raise FtdrlError(f"The last column of {table.source} has another use. Name the target with {option('target')}.")
     which = "last column" if candidates[-1] == table.names[-1] else "last column that is not a time or delay"
     table.notes.append(f"No target was named, so it is the {which}, {quoted(candidates[-1])}.")
     return candidates[-1]
@@ -112,9 +103,7 @@ def _prepare_dense(
     return np.ascontiguousarray(matrix), names
 
 
-def _prepare_sparse(
-    table: Table, names: list[str], order: np.ndarray, dense: np.ndarray, scale: str
-) -> csr_array:
+def _prepare_sparse(table: Table, names: list[str], order: np.ndarray, dense: np.ndarray, scale: str) -> csr_array:
     assert table.sparse is not None
     matrix = table.sparse[:, [table.sparse_positions[name] for name in names]]
     if len(bad := np.flatnonzero(~np.isfinite(matrix.data))):
@@ -137,7 +126,5 @@ def _scale_response(values: np.ndarray, scale: str, notes: list[str]) -> np.ndar
         return values
     else:
         mean, deviation = mean_and_deviation(values)
-        notes.append(
-            f"Standardised the target (mean {mean:.6g}, deviation {deviation:.6g}) over {_ALL_ROWS}."
-        )
+        notes.append(f"Standardised the target (mean {mean:.6g}, deviation {deviation:.6g}) over {_ALL_ROWS}.")
     return standardise(values[:, None], running=scale == "running")[:, 0]

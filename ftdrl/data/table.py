@@ -77,20 +77,15 @@ class Table:
             if len(matches) == 1:
                 return matches[0]
             if matches:
-                raise FtdrlError(
-                    f"{self.source}: {quoted(text)} could be {listed(matches)}. Spell it exactly."
-                )
+                raise FtdrlError(f"{self.source}: {quoted(text)} could be {listed(matches)}. Spell it exactly.")
         close = difflib.get_close_matches(text, names[:1000], n=1)
         guess = f" Did you mean {quoted(close[0])}?" if close else ""
         raise FtdrlError(
-            f"{self.source} has no column {quoted(text)} for {purpose}.{guess} "
-            f"Its columns are {listed(names, 20)}."
+            f"{self.source} has no column {quoted(text)} for {purpose}.{guess} Its columns are {listed(names, 20)}."
         )
 
     def fault(self, row: int, name: str, problem: str) -> FtdrlError:
-        return FtdrlError(
-            f"{self.source}, {self.line_word} {self.lines[row]}, column {quoted(name)}: {problem}"
-        )
+        return FtdrlError(f"{self.source}, {self.line_word} {self.lines[row]}, column {quoted(name)}: {problem}")
 
     def refuse(self, is_bad: np.ndarray, name: str, problem: str) -> None:
         """Raise for the first marked row, if any. "{cell}" in `problem` stands for its content."""
@@ -102,9 +97,7 @@ class Table:
     def is_row_number(self, name: str, values: np.ndarray) -> bool:
         """Whether a numeric column only identifies the rows, as a saved index does."""
         is_named_so = re.fullmatch(r"(?i:(.*[ _.])?id|index|row|unnamed: 0|#)|.*[a-z]I[dD]", name)
-        return bool(
-            is_named_so and (values == np.round(values)).all() and len(np.unique(values)) == len(self)
-        )
+        return bool(is_named_so and (values == np.round(values)).all() and len(np.unique(values)) == len(self))
 
 
 def _loose(name: str) -> str:

@@ -11,20 +11,7 @@ from ftdrl.data.wording import listed, option, quoted
 from ftdrl.exceptions import FtdrlError
 
 _MISSING = "the target is missing. Fill it in or remove the row."
-_NEGATIVE_WORDS = (
-    "no",
-    "not",
-    "non",
-    "none",
-    "false",
-    "neg",
-    "negative",
-    "bad",
-    "fail",
-    "failed",
-    "off",
-    "absent",
-)
+_NEGATIVE_WORDS = ("no", "not", "non", "none", "false", "neg", "negative", "bad", "fail", "failed", "off", "absent")
 
 
 def read_response(table: Table, numbers: NumberReader, name: str) -> np.ndarray:

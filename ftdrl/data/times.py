@@ -55,9 +55,7 @@ def _exact_numbers(table: Table, numbers: NumberReader, name: str) -> list[Any]:
     try:
         values = numbers.read(name, allow_infinite=True).tolist()
     except FtdrlError as error:
-        raise FtdrlError(
-            f"{error} A time is a plain number or a date, such as 2024-01-31 09:30:00."
-        ) from None
+        raise FtdrlError(f"{error} A time is a plain number or a date, such as 2024-01-31 09:30:00.") from None
     # Nanoseconds since 1970 have more digits than a float holds.
     return [
         None
@@ -74,9 +72,7 @@ def _parse_column(table: Table, name: str, dated: str) -> Dates:
     keys = [folded(cell) for cell in (column.astype(str) if column.dtype.kind == "M" else column).tolist()]
     parsed = {key: parse_date(key) for key in set(keys)}
     is_bad = np.array([parsed[key] is None and not is_missing(key) for key in keys])
-    problem = (
-        f"{{cell}} is not a date, as the times in {quoted(dated)} are. Write it like 2024-01-31 09:30:00."
-    )
+    problem = f"{{cell}} is not a date, as the times in {quoted(dated)} are. Write it like 2024-01-31 09:30:00."
     table.refuse(is_bad, name, problem)
     return [parsed[key] for key in keys]
 
@@ -87,9 +83,7 @@ def _instants(table: Table, columns: dict[str, Dates], order: str | None) -> lis
     instants = []
     for name, dates in columns.items():
         lacks_zone = np.array([bool(has_zones and date and not date.has_zone) for date in dates])
-        table.refuse(
-            lacks_zone, name, "{cell} has no time zone, but other times do. Give all or none a zone."
-        )
+        table.refuse(lacks_zone, name, "{cell} has no time zone, but other times do. Give all or none a zone.")
         column = [date and date.instant(order) for date in dates]
         is_impossible = np.array([date is not None and time is None for date, time in zip(dates, column)])
         reading = f" when dates are read as {order}" if order else ""
@@ -117,8 +111,6 @@ def _find_order(table: Table, columns: dict[str, Dates]) -> str | None:
         problem = "could have the day or the year first. If the year is first, write it in four digits."
     else:
         is_day_first = day_first >= month_first
-        table.notes.append(
-            f"Read the dates in {listed(list(columns))} {'day' if is_day_first else 'month'} first."
-        )
+        table.notes.append(f"Read the dates in {listed(list(columns))} {'day' if is_day_first else 'month'} first.")
         return "dmy" if is_day_first else "mdy"
     raise table.fault(row, name, f"{quoted(table.column(name)[row])} {problem} {_ASK_FOR_ORDER}")

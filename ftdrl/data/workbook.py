@@ -61,25 +61,19 @@ def _named(titles: list[str], wanted: str | int, source: str) -> str:
             return title
     if str(wanted).isdecimal() and 1 <= int(wanted) <= len(titles):
         return titles[int(wanted) - 1]
-    raise FtdrlError(
-        f"{source} has no sheet {quoted(wanted)}. Its sheets, counted from 1, are {listed(titles)}."
-    )
+    raise FtdrlError(f"{source} has no sheet {quoted(wanted)}. Its sheets, counted from 1, are {listed(titles)}.")
 
 
 def _only_table(sheets: dict[str, Any], source: str) -> str:
     visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
     tables = [title for title in visible if len(visible) == 1 or _holds_table(sheets[title])]
     if len(tables) != 1:
-        raise FtdrlError(
-            f"{source} has the sheets {listed(tables or list(sheets))}. Pick one with {option('sheet')}."
-        )
+        raise FtdrlError(f"{source} has the sheets {listed(tables or list(sheets))}. Pick one with {option('sheet')}.")
     return tables[0]
 
 
 def _holds_table(sheet: Any) -> bool:
-    rows = (
-        [folded(cell) for cell in cells if cell != ""] for _, cells in islice(_rows(sheet, None, ""), 200)
-    )
+    rows = ([folded(cell) for cell in cells if cell != ""] for _, cells in islice(_rows(sheet, None, ""), 200))
     return sum(len(row) > 1 and any(map(looks_like_value, row)) for row in rows) > 1
 
 

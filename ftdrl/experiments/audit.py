@@ -70,9 +70,7 @@ def record_checks(stored: RunFolder) -> Iterator[Check]:
     fresh = summarise(findings)
     wrong = [name for name in _DERIVED_FIELDS if stored.summary.get(name) != fresh[name]]
     named = f" ({', '.join(wrong)})" * bool(wrong)
-    yield Check(
-        f"the summary follows from the rounds{named}", float(len(wrong)), 0.0, VIOLATED if wrong else HOLDS
-    )
+    yield Check(f"the summary follows from the rounds{named}", float(len(wrong)), 0.0, VIOLATED if wrong else HOLDS)
 
 
 def loss_checks(stored: RunFolder, problem: Problem, referee: Referee) -> Iterator[Check]:
@@ -80,17 +78,11 @@ def loss_checks(stored: RunFolder, problem: Problem, referee: Referee) -> Iterat
     findings, trace = stored.findings, stored.findings.trace
     rounds, first = np.arange(len(trace)), np.zeros(1)
     yield at_most(
-        "decisions lie in X",
-        np.array(list(map(referee.violation, trace.decisions))),
-        EQUALITY_TOLERANCE,
-        rounds,
+        "decisions lie in X", np.array(list(map(referee.violation, trace.decisions))), EQUALITY_TOLERANCE, rounds
     )
     yield whole_run(
         at_most(
-            "the comparator lies in X",
-            np.array([referee.violation(findings.comparator)]),
-            EQUALITY_TOLERANCE,
-            first,
+            "the comparator lies in X", np.array([referee.violation(findings.comparator)]), EQUALITY_TOLERANCE, first
         )
     )
     paid = np.array([evaluate(loss, x) for loss, x in zip(problem.losses, trace.decisions)])
@@ -108,9 +100,7 @@ def loss_checks(stored: RunFolder, problem: Problem, referee: Referee) -> Iterat
     if problem.metrics is not None and findings.metrics:
         fresh = problem.metrics(trace.decisions, findings.comparator)
         figures = [[_number(source.get(name)) for name in fresh] for source in (findings.metrics, fresh)]
-        yield whole_run(
-            agree("the problem's own figures", np.array(figures[:1]), np.array(figures[1:]), first)
-        )
+        yield whole_run(agree("the problem's own figures", np.array(figures[:1]), np.array(figures[1:]), first))
 
 
 def _number(value: Any) -> float:
@@ -125,24 +115,19 @@ def schedule_checks(setting: Setting) -> Iterator[Check]:
     if method.eta is not None:
         solved = np.isfinite(trace.etas) | (trace.moves is None)
         yield agree(
-            "eta is the stated rate",
-            trace.etas[solved],
-            np.full(solved.sum(), method.eta),
-            rounds[solved],
-            0.0,
+            "eta is the stated rate", trace.etas[solved], np.full(solved.sum(), method.eta), rounds[solved], 0.0
         )
     elif trace.moves is None:
         yield at_most("eta never rises", trace.etas[1:], trace.etas[:-1], rounds[1:])
     rho = None if method.rho == "a function of t" else as_rho(method.rho)
     chosen = np.flatnonzero((trace.arriving()[:-1] > 0) & (trace.epochs[1:] == 0)) + 1
     if isinstance(rho, Decay) and rho.scale:
-        limits = np.array([rho(t) for t in chosen])
+        limits = np.array([rho(t) for t in chosen.tolist()])
     elif isinstance(rho, float) and rho:
         limits = np.full(chosen.size, rho)
     elif isinstance(rho, TheoremRho) and rho.multiple and "FTDRL" in method.algorithm:
         chosen = chosen[
-            np.isfinite(trace.etas[chosen])
-            & (trace.rhos[chosen] > 1e-8 * np.maximum(1, np.abs(trace.uppers[chosen])))
+            np.isfinite(trace.etas[chosen]) & (trace.rhos[chosen] > 1e-8 * np.maximum(1, np.abs(trace.uppers[chosen])))
         ]
         steepest = method.lipschitz or setting.slopes.max()
         limits = rho.multiple * trace.etas[chosen] * steepest**2 / (8 * setting.geometry.sigma)
@@ -162,9 +147,7 @@ def move_checks(setting: Setting) -> Iterator[Check]:
     moved[moved] = moves.rounds[last[moved]] >= trace.epochs[moved]
     expected = trace.decisions[trace.epochs]
     expected[moved] = moves.points[last[moved]]
-    yield agree(
-        "decisions are where the inner steps end", trace.decisions, expected, np.arange(len(trace)), 0.0
-    )
+    yield agree("decisions are where the inner steps end", trace.decisions, expected, np.arange(len(trace)), 0.0)
     follows = np.flatnonzero((np.diff(trace.epochs[moves.rounds]) == 0) & (moves.applied[1:] > 0)) + 1
     yield agree(
         "each inner step starts where the last ended",
@@ -177,18 +160,12 @@ def move_checks(setting: Setting) -> Iterator[Check]:
 
 def bound_checks(stored: RunFolder, setting: Setting) -> Iterator[Check]:
     findings = stored.findings
-    for stated, fresh in (
-        (findings.derived, derived_bound(setting)),
-        (findings.theorem, theorem_bound(setting)),
-    ):
+    for stated, fresh in ((findings.derived, derived_bound(setting)), (findings.theorem, theorem_bound(setting))):
         yield regret_check(fresh, findings.regret, findings.trace.losses)
         if stated.value is not None or fresh.value is not None:
             same = fresh.value is not None and math.isclose(
                 _number(stated.value), fresh.value, rel_tol=1e-7, abs_tol=1e-9
             )
             yield Check(
-                f"{fresh.name}, recomputed = stated",
-                fresh.value,
-                _number(stated.value),
-                HOLDS if same else VIOLATED,
+                f"{fresh.name}, recomputed = stated", fresh.value, _number(stated.value), HOLDS if same else VIOLATED
             )

@@ -48,9 +48,7 @@ class Cell:
     @classmethod
     def of(cls, stream: Stream, stream_hash: str, plan: Plan, seed: int) -> "Cell":
         if callable(plan.rho) and not isinstance(plan.rho, Decay | TheoremRho):
-            plan = replace(
-                plan, rho=Tabulated(np.array([plan.rho(t + 1) for t in range(len(stream.losses))], float))
-            )
+            plan = replace(plan, rho=Tabulated(np.array([plan.rho(t + 1) for t in range(len(stream.losses))], float)))
         return cls(stream, plan, seed, fingerprint([_code_hash(), stream_hash, plan, seed])[:32])
 
 
@@ -112,14 +110,11 @@ def _figures(cell: Cell) -> Figures:
 def _typical_theorem_rho(setting: Setting, chosen: Array) -> float:
     """Its median over the run, for marking on a plot. NaN where the theorem has none."""
     trace, sigma = setting.trace, setting.steps_in.sigma
-    steepest, eta = (
-        setting.method.lipschitz or float(setting.slopes.max()),
-        float(np.median(trace.etas[chosen])),
-    )
+    steepest, eta = (setting.method.lipschitz or float(setting.slopes.max()), float(np.median(trace.etas[chosen])))
     if setting.method.algorithm == "FTDL":
         batches = trace.arriving()
         shares = (batches**2 / np.maximum(np.cumsum(batches), 1))[batches > 0]
-        rho = float(np.median(shares)) * steepest**2 / (8 * setting.modulus) if setting.modulus else math.nan
+        rho = float(np.median(shares)) * steepest * steepest / (8 * setting.modulus) if setting.modulus else math.nan
     else:
-        rho = eta * steepest**2 / (8 * sigma) if trace.moves is None else eta**3 / (2 * sigma)
+        rho = eta * steepest * steepest / (8 * sigma) if trace.moves is None else eta**3 / (2 * sigma)
     return rho if math.isfinite(rho) else math.nan

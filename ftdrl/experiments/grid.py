@@ -57,9 +57,7 @@ class Grid:
             for key, figures in finished if pending else ():
                 done[key] = figures
                 if self.folder is not None and "error" not in figures:
-                    write_text(
-                        self.folder / CELLS / f"{key}.json", json.dumps({"key": key, "figures": figures})
-                    )
+                    write_text(self.folder / CELLS / f"{key}.json", json.dumps({"key": key, "figures": figures}))
                 bar.update()
         return [done[cell.key] for cell in cells]
 
@@ -100,9 +98,7 @@ class Grid:
             raise FtdrlError(f"No Dask scheduler answers at {self.scheduler}: {error}") from error
         with client:
             # Wrapped in partial, so that Dask does not search the losses for futures.
-            keys = {
-                client.submit(partial(run_cell, cell), key=f"ftdrl-{cell.key}"): cell.key for cell in cells
-            }
+            keys = {client.submit(partial(run_cell, cell), key=f"ftdrl-{cell.key}"): cell.key for cell in cells}
             for future in as_completed(keys, loop=client.loop):
                 try:
                     yield future.result()

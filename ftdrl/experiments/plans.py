@@ -23,7 +23,7 @@ from ftdrl.losses.loss import Loss
 from ftdrl.storage.codec import storable
 
 DEFAULT_MAX_DELAY = 10
-_NAMES = "ftdrl, ftdl, dmd, dmd-rsc, sdmd, sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or doubling- before ftdrl, dmd, sdmd or dogd"
+_NAMES = "ftdrl, ftdl, dmd, dmd-rsc, sdmd, sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or one such as doubling-dmd"
 
 
 @storable
@@ -136,9 +136,7 @@ class Plan:
         if self.eta is not None and not self.takes_eta:
             raise FtdrlError(f"{self.algorithm} sets its own rate; leave out eta.")
         if self.gamma is not None and not self.takes_gamma:
-            raise FtdrlError(
-                f"{self.algorithm} has no use for gamma; to set the problem's, pass --set gamma=..."
-            )
+            raise FtdrlError(f"{self.algorithm} has no use for gamma; to set the problem's, pass --set gamma=...")
         if doubling:
             return Doubling(cls, geometry, self._require_steepest(stream, baseline), **shared)
         if cls is FTDL:
@@ -147,28 +145,20 @@ class Plan:
             gamma = self.gamma or stream.convexity(baseline)
             if not gamma:
                 raise FtdrlError(
-                    f"{self.algorithm} needs strongly convex losses; use a problem such as regression-sc, or pass gamma."
+                    f"{self.algorithm} needs strongly convex losses; use regression-sc or the like, or pass gamma."
                 )
             return cls(geometry, gamma / self.rate_scale, lipschitz=declared, **shared)
-        if self.eta == "tuned" or (
-            self.eta is None and geometry.radius < math.inf and stream.steepest(baseline)
-        ):
+        if self.eta == "tuned" or (self.eta is None and geometry.radius < math.inf and stream.steepest(baseline)):
             steepest, total = self._require_steepest(stream, baseline), float(counted(lags).sum())
             if baseline:
                 eta = math.sqrt(2 * geometry.euclidean().psi_range / (2 * total - lags.size)) / steepest
             else:
-                eta = theory.tuned_rate(
-                    geometry, steepest, lags.size, total, mirror=not issubclass(cls, FTDRL)
-                )
-            return cls(
-                geometry, self.rate_scale * eta, lipschitz=declared if baseline else steepest, **shared
-            )
+                eta = theory.tuned_rate(geometry, steepest, lags.size, total, mirror=not issubclass(cls, FTDRL))
+            return cls(geometry, self.rate_scale * eta, lipschitz=declared if baseline else steepest, **shared)
         return cls(geometry, None if self.eta == "anytime" else self.eta, lipschitz=declared, **shared)
 
     def _require_steepest(self, stream: Stream, baseline: bool) -> float:
         steepest = stream.steepest(baseline)
         if steepest is None:
-            raise FtdrlError(
-                "This rate needs a Lipschitz constant, and none can be derived; give the Problem one, or use the anytime rate."
-            )
+            raise FtdrlError("This rate needs a Lipschitz constant; give the Problem one, or use the anytime rate.")
         return steepest

@@ -71,16 +71,12 @@ class Referee:
         parts = [(1.0, formula) for formula in formulas] + [(psi_weight, self.psi)] * bool(psi_weight)
         if any(formula.value(point) == math.inf for _, formula in parts):
             return math.inf
-        return sum(weight * evaluate(formula.expression, point) for weight, formula in parts) + float(
-            slope @ point
-        )
+        return sum(weight * evaluate(formula.expression, point) for weight, formula in parts) + float(slope @ point)
 
     def minimum(self, formulas: list[Formula], psi_weight: float, slope: Array, known: Array) -> Minimum:
         """Of sum(formulas) + psi_weight * psi + <slope, x>. `known` is a point where it is finite."""
         region = self.geometry.region
-        blocks = [formula.block for formula in formulas] + [self.psi.block.scaled(psi_weight)] * bool(
-            psi_weight
-        )
+        blocks = [formula.block for formula in formulas] + [self.psi.block.scaled(psi_weight)] * bool(psi_weight)
         program = Program(region.dim, [*blocks, *region.blocks, Block(slope)])
         duality = Duality(program, True, not psi_weight and region.reach == math.inf)
         best = Minimum(-math.inf, math.inf, known)

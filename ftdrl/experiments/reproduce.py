@@ -64,9 +64,7 @@ class _Case:
         stream = Stream.of(build_problem(self.problem, options, seed))
         return stream, fingerprint(stream)
 
-    def plan(
-        self, algorithm: str, rate_scale: float, delay: int = DELAYS[0], shift: float = SHIFTS[-1]
-    ) -> Plan:
+    def plan(self, algorithm: str, rate_scale: float, delay: int = DELAYS[0], shift: float = SHIFTS[-1]) -> Plan:
         errors = Errors("shift", scale=shift, power=_TASKS[self.problem][1]) if shift else "lazy"
         return Plan(algorithm, rho=0.0, errors=errors, max_delay=delay, rate_scale=rate_scale)
 
@@ -76,9 +74,7 @@ def reproduce(grid: Grid, effort: Effort, data_dir: Path | None) -> tuple[str, i
     assert grid.folder is not None
     cases = list(_cases(data_dir))
     tuning = _tune(grid, cases, effort)
-    best = tuning.loc[
-        tuning.fillna({"regret": np.inf}).groupby(["case", "algorithm"], sort=False)["regret"].idxmin()
-    ]
+    best = tuning.loc[tuning.fillna({"regret": np.inf}).groupby(["case", "algorithm"], sort=False)["regret"].idxmin()]
     scales = best.set_index(["case", "algorithm"])["rate_scale"]
     settings = [(delay, SHIFTS[-1]) for delay in DELAYS] + [(DELAYS[0], shift) for shift in SHIFTS[:-1]]
     labels, cells = [], []
@@ -87,9 +83,7 @@ def reproduce(grid: Grid, effort: Effort, data_dir: Path | None) -> tuple[str, i
         for algorithm, (delay, shift) in product(_TASKS[case.problem][0], settings):
             labels.append({"case": case.name, "algorithm": algorithm, "d": delay, "C": shift, "seed": seed})
             cells.append(
-                Cell.of(
-                    *stream, case.plan(algorithm, float(scales[case.name, algorithm]), delay, shift), seed
-                )
+                Cell.of(*stream, case.plan(algorithm, float(scales[case.name, algorithm]), delay, shift), seed)
             )
     table, curves = tidy(list(zip(labels, grid.run(cells))))
     table = table.assign(average_regret=table["regret"] / table["rounds"])
@@ -103,21 +97,16 @@ def reproduce(grid: Grid, effort: Effort, data_dir: Path | None) -> tuple[str, i
         with atomic_file(grid.folder / f"{name}.png") as file:
             file.write(png(figure))
     failed = pd.concat([tuning, table]).query("error != ''")
-    scope = f"Up to {effort.rounds} rounds, n = {effort.dim} on synthetic data, {effort.seeds} seeds, {len(effort.steps)} rates tried for each algorithm."
-    write_text(
-        grid.folder / "report.html", reproduction_report.page(scope, claims, figures, best, table, failed)
-    )
+    scope = f"Up to {effort.rounds} rounds, n = {effort.dim} on synthetic data, {effort.seeds} seeds, "
+    scope += f"{len(effort.steps)} rates tried for each algorithm."
+    write_text(grid.folder / "report.html", reproduction_report.page(scope, claims, figures, best, table, failed))
     return reproduction_report.text(scope, claims, failed), len(failed)
 
 
 def _cases(data_dir: Path | None) -> Iterator[_Case]:
-    for real, (problem, (_, _, name)), geometry in product(
-        (False, True), _TASKS.items(), ("entropic", "pnorm")
-    ):
+    for real, (problem, (_, _, name)), geometry in product((False, True), _TASKS.items(), ("entropic", "pnorm")):
         if real and data_dir is not None and not (data_dir / name).is_file():
-            raise FtdrlError(
-                f"{data_dir} has no {name}; --data-dir must hold german.numer and triazines.arff."
-            )
+            raise FtdrlError(f"{data_dir} has no {name}; --data-dir must hold german.numer and triazines.arff.")
         if not real or data_dir is not None:
             yield _Case(problem, geometry, data_dir / name if real and data_dir is not None else None)
 
@@ -144,9 +133,7 @@ def compare(better: pd.Series, worse: pd.Series, ordered: bool = True) -> dict[s
     differences = (worse - better).dropna()
     margin = stats.t.ppf(0.975, len(differences) - 1) * differences.sem() if len(differences) > 1 else np.nan
     mean = differences.mean()
-    verdict = (
-        "reproduced" if mean > margin and ordered else "not reproduced" if mean < -margin else "inconclusive"
-    )
+    verdict = "reproduced" if mean > margin and ordered else "not reproduced" if mean < -margin else "inconclusive"
     return {
         "expected_lower": better.mean(),
         "expected_higher": worse.mean(),

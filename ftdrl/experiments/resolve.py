@@ -34,9 +34,7 @@ class Resolver:
 
     def __init__(self, setting: Setting, problem: Problem, referee: Referee) -> None:
         self.setting, self.losses, self.referee = setting, problem.losses, referee
-        self.epochs = {
-            start: setting.trace.window(start, stop) for start, stop in setting.trace.epoch_spans()
-        }
+        self.epochs = {start: setting.trace.window(start, stop) for start, stop in setting.trace.epoch_spans()}
         self.compiled: list[Formula] = []
         self.covered: set[int] = set()
         self.claims: list[Claim] = []
@@ -46,9 +44,7 @@ class Resolver:
     def _history(self, rounds: Array) -> list[Formula]:
         if not self.covered <= set(rounds.tolist()):
             self.compiled, self.covered = [], set()
-        self.compiled = self.compiled + self.referee.compile(
-            [self.losses[k] for k in rounds if k not in self.covered]
-        )
+        self.compiled = self.compiled + self.referee.compile([self.losses[k] for k in rounds if k not in self.covered])
         self.covered = set(rounds.tolist())
         return self.compiled
 
@@ -71,36 +67,26 @@ class Resolver:
             else setting.steps_in.sigma * weight
         )
         value = referee.value(formulas, weight, slope, x) + constant
-        self.claims.append(
-            Claim(t, *bracket, value, found, norm(x - found.x, setting.steps_in.norm), modulus)
-        )
+        self.claims.append(Claim(t, *bracket, value, found, norm(x - found.x, setting.steps_in.norm), modulus))
 
     def _tangent(self, t: int, formulas: list[Formula], weight: float, x: Array, gradient: Array) -> None:
         """`gradient` is a subgradient at x exactly when x minimises the function less it."""
         value = self.referee.value(formulas, weight, -gradient, x)
         least = self.referee.minimum(formulas, weight, -gradient, x).upper
-        self.tangents.append(
-            (t, max(value - least, 0.0), RESOLUTION * (1 + abs(value) + norm(gradient) * norm(x)))
-        )
+        self.tangents.append((t, max(value - least, 0.0), RESOLUTION * (1 + abs(value) + norm(gradient) * norm(x))))
 
     def check_round(self, t: int) -> None:
         trace = self.setting.trace
         start = int(trace.epochs[t])
         epoch = self.epochs[start]
         if trace.gradients is not None:
-            self._tangent(
-                t, self.referee.compile([self.losses[t]]), 0.0, trace.decisions[t], trace.gradients[t]
-            )
+            self._tangent(t, self.referee.compile([self.losses[t]]), 0.0, trace.decisions[t], trace.gradients[t])
         if trace.moves is not None:
             self._check_moves(t, start)
             return
         known = start + epoch.order[: epoch.known[t - start]]
         formulas = self._history(known) if trace.gradients is None else []
-        slope = (
-            np.zeros(self.setting.geometry.dim)
-            if trace.gradients is None
-            else trace.gradients[known].sum(axis=0)
-        )
+        slope = np.zeros(self.setting.geometry.dim) if trace.gradients is None else trace.gradients[known].sum(axis=0)
         bracket = (trace.uppers[t], trace.lowers[t], max(trace.rhos[t], trace.gaps[t]))
         self._claim(t, formulas, 1 / trace.etas[t], slope, 0.0, trace.decisions[t], bracket)
 
@@ -119,15 +105,9 @@ class Resolver:
                 total = trace.gradients[applied].sum(axis=0)
                 self.tangents.append((t, norm(total - moves.gradients[j]), 1e-9 * (1 + norm(total))))
             elif applied.size:
-                self._tangent(
-                    t, self.referee.compile([self.losses[k] for k in applied]), 0.0, z, moves.gradients[j]
-                )
+                self._tangent(t, self.referee.compile([self.losses[k] for k in applied]), 0.0, z, moves.gradients[j])
             constant = -self.referee.value([], 1.0, -theta, z) / eta
-            bracket = (
-                moves.uppers[j],
-                moves.lowers[j],
-                max(trace.rhos[t], moves.uppers[j] - moves.lowers[j]),
-            )
+            bracket = (moves.uppers[j], moves.lowers[j], max(trace.rhos[t], moves.uppers[j] - moves.lowers[j]))
             self._claim(t, [], 1 / eta, moves.gradients[j] - theta / eta, constant, moves.points[j], bracket)
 
     def round_checks(self) -> Iterator[Check]:
@@ -143,8 +123,7 @@ class Resolver:
         yield at_most("stored lower <= a fresh solve's value", lowers, reached, rounds, rounding)
         finite = np.isfinite(rhos)
         yield _gap_check(
-            "gap from a fresh lower bound <= rho",
-            *(part[finite] for part in (values, least, reached, rhos, rounds)),
+            "gap from a fresh lower bound <= rho", *(part[finite] for part in (values, least, reached, rhos, rounds))
         )
         distances, moduli = np.array([claim[-2:] for claim in self.claims]).T
         claim, strong = "distance to the exact minimiser <= sqrt(2 eta rho / sigma)", (moduli > 0) & finite
@@ -153,9 +132,7 @@ class Resolver:
         doubt = np.sqrt(2 * (np.maximum(reached - least, 0.0) + rounding) / moduli)
         known = strong & np.isfinite(doubt)
         if known.any():
-            yield at_most(
-                claim, distances[known], np.sqrt(2 * rhos / moduli)[known], rounds[known], doubt[known]
-            )
+            yield at_most(claim, distances[known], np.sqrt(2 * rhos / moduli)[known], rounds[known], doubt[known])
         else:
             yield not_applicable(claim, "no objective checked is strongly convex and freshly bounded")
 
@@ -170,23 +147,15 @@ class Resolver:
         yield whole_run(at_most("comparator's total <= its stored upper", value, upper, first, rounding))
         yield whole_run(
             at_most(
-                "comparator's stored lower <= a fresh solve's value",
-                np.array([lower]),
-                found.upper,
-                first,
-                rounding,
+                "comparator's stored lower <= a fresh solve's value", np.array([lower]), found.upper, first, rounding
             )
         )
         if upper - lower < math.inf:
             bracket = (np.array([found.lower]), np.array([found.upper]), np.array([upper - lower]))
-            yield whole_run(
-                _gap_check("comparator's fresh gap <= the regret interval's width", value, *bracket, first)
-            )
+            yield whole_run(_gap_check("comparator's fresh gap <= the regret interval's width", value, *bracket, first))
 
 
-def _gap_check(
-    claim: str, values: Array, least: Array, reached: Array, limits: Array, rounds: Array
-) -> Check:
+def _gap_check(claim: str, values: Array, least: Array, reached: Array, limits: Array, rounds: Array) -> Check:
     """A better point refutes a gap, and only a lower bound confirms it."""
     size = 1 + np.abs(np.nan_to_num(values, posinf=0.0))
     refuted = at_most(claim, values - reached, limits, rounds, 1e-9 * size)

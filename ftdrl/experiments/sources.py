@@ -34,25 +34,17 @@ def data_digest(data: Any) -> str | None:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def build_problem(
-    source: Source, options: Mapping[str, Any], seed: int, max_delay: int | None = None
-) -> Problem:
+def build_problem(source: Source, options: Mapping[str, Any], seed: int, max_delay: int | None = None) -> Problem:
     """`seed` and `max_delay` are offered to the problem; `options` it must take, though `rounds` can also cut it."""
     rounds = options.get("rounds")
     _check_size(rounds, options.get("dim"), built_in_name(source) is not None and "data" not in options)
     checks.whole("seed", seed, 0)
-    function = (
-        (lambda: source) if isinstance(source, Problem) else source if callable(source) else _function(source)
-    )
+    function = (lambda: source) if isinstance(source, Problem) else source if callable(source) else _function(source)
     parameters = inspect.signature(function).parameters
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    passed = {
-        name: value for name, value in {**options, "seed": seed}.items() if takes_any or name in parameters
-    }
+    passed = {name: value for name, value in {**options, "seed": seed}.items() if takes_any or name in parameters}
     if refused := sorted(options.keys() - passed.keys() - {"rounds"}):
-        raise FtdrlError(
-            f"This problem does not take the option {refused[0]}; leave it out, or add it to problem()."
-        )
+        raise FtdrlError(f"This problem does not take the option {refused[0]}; leave it out, or add it to problem().")
     if max_delay is not None and "max_delay" in parameters:
         passed["max_delay"] = max_delay
     problem = _call(lambda: function(**passed), source)
@@ -61,9 +53,7 @@ def build_problem(
     if rounds is None or rounds == len(problem.losses):
         return problem
     if rounds > len(problem.losses):
-        return replace(
-            problem, notes=(*problem.notes, f"There are only {len(problem.losses)} rounds, not {rounds}.")
-        )
+        return replace(problem, notes=(*problem.notes, f"There are only {len(problem.losses)} rounds, not {rounds}."))
     delays = None if problem.delays is None else problem.delays[:rounds]
     return replace(problem, losses=problem.losses[:rounds], delays=delays, metrics=None)
 
@@ -72,9 +62,7 @@ def _check_size(rounds: Any, dim: Any, synthetic: bool) -> None:
     size = checks.whole("rounds", 2000 if rounds is None else rounds, 1, MAX_ROUNDS)
     size *= checks.whole("dim", 100 if dim is None else dim, 1, MAX_DIMENSION)
     if synthetic and size > MAX_DENSE_ENTRIES:
-        raise FtdrlError(
-            f"rounds x dim is {size:,}, above the limit of {MAX_DENSE_ENTRIES:,}; lower one of them."
-        )
+        raise FtdrlError(f"rounds x dim is {size:,}, above the limit of {MAX_DENSE_ENTRIES:,}; lower one of them.")
 
 
 def _function(source: str | os.PathLike[str]) -> Callable[..., Problem]:
@@ -82,9 +70,7 @@ def _function(source: str | os.PathLike[str]) -> Callable[..., Problem]:
         return import_module(f"ftdrl.problems.{name.replace('-', '_')}").problem
     path = Path(source)
     if not path.is_file():
-        raise FtdrlError(
-            f"{source} is neither a problem file nor a built-in problem ({', '.join(BUILT_IN)})."
-        )
+        raise FtdrlError(f"{source} is neither a problem file nor a built-in problem ({', '.join(BUILT_IN)}).")
     if path.suffix.lower() != ".py":
         raise FtdrlError(f"{source} is not a Python file; for data, name a problem and pass --data {source}.")
     module = types.ModuleType("ftdrl_problem_file")
@@ -114,9 +100,7 @@ def _call(action: Callable[[], Any], source: Source) -> Any:
         raise
     except Exception as error:
         name = str(Path(source)) if isinstance(source, str | os.PathLike) else "The problem"
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == name
-        ]
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == name]
         raise FtdrlError(
             f"{name} failed{f' at line {lines[-1]}' if lines else ''}: {type(error).__name__}: {error}"
         ) from error

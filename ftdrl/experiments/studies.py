@@ -54,9 +54,7 @@ class Study:
         """The report's panels, on a new pyplot figure."""
         from matplotlib import pyplot
 
-        return study_report.draw_study(
-            pyplot.figure(layout="constrained"), self.vary, self.table, self.curves
-        )
+        return study_report.draw_study(pyplot.figure(layout="constrained"), self.vary, self.table, self.curves)
 
     def __repr__(self) -> str:
         return study_report.study_text(self.vary, self.table, self.answer)
@@ -103,7 +101,8 @@ def study(
     plans = _plans(vary, base, DEFAULT_VALUES[vary] if values is None else values)
     chosen = _seeds(seeds)
     grid = Grid(None if out is None else Path(out), jobs, scheduler, progress)
-    streams, rows = {}, {}
+    streams: dict[int, Stream] = {}
+    rows: dict[tuple[Any, int], Figures] = {}
     for seed in chosen:
         try:
             streams[seed] = Stream.of(build_problem(problem, options or {}, seed))
@@ -122,9 +121,7 @@ def study(
     rows |= zip(cells, grid.run(list(cells.values())))
     if all("error" in figures for figures in rows.values()):
         raise FtdrlError(f"Every cell failed. The first: {next(iter(rows.values()))['error']}")
-    table, curves = tidy(
-        [({vary: label, "seed": seed}, rows[label, seed]) for label in plans for seed in chosen]
-    )
+    table, curves = tidy([({vary: label, "seed": seed}, rows[label, seed]) for label in plans for seed in chosen])
     found = Study(vary, table, curves, study_report.answer(vary, table, threshold), grid.reused)
     if grid.folder is not None:
         name = built_in_name(problem) or (
@@ -137,12 +134,7 @@ def study(
             "rho": describe_rho(as_rho(rho)),
             "errors": str(errors),
         }
-        settings |= {
-            "solver": solver,
-            "max_delay": max_delay,
-            "delay_pattern": delay_pattern,
-            **(options or {}),
-        }
+        settings |= {"solver": solver, "max_delay": max_delay, "delay_pattern": delay_pattern, **(options or {})}
         settings = {key: value for key, value in settings.items() if value is not None and key != vary}
         _write(grid.folder, found, name, settings | {"seeds": chosen, "threshold": threshold})
     return found
@@ -161,7 +153,7 @@ def _plans(vary: str, base: Plan, values: Iterable[Any]) -> dict[Any, Plan]:
     if vary == "algorithm":
         return {name: _for_algorithm(base, name) for name in listed}
     if vary == "delay":
-        whole = [
+        whole: list[Any] = [
             int(value) if isinstance(value, Integral) or str(value).isdecimal() else value for value in listed
         ]
         return {value: replace(base, max_delay=value) for value in whole}
@@ -177,17 +169,12 @@ def _plans(vary: str, base: Plan, values: Iterable[Any]) -> dict[Any, Plan]:
 def _for_algorithm(base: Plan, name: str) -> Plan:
     """Each algorithm takes only the constants that it has."""
     plan = replace(base, algorithm=name)
-    return replace(
-        plan, eta=base.eta if plan.takes_eta else None, gamma=base.gamma if plan.takes_gamma else None
-    )
+    return replace(plan, eta=base.eta if plan.takes_eta else None, gamma=base.gamma if plan.takes_gamma else None)
 
 
 def tidy(cells: list[tuple[dict[str, Any], Figures]]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A row for each cell, and a row for each point of its regret curve."""
-    rows = [
-        labels | {name: value for name, value in figures.items() if name != "curve"}
-        for labels, figures in cells
-    ]
+    rows = [labels | {name: value for name, value in figures.items() if name != "curve"} for labels, figures in cells]
     table = pd.DataFrame(rows)
     messages = table.pop("error").fillna("") if "error" in table else ""
     curves = [
@@ -200,13 +187,7 @@ def tidy(cells: list[tuple[dict[str, Any], Figures]]) -> tuple[pd.DataFrame, pd.
 
 def _write(folder: Path, found: Study, name: str, settings: dict[str, Any]) -> None:
     page = study_report.study_page(found.vary, name, found.table, found.curves, found.answer, settings)
-    summary = {
-        "format": "ftdrl study",
-        "format_version": 1,
-        "vary": found.vary,
-        "problem": name,
-        "options": settings,
-    }
+    summary = {"format": "ftdrl study", "format_version": 1, "vary": found.vary, "problem": name, "options": settings}
     summary |= {
         "answer": found.answer,
         "cells": len(found.table),

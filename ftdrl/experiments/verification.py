@@ -103,43 +103,24 @@ def _verify(
     if origin["data_sha256"] is not None:
         digest = data_digest(options.get("data"))
         if digest is None:
-            raise FtdrlError(
-                f"The run's data file, {options.get('data')}, is missing; pass its new place with --data."
-            )
+            raise FtdrlError(f"The run's data file, {options.get('data')}, is missing; pass its new place with --data.")
         found.append(
-            Check(
-                "the data file is unchanged",
-                None,
-                None,
-                HOLDS if digest == origin["data_sha256"] else VIOLATED,
-            )
+            Check("the data file is unchanged", None, None, HOLDS if digest == origin["data_sha256"] else VIOLATED)
         )
         if found[-1].violated:
             return Verification(
-                tuple(found),
-                (),
-                f"{options['data']} is not the data that was run, so the losses were not checked.",
+                tuple(found), (), f"{options['data']} is not the data that was run, so the losses were not checked."
             )
     problem = _rebuild(source, origin, options)
     if (len(problem.losses), problem.geometry.dim) != trace.decisions.shape:
         found.append(Check("the problem has the run's rounds and dimension", None, None, VIOLATED))
         return Verification(
-            tuple(found),
-            (),
-            f"The problem has {len(problem.losses)} rounds of dimension {problem.geometry.dim}.",
+            tuple(found), (), f"The problem has {len(problem.losses)} rounds of dimension {problem.geometry.dim}."
         )
-    setting = Setting(
-        findings.method, problem.geometry, Stream.of(problem).losses, trace, findings.comparator
-    )
-    referee = Referee(
-        ALGORITHMS[findings.method.algorithm].stepping_geometry(problem.geometry), problem.geometry
-    )
+    setting = Setting(findings.method, problem.geometry, Stream.of(problem).losses, trace, findings.comparator)
+    referee = Referee(ALGORITHMS[findings.method.algorithm].stepping_geometry(problem.geometry), problem.geometry)
     found += [*audit.loss_checks(stored, problem, referee), *_delay_checks(origin, problem, trace)]
-    found += [
-        *audit.schedule_checks(setting),
-        *audit.move_checks(setting),
-        *audit.bound_checks(stored, setting),
-    ]
+    found += [*audit.schedule_checks(setting), *audit.move_checks(setting), *audit.bound_checks(stored, setting)]
     coverage = f"Cheap checks covered all {len(trace)} rounds."
     if any(check.violated for check in found):
         return Verification(tuple(found), (), f"{coverage} They failed, so nothing was solved afresh.")
@@ -150,14 +131,10 @@ def _verify(
     found += [*resolver.round_checks(), *resolver.comparator_checks(findings)]
     solved = tuple(t + 1 for t in rounds)
     if len(solved) == len(trace):
-        return Verification(
-            tuple(found), solved, f"{coverage} Fresh solves covered all of them, and the comparator."
-        )
+        return Verification(tuple(found), solved, f"{coverage} Fresh solves covered all of them, and the comparator.")
     coverage += f" Fresh solves covered the comparator and rounds {', '.join(map(str, solved))}:"
     return Verification(
-        tuple(found),
-        solved,
-        f"{coverage} a sample with seed {seed}, and the tightest. --all covers every round.",
+        tuple(found), solved, f"{coverage} a sample with seed {seed}, and the tightest. --all covers every round."
     )
 
 
@@ -175,9 +152,7 @@ def _rebuild(source: Source | None, origin: dict[str, Any], options: dict[str, A
 
 def _delay_checks(origin: dict[str, Any], problem: Problem, trace: Trace) -> Iterator[Check]:
     if origin["problem"] is not None or problem.delays is not None:
-        plan = Plan(
-            max_delay=origin["options"].get("max_delay"), delay_pattern=origin["options"].get("delay_pattern")
-        )
+        plan = Plan(max_delay=origin["options"].get("max_delay"), delay_pattern=origin["options"].get("delay_pattern"))
         expected = plan.delays(problem.delays, len(trace), origin["seed"] or 0)
         yield audit.agree("delays are the problem's", trace.delays, expected, np.arange(len(trace)), 0.0)
 

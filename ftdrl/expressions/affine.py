@@ -12,7 +12,7 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, mu
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from ftdrl.arrays import Array, Diagonal, Matrix, scale_rows, to_dense, to_sparse
+from ftdrl.arrays import Array, Diagonal, Matrix, canonical, filled, scale_rows, to_dense, to_sparse
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.tree import CONSTANT, Scope, freeze, too_deep
 from ftdrl.limits import MAX_EXPRESSION_DEPTH, MAX_HESSIAN_DIMENSION
@@ -72,7 +72,7 @@ class Affine(NamedTuple):
         return Affine(matrix, left @ self.offsets(left.shape[1]))
 
     def offsets(self, size: int) -> Array:
-        return np.full(size, self.offset) if isinstance(self.offset, float) else self.offset
+        return filled(self.offset, size)
 
     @property
     def is_zero(self) -> bool:
@@ -156,9 +156,7 @@ def _leaf(node: cp.Expression, scope: Scope, depth: int) -> Affine:
     return Affine(None, flat(scope.leaf_value(node)))
 
 
-def read_broadcast(
-    node: cp.Expression, shape: tuple[int, ...], scope: Scope, depth: int = 0
-) -> Affine | None:
+def read_broadcast(node: cp.Expression, shape: tuple[int, ...], scope: Scope, depth: int = 0) -> Affine | None:
     part = read_affine(node, scope, depth)
     if part is None or node.shape == shape:
         return part
@@ -192,9 +190,7 @@ def _entrywise_product(node: cp.Expression, scope: Scope, depth: int) -> Affine 
 def _quotient(node: cp.Expression, scope: Scope, depth: int) -> Affine | None:
     divisor = constant_value(node.args[1], scope)
     part = read_broadcast(node.args[0], node.shape, scope, depth)
-    return (
-        None if divisor is None or part is None else part.scaled(reciprocal(entrywise(divisor, node.shape)))
-    )
+    return None if divisor is None or part is None else part.scaled(reciprocal(entrywise(divisor, node.shape)))
 
 
 def _matrix_product(node: cp.Expression, scope: Scope, depth: int) -> Affine | None:
@@ -208,7 +204,7 @@ def _matrix_product(node: cp.Expression, scope: Scope, depth: int) -> Affine | N
         if type(value) is np.ndarray:
             left = np.array(value, dtype=float, ndmin=2, order="C")
         else:
-            left = sp.csr_array(value.reshape((-1, other.size)), dtype=float, copy=True)
+            left = canonical(value.reshape((-1, other.size)))
         if other is scope.variable:
             return Affine(left, 0.0)
         part = read_affine(other, scope, depth)

@@ -22,9 +22,7 @@ def require_convex(expression: cp.Expression) -> None:
     while (inner := next((arg for arg in culprit.args if not arg.is_dcp()), None)) is not None:
         culprit = inner
     if culprit.is_dcp():
-        raise InvalidLoss(
-            f"{describe(culprit)} is concave, not convex; a gain becomes a loss with a minus sign"
-        )
+        raise InvalidLoss(f"{describe(culprit)} is concave, not convex; a gain becomes a loss with a minus sign")
     name = type(culprit).__name__.removesuffix("Approx")
     remedy = _REMEDIES.get(name, "rewrite it with atoms whose curvature cvxpy can prove")
     raise InvalidLoss(f"{describe(culprit)} is not convex by the DCP rules; {remedy}")

@@ -10,6 +10,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.constraints import PSD, Equality
 
 from ftdrl.arrays import Array, to_dense
+from ftdrl.expressions.tree import apply_atom
 
 
 def smallest_eigenvalues(matrices: Array) -> Array:
@@ -21,6 +22,11 @@ def domain_of(atom: cp.Expression) -> list[cp.Constraint]:
     if isinstance(atom, Power) and atom.p.value > 0 and atom.p.value % 2 == 0:
         return []
     return [rule for rule in atom._domain() if not (rule.expr.is_constant() and rule.value())]
+
+
+def domains_within(expression: cp.Expression) -> list[cp.Constraint]:
+    own = domain_of(expression) if expression.args else []
+    return own + [rule for arg in expression.args for rule in domains_within(arg)]
 
 
 class Tape:
@@ -65,7 +71,7 @@ class Tape:
         try:
             with np.errstate(all="ignore"):
                 for slot, node, inputs, restricted in self._steps:
-                    values[slot] = np.asarray(to_dense(node.numeric([values[i] for i in inputs])))
+                    values[slot] = apply_atom(node, [values[i] for i in inputs])
                     if restricted and not np.isfinite(values[slot]).all():
                         return None
                 if not all(_holds(kind, values[slot]) for kind, slot in self._domain):

@@ -13,7 +13,7 @@ from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 
-from ftdrl.arrays import EPS, Array, Diagonal, Matrix, norm, stored_entries, to_dense, to_sparse
+from ftdrl.arrays import EPS, Array, Diagonal, Matrix, canonical, norm, stored_entries, to_dense, to_sparse
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.limits import MAX_EXPRESSION_DEPTH
 from ftdrl.storage.codec import storable
@@ -21,6 +21,7 @@ from ftdrl.storage.codec import storable
 VARIABLE, CONSTANT = "variable", "constant"
 # cvxpy's conic form of these is a quadrature, or hides variables, so its dual says nothing of the value.
 _UNCERTIFIABLE = {"quantum_rel_entr", "von_neumann_entr", "perspective", "SuppFuncAtom"}
+_KEEP_SPARSE = {"MulExpression", "NegExpression", "transpose", "psd_wrap", "nsd_wrap"}
 
 
 @storable
@@ -139,19 +140,26 @@ def freeze(expression: cp.Expression, scope: Scope, depth: int = 0) -> Node:
     if isinstance(expression, cp.Constant | cp.Parameter):
         return constant(scope.leaf_value(expression))
     name = type(expression).__name__
-    if name in _UNCERTIFIABLE or _atoms().get(name) is not type(expression):
+    if name in _UNCERTIFIABLE or type(expression) not in (_atoms().get(name),):
         raise InvalidLoss(f"{name} has no exact conic form in x alone, so it cannot be certified")
     args = tuple(freeze(arg, scope, depth + 1) for arg in expression.args)
     if all(arg.atom == CONSTANT for arg in args):
+        values = [arg.data[0] for arg in args]
+        if name in _KEEP_SPARSE and any(map(sp.issparse, values)):
+            return constant(expression.numeric(values))
         with np.errstate(all="ignore"):
-            return constant(expression.value)
+            return constant(apply_atom(expression, [np.array(to_dense(value)) for value in values]))
     return _exact_node(expression, args, scope)
+
+
+def apply_atom(atom: cp.Expression, values: list[Any]) -> Array:
+    """The atom's value in its declared shape, which cvxpy's `numeric` does not always keep."""
+    return np.asarray(to_dense(atom.numeric(values))).reshape(atom.shape)
 
 
 def constant(value: Any) -> Node:
     require_finite(value)
-    copy = sp.csr_array(value, dtype=float, copy=True) if sp.issparse(value) else np.array(value, dtype=float)
-    return Node(CONSTANT, data=(copy,))
+    return Node(CONSTANT, data=(canonical(value) if sp.issparse(value) else np.array(value, dtype=float),))
 
 
 def _exact_node(atom: cp.Expression, args: tuple[Node, ...], scope: Scope) -> Node:
@@ -160,13 +168,13 @@ def _exact_node(atom: cp.Expression, args: tuple[Node, ...], scope: Scope) -> No
     if isinstance(atom, Power):
         # cvxpy evaluates the exponent as given but rounds it in the conic form.
         exponent = float(scope.leaf_value(atom.p))
+        if exponent == 0:
+            return constant(np.ones(atom.shape))
         return Node("PowerApprox" if exponent in (2, 4, 8, 0.5, -1) else "Power", args, (exponent,))
     if isinstance(atom, Pnorm):
         if atom.p == 1:
             return Node("norm1", args)
-        return Node(
-            "PnormApprox" if atom.p == 2 else "Pnorm", args, (float(atom.p), atom.axis, atom.keepdims)
-        )
+        return Node("PnormApprox" if atom.p == 2 else "Pnorm", args, (float(atom.p), atom.axis, atom.keepdims))
     if isinstance(atom, GeoMean):
         weights: Array = np.zeros(atom._keep.size)
         weights[atom._keep] = [float(weight) for weight in atom.w]
@@ -178,6 +186,9 @@ def _exact_node(atom: cp.Expression, args: tuple[Node, ...], scope: Scope) -> No
         return squares if sign > 0 else Node("NegExpression", (squares,))
     if name in ("norm1", "norm_inf"):
         return Node(name, args, (atom.axis, atom.keepdims))
+    if name == "sum_largest":
+        entries = atom.args[0].size // atom.size
+        return Node(name, args, (min(atom.k, entries), atom.axis, atom.keepdims))
     if name == "huber":
         return Node(name, args, (float(scope.leaf_value(atom.M)),))
     data = tuple(item.copy() if isinstance(item, np.ndarray) else item for item in atom.get_data() or ())

@@ -84,11 +84,7 @@ def summarise(findings: Findings) -> dict[str, Any]:
     }
     summary = plain(summary)
     covered = [summary[name] for name in ("learner", "checks")]
-    covered += [
-        findings.comparator,
-        np.array(findings.comparator_bracket),
-        np.array(findings.prefixes, dtype=float),
-    ]
+    covered += [findings.comparator, np.array(findings.comparator_bracket), np.array(findings.prefixes, dtype=float)]
     return summary | {"checksum": fingerprint(covered)[:16]}
 
 
@@ -139,7 +135,7 @@ def read_run(folder: Path) -> RunFolder:
             raise ValueError(f"its format is {summary['format']!r}")
         require_version(folder, summary["format_version"], FORMAT_VERSION)
         name = ROUNDS
-        table = pd.read_csv(folder / name, float_precision="round_trip")
+        table = _read_rounds(folder / name)
         name = DECISIONS
         decisions = np.load(folder / name, allow_pickle=False).astype(float)
         name = DETAILS
@@ -154,9 +150,14 @@ def read_run(folder: Path) -> RunFolder:
         raise FtdrlError(f"The run in {folder} is damaged, in its {name}: {cause}.") from error
 
 
-def _findings(
-    summary: dict[str, Any], table: pd.DataFrame, decisions: np.ndarray, details: dict[str, Any]
-) -> Findings:
+def _read_rounds(path: Path) -> pd.DataFrame:
+    """Python's float reads every digit back, which not every version of pandas' parser does."""
+    text = pd.read_csv(path, dtype=str, keep_default_na=False)
+    numbers = text.drop(columns=["method", "certified", "checksum"], errors="ignore").replace("", "nan").map(float)
+    return text.assign(**numbers, certified=text["certified"].str.lower() == "true")
+
+
+def _findings(summary: dict[str, Any], table: pd.DataFrame, decisions: np.ndarray, details: dict[str, Any]) -> Findings:
     def column(name: str, kind: type = float) -> np.ndarray:
         return np.array(table[name].tolist(), dtype=kind)
 
@@ -164,11 +165,7 @@ def _findings(
         raise ValueError(f"{ROUNDS} has {len(table)} rounds, but {DECISIONS} has shape {decisions.shape}")
     for name in ("round", "gap", "certified", "regret"):
         column(name)
-    moves = (
-        Moves(*(details[f"move_{field.name}"] for field in fields(Moves)))
-        if "move_rounds" in details
-        else None
-    )
+    moves = Moves(*(details[f"move_{field.name}"] for field in fields(Moves))) if "move_rounds" in details else None
     if moves is not None and not ((moves.rounds >= 0) & (moves.rounds < len(table))).all():
         raise ValueError("an inner step lies outside the run")
     trace = Trace(

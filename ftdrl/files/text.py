@@ -29,13 +29,7 @@ def to_csv(table: pd.DataFrame) -> str:
     """A spreadsheet would run text that starts like a formula, so that gets a leading apostrophe."""
 
     def as_text(cell: Any) -> Any:
-        return (
-            f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-        )
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
-    words = {
-        name: column.map(as_text)
-        for name, column in table.items()
-        if not pd.api.types.is_numeric_dtype(column)
-    }
+    words = {name: column.map(as_text) for name, column in table.items() if not pd.api.types.is_numeric_dtype(column)}
     return table.assign(**words).rename(columns=as_text).to_csv(index=False, lineterminator="\n")

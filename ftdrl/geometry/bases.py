@@ -19,9 +19,7 @@ def row_norms(matrix: Matrix, order: float) -> Array:
     if type(matrix) is Diagonal:
         return np.abs(matrix.entries)
     if type(matrix) is not np.ndarray:
-        return np.array(
-            [norm(row, order) if row.size else 0.0 for row in np.split(matrix.data, matrix.indptr[1:-1])]
-        )
+        return np.array([norm(row, order) if row.size else 0.0 for row in np.split(matrix.data, matrix.indptr[1:-1])])
     if len(matrix) == 1:
         return np.array([norm(matrix[0], order)])
     largest = np.abs(matrix).max(axis=1) + TINY

@@ -88,9 +88,7 @@ def read_constraints(x: cp.Variable, constraints: Iterable[cp.Constraint]) -> Co
 
 
 def _stacked(pairs: list[tuple[Array, float]], dim: int) -> tuple[Array, Array]:
-    return np.array([row for row, _ in pairs]).reshape(-1, dim), np.array(
-        [value for _, value in pairs], float
-    )
+    return np.array([row for row, _ in pairs]).reshape(-1, dim), np.array([value for _, value in pairs], float)
 
 
 def _attribute_bounds(x: cp.Variable) -> tuple[Array, Array]:

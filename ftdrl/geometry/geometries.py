@@ -9,11 +9,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Inequality
 
 from ftdrl import arrays, checks
 from ftdrl.conic.formula import Formula
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.convexity import require_convex
+from ftdrl.expressions.tape import domains_within
 from ftdrl.expressions.tree import Scope, freeze
 from ftdrl.geometry.bases import Ball, Simplex
 from ftdrl.geometry.constraints import read_constraints, variable_sign
@@ -54,8 +56,12 @@ class Geometry:
             require_convex(formula.expression)
         except InvalidLoss as error:
             raise FtdrlError(f"psi cannot be used: {error}.") from None
-        domain = formula if formula.tape.is_restricted else None
-        self._define(x, Symbolic(formula), checks.positive("sigma", sigma), float(order), constraints, domain)
+        # psi's domain is part of X. Where it is linear, it joins the constraints, and so can bound X.
+        rules = domains_within(formula.written_in(x))
+        linear = [rule for rule in rules if isinstance(rule, Inequality) and rule.expr.is_affine()]
+        stated = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
+        domain = formula if len(linear) < len(rules) else None
+        self._define(x, Symbolic(formula), checks.positive("sigma", sigma), float(order), stated + linear, domain)
         if not psi.parameters():
             self.psi = psi
         self._refute_sigma()
@@ -69,7 +75,7 @@ class Geometry:
         constraints: Iterable[cp.Constraint],
         domain: Formula | None = None,
     ) -> None:
-        self.x, self.dim, self.sign = x, x.size, variable_sign(x)
+        self.x, self.dim, self.sign = x, x.size, 1 if isinstance(potential, Entropy) else variable_sign(x)
         self.potential, self.sigma = potential, sigma
         self.norm, self.dual_norm = order, arrays.dual_order(order)
         self.region = Region(potential.base, read_constraints(x, constraints), domain)
@@ -89,9 +95,7 @@ class Geometry:
 
     def __getstate__(self) -> dict[str, Any]:
         # A variable's id means nothing in another process, so a copy takes losses in any variable that fits.
-        return {name: value for name, value in vars(self).items() if name not in ("x", "psi")} | {
-            "_bound_to": None
-        }
+        return {name: value for name, value in vars(self).items() if name not in ("x", "psi")} | {"_bound_to": None}
 
     @cached_property
     def x(self) -> cp.Variable:
@@ -127,9 +131,7 @@ class Geometry:
         if isinstance(self.potential, Entropy):
             floor = float(self.region.lower.min())
             return 1 / floor if floor > 0 else math.inf
-        euclidean = isinstance(self.potential, HalfSquaredNorm) and (
-            self.potential.order == 2 or self.dim == 1
-        )
+        euclidean = isinstance(self.potential, HalfSquaredNorm) and (self.potential.order == 2 or self.dim == 1)
         return 1.0 if euclidean else math.inf
 
     def scope(self) -> Scope:
@@ -143,9 +145,7 @@ class Geometry:
         vars(twin).pop("radius", None)
         vars(twin).pop("psi_range", None)
         base = self.region.base
-        twin.potential = (
-            HalfSquaredNorm(base) if isinstance(base, Ball) and base.order == 2 else Projection(base)
-        )
+        twin.potential = HalfSquaredNorm(base) if isinstance(base, Ball) and base.order == 2 else Projection(base)
         twin.sigma, twin.norm, twin.dual_norm = 1.0, 2.0, 2.0
         return twin
 
@@ -163,9 +163,7 @@ class Geometry:
 class Euclidean(Geometry):
     """psi = half the squared 2-norm, on the ball of `radius` or on all of space, cut by `constraints`."""
 
-    def __init__(
-        self, x: cp.Variable, radius: float | None = None, constraints: Iterable[cp.Constraint] = ()
-    ) -> None:
+    def __init__(self, x: cp.Variable, radius: float | None = None, constraints: Iterable[cp.Constraint] = ()) -> None:
         self._define(x, HalfSquaredNorm(_ball(x, 2.0, radius)), 1.0, 2.0, constraints)
 
 
@@ -191,23 +189,17 @@ class Entropic(Geometry):
     def __init__(self, x: cp.Variable, floor: float = 0.0, constraints: Iterable[cp.Constraint] = ()) -> None:
         dim, floor = _dimension(x), checks.positive("floor", floor, or_zero=True)
         if floor * dim >= 1:
-            raise FtdrlError(
-                f"floor must be below 1/n = {1 / dim:g}, or X is empty or one point; not {floor:g}."
-            )
+            raise FtdrlError(f"floor must be below 1/n = {1 / dim:g}, or X is empty or one point; not {floor:g}.")
         self._define(x, Entropy(Simplex(dim, floor)), 1.0, 1.0, constraints)
 
 
 def _ball(x: cp.Variable, order: float, radius: float | None) -> Ball:
-    return Ball(
-        _dimension(x), order, math.inf if radius in (None, math.inf) else checks.positive("radius", radius)
-    )
+    return Ball(_dimension(x), order, math.inf if radius in (None, math.inf) else checks.positive("radius", radius))
 
 
 def _dimension(x: cp.Variable) -> int:
     if not isinstance(x, cp.Variable):
         raise FtdrlError(f"x must be a cvxpy Variable, such as cp.Variable(10), not {type(x).__name__}.")
     if x.ndim != 1:
-        raise FtdrlError(
-            f"x has shape {x.shape}; declare cp.Variable({x.size}) and index or reshape it in the losses."
-        )
+        raise FtdrlError(f"x has shape {x.shape}; declare cp.Variable({x.size}) and index or reshape it in the losses.")
     return checks.whole("The dimension of x", x.size, 1, MAX_DIMENSION)

@@ -88,9 +88,7 @@ class ClosedForm(Potential):
         x, gradient = self.mirror(theta)
         value, (conjugate, _) = self.value(x), self.conjugate(theta)
         size = float(np.abs(theta).dot(np.abs(x))) + abs(value) + self.hidden_size
-        return Mirrored(
-            x, gradient, float(theta.dot(x)) - value, conjugate, float(gradient.dot(x)) - value, size
-        )
+        return Mirrored(x, gradient, float(theta.dot(x)) - value, conjugate, float(gradient.dot(x)) - value, size)
 
 
 @storable
@@ -112,9 +110,7 @@ class HalfSquaredNorm(ClosedForm):
         return direction * length
 
     def expression(self, x: cp.Variable) -> cp.Expression:
-        return 0.5 * (
-            cp.sum_squares(x) if self.order == 2 else cp.square(cp.pnorm(x, self.order, approx=False))
-        )
+        return 0.5 * (cp.sum_squares(x) if self.order == 2 else cp.square(cp.pnorm(x, self.order, approx=False)))
 
     def block(self) -> Block:
         return _norm_block(self.base.dim, self.order)
@@ -140,12 +136,7 @@ class HalfSquaredNorm(ClosedForm):
         kept, reach = radius * INSIDE, min(length, radius)
         x = theta * (kept / length)
         return Mirrored(
-            x,
-            x,
-            kept * (length - kept / 2),
-            reach * (length - reach / 2),
-            kept * kept / 2,
-            2 * reach * length,
+            x, x, kept * (length - kept / 2), reach * (length - reach / 2), kept * kept / 2, 2 * reach * length
         )
 
     def conjugate(self, theta: Array) -> tuple[float, float]:
@@ -189,9 +180,7 @@ class Projection(HalfSquaredNorm):
         half = 0.5 * float(x.dot(x))
         # An upper bound for any x, since x'y - |x|^2/2 <= |y|^2/2; so the projection need not be exact.
         conjugate = half - self.base.least(x - theta)
-        return Mirrored(
-            x, x, float(theta.dot(x)) - half, conjugate, half, 2 * half + norm(theta) * self.reach(x)
-        )
+        return Mirrored(x, x, float(theta.dot(x)) - half, conjugate, half, 2 * half + norm(theta) * self.reach(x))
 
     def reach(self, x: Array) -> float:
         return self.base.radius if self.base.radius < math.inf else norm(x)

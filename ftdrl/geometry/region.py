@@ -43,8 +43,7 @@ class Region:
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            name: getattr(self, name)
-            for name in ("base", "extra", "domain", "dim", "is_simple", "anchor", "tight")
+            name: getattr(self, name) for name in ("base", "extra", "domain", "dim", "is_simple", "anchor", "tight")
         }
 
     def constraints(self, x: cp.Variable) -> list[cp.Constraint]:
@@ -82,14 +81,12 @@ class Region:
     def is_polyhedral_with_interior(self) -> bool:
         """Whether the extra constraints are linear, and all but fixed coordinates can be strictly satisfied."""
         fixed = np.count_nonzero(self.extra.lower == self.extra.upper)
-        return not self.extra.curved and self.domain is None and np.count_nonzero(self.tight) <= 2 * fixed
+        return not self.extra.curved and self.domain is None and bool(self.tight.sum() <= 2 * fixed)
 
     @cached_property
     def _affine_hull(self) -> tuple[Array, Array, Array]:
         rows, levels = self.equalities
-        low, high, general = np.split(
-            self.tight[: 2 * self.dim + self.extra.limits.size], [self.dim, 2 * self.dim]
-        )
+        low, high, general = np.split(self.tight[: 2 * self.dim + self.extra.limits.size], [self.dim, 2 * self.dim])
         pinned = np.flatnonzero(low | high)
         rows = np.vstack([rows, pinned[:, None] == np.arange(self.dim), self.extra.rows[general]])
         edges = np.where(low, self.lower, self.extra.upper)[pinned]
@@ -178,9 +175,7 @@ class Region:
         """A point of X where `slope` is about least, or None where X runs on for ever."""
         if self.is_simple:
             return self.base.least_point(slope) if self.base.radius < math.inf else None
-        answer = solve_program(
-            Program(self.dim, [*self.blocks, Block(slope / (norm(slope) or 1.0))]), 1e-8, 1e-8
-        )
+        answer = solve_program(Program(self.dim, [*self.blocks, Block(slope / (norm(slope) or 1.0))]), 1e-8, 1e-8)
         return self.restore(answer.primal[: self.dim]) if answer.usable else None
 
     @cached_property
@@ -193,9 +188,7 @@ class Region:
                 cost = (1.0 - 2 * side) * (np.arange(self.dim) == index)
                 program = Program(self.dim, [self.extra_block, Block(cost)])
                 answer = solve_program(program, 1e-7, 1e-7)
-                found = (
-                    Duality(program, True, True).bound(answer.dual, answer.primal) if answer.usable else None
-                )
+                found = Duality(program, True, True).bound(answer.dual, answer.primal) if answer.usable else None
                 if found is None:
                     break
                 sides[side, index] = found.proven
@@ -224,15 +217,11 @@ class Region:
         lower, upper = self.box
         if type(matrix) is np.ndarray and np.isfinite(self.box).all():
             ends = np.array([matrix * lower, matrix * upper])
-            return np.maximum(low, ends.min(axis=0).sum(axis=1)), np.minimum(
-                high, ends.max(axis=0).sum(axis=1)
-            )
+            return np.maximum(low, ends.min(axis=0).sum(axis=1)), np.minimum(high, ends.max(axis=0).sum(axis=1))
         # Sparse products skip the zeros, which would turn an infinite side into NaN.
         rows = to_sparse(matrix)
         rising, falling = rows.copy(), rows.copy()
         rising.data, falling.data = np.maximum(rows.data, 0), np.minimum(rows.data, 0)
         rising.eliminate_zeros()
         falling.eliminate_zeros()
-        return np.maximum(low, rising @ lower + falling @ upper), np.minimum(
-            high, rising @ upper + falling @ lower
-        )
+        return np.maximum(low, rising @ lower + falling @ upper), np.minimum(high, rising @ upper + falling @ lower)

@@ -144,7 +144,7 @@ class Learner(ABC):
     @np.errstate(all="ignore")
     def _update(self, feedback: Any, upcoming: Any) -> Step:
         started, state = perf_counter(), self._state
-        t, read, batch = state.round + 1, READERS[self.feedback], []
+        t, read, batch = state.round + 1, READERS[self.feedback._name_], []
         try:
             for item in feedback if type(feedback) is list else as_batch(feedback, self.feedback):
                 batch.append(read(item, self.geometry))
@@ -156,24 +156,20 @@ class Learner(ABC):
             step, core = self._advance(state, Round(t, batch, received, waiting, upcoming))
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the feedback cannot be used: {error}.") from None
-        missed = not step.certificate.gap <= step.rho
+        missed = not step.certificate.upper - step.certificate.lower <= step.rho
         if missed and self.strict:
-            raise CertificationError(
-                f"{_miss(t, step)} The learner is unchanged; raise rho, or rescale the data."
-            )
+            raise CertificationError(f"{_miss(t, step)} The learner is unchanged; raise rho, or rescale the data.")
         step.seconds = perf_counter() - started
         self._state = State(step.carried(), core, t, received, waiting)
         if missed and not self._warned and self.errors.mode != "shift":
             self._warned = True
-            warnings.warn(
-                f"{_miss(t, step)} Later misses show only in step.certified.", FtdrlWarning, stacklevel=4
-            )
+            warnings.warn(f"{_miss(t, step)} Later misses show only in step.certified.", FtdrlWarning, stacklevel=4)
         return step
 
     def _tolerance(self, t: int, theorem: float) -> float:
         rho = self.rho
         if isinstance(rho, TheoremRho):
-            return rho.multiple * theorem
+            return rho.multiple * min(theorem, 1e300)
         return checks.positive(f"rho({t})", rho(t), or_zero=True) if callable(rho) else rho
 
     def _first_step(self, x: Array, certificate: Certificate, eta: float) -> Step:
@@ -182,13 +178,7 @@ class Learner(ABC):
         return Step(x, rho if certificate.gap <= rho else math.inf, certificate, eta)
 
     def _solve(
-        self,
-        objective: Objective,
-        previous: Solution,
-        rho: float,
-        now: Round,
-        added: list[Loss],
-        inner: int = 0,
+        self, objective: Objective, previous: Solution, rho: float, now: Round, added: list[Loss], inner: int = 0
     ) -> tuple[Solution, Solution]:
         """The solution to go on from, and the one to play under the error model. `inner` counts down to 0."""
         mode, force = self.errors.mode, self.solver == "clarabel"
@@ -206,9 +196,7 @@ class Learner(ABC):
         if mode == "shift":
             x = inexact.shifted(self.geometry, solved.x, self.errors.shift(now.t))
             return solved, inexact.played_at(objective, solved, x)
-        played = inexact.spend_budget(
-            objective, solved, rho, self._error_direction(solved.x, now, inner), force
-        )
+        played = inexact.spend_budget(objective, solved, rho, self._error_direction(solved.x, now, inner), force)
         return solved._replace(memory=played.memory), played
 
     def _error_direction(self, x: Array, now: Round, inner: int) -> Array:
@@ -238,9 +226,7 @@ def load_learner(path: str | os.PathLike[str], *, rho: Rho | None = None) -> Lea
 
     def schedule() -> Rho:
         if rho is None:
-            raise FtdrlError(
-                f"{path} was saved with a function for rho, and code is not stored; pass it as rho=."
-            )
+            raise FtdrlError(f"{path} was saved with a function for rho, and code is not stored; pass it as rho=.")
         return as_rho(rho)
 
     learner = read_archive(Path(path), FORMAT, FORMAT_VERSION, schedule)
@@ -259,9 +245,7 @@ def _feasible_start(x1: Any, geometry: Geometry) -> Array:
     x = read_point("x1", x1, geometry.dim)
     inside = x if geometry.region.contains(x) else geometry.region.restore(x)
     if norm(inside - x) > 1e-8 * (1 + norm(x)):
-        raise FtdrlError(
-            "x1 is not in X; pass a feasible point, or leave it out to start at the minimiser of psi."
-        )
+        raise FtdrlError("x1 is not in X; pass a feasible point, or leave it out to start at the minimiser of psi.")
     return inside
 
 

@@ -65,9 +65,7 @@ class Doubling(Learner):
         """As for any learner, with `rounds` giving the round, from 1, in which each piece of feedback was played."""
         batch = list(as_batch(feedback, self.feedback))
         if len(rounds) != len(batch):
-            raise FtdrlError(
-                f"Doubling needs rounds=, one round for each of the {len(batch)} pieces of feedback."
-            )
+            raise FtdrlError(f"Doubling needs rounds=, one round for each of the {len(batch)} pieces of feedback.")
         self._stamps = [checks.whole("Each of rounds", played, 1, self.round + 1) for played in rounds]
         return self._update(batch, upcoming)
 

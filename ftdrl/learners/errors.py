@@ -56,8 +56,6 @@ def as_errors(errors: Errors | str, seed: int = 0) -> Errors:
         return Errors(errors, seed)
     scale, decays, power = errors.removeprefix("shift:").replace(" ", "").replace("**", "^").partition("/t")
     try:
-        return Errors(
-            "shift", seed, float(scale), float(power.removeprefix("^") or 1) if decays else Errors.power
-        )
+        return Errors("shift", seed, float(scale), float(power.removeprefix("^") or 1) if decays else Errors.power)
     except ValueError:
         raise FtdrlError(f"A shift must look like shift:0.5/t^1.5, not {errors!r}.") from None

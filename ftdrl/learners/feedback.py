@@ -55,10 +55,11 @@ def read_function(item: Any, geometry: Geometry) -> Loss | Callable[[Array], Any
     return item if callable(item) and not isinstance(item, cp.Expression) else read_loss(item, geometry)
 
 
-READERS: dict[Feedback, Callable[[Any, Geometry], Any]] = {
-    Feedback.LOSS: read_loss,
-    Feedback.FUNCTION: read_function,
-    Feedback.GRADIENT: read_gradient,
+# Keyed by name, which hashes far faster than an enum member.
+READERS: dict[str, Callable[[Any, Geometry], Any]] = {
+    Feedback.LOSS.name: read_loss,
+    Feedback.FUNCTION.name: read_function,
+    Feedback.GRADIENT.name: read_gradient,
 }
 
 
@@ -86,8 +87,6 @@ def subgradient(loss: cp.Expression, x: cp.Variable, point: Any) -> Array:
     geometry = Euclidean(x)
     try:
         with np.errstate(all="ignore"):
-            return read_loss(loss, geometry).subgradient(
-                read_point("point", point, x.size), geometry.potential
-            )
+            return read_loss(loss, geometry).subgradient(read_point("point", point, x.size), geometry.potential)
     except InvalidLoss as error:
         raise InvalidLoss(f"The loss cannot be used: {error}.") from None

@@ -65,12 +65,8 @@ class Leader(Learner):
         if not losses and eta == state.step.eta:
             return state.step.carried(), lead
         rho = self._tolerance(now.t, self._theorem_rho(lipschitz, eta, lead, now))
-        solved, played = self._solve(
-            Objective(self.geometry, lead.history, 1 / eta), lead.solution, rho, now, losses
-        )
-        step = Step(
-            played.x, rho or played.certificate.exact_tolerance, played.certificate, eta, played.iterations
-        )
+        solved, played = self._solve(Objective(self.geometry, lead.history, 1 / eta), lead.solution, rho, now, losses)
+        step = Step(played.x, rho or played.certificate.exact_tolerance, played.certificate, eta, played.iterations)
         return step, Lead(lead.history, solved, lead.steepest, lead.flattest)
 
     def _losses(self, batch: list[Any]) -> list[Loss]:
@@ -79,17 +75,13 @@ class Leader(Learner):
     def _with_losses(self, lead: Lead, losses: list[Loss]) -> Lead:
         history, solution, steepest, flattest = lead
         for loss in losses:
-            steepest = max(
-                steepest, loss.lipschitz if loss.lipschitz < math.inf else self._observed_slope(loss, lead)
-            )
+            steepest = max(steepest, loss.lipschitz if loss.lipschitz < math.inf else self._observed_slope(loss, lead))
             flattest = min(flattest, strong_convexity(loss, self.geometry))
         return Lead(history.plus(losses), solution, steepest, flattest)
 
     def _observed_slope(self, loss: Loss, lead: Lead) -> float:
         """Where X bounds no gradient, the one at the decision sets the rate and rho. No bound relies on it."""
-        if self.lipschitz or not (
-            isinstance(self.rho, TheoremRho) or self._rate(0.0, Round(0, [], 0, 0)) == math.inf
-        ):
+        if self.lipschitz or not (isinstance(self.rho, TheoremRho) or self._rate(0.0, Round(0, [], 0, 0)) == math.inf):
             return 0.0
         try:
             return norm(loss.subgradient(lead.solution.x, self.geometry.potential), self.geometry.dual_norm)
@@ -127,14 +119,10 @@ class FTDRL(Leader):
         if self.eta is not None:
             return self.eta
         load = 2 * (now.t + 1 + now.waiting)
-        return (
-            math.sqrt(self.geometry.sigma * self.geometry.psi_range / load) / lipschitz
-            if lipschitz
-            else math.inf
-        )
+        return math.sqrt(self.geometry.sigma * self.geometry.psi_range / load) / lipschitz if lipschitz else math.inf
 
     def _theorem_rho(self, lipschitz: float, eta: float, lead: Lead, now: Round) -> float:
-        return eta * lipschitz**2 / (8 * self.geometry.sigma) if lipschitz else 0.0
+        return eta * lipschitz * lipschitz / (8 * self.geometry.sigma) if lipschitz else 0.0
 
 
 @storable
@@ -185,4 +173,4 @@ class FTDL(Leader):
                 f"Round {now.t}: FTDL's default rho needs strongly convex losses, and this one is not provably so. "
                 "Pass rho or gamma, add a multiple of geometry.psi to each loss, or use FTDRL."
             )
-        return (len(now.batch) * lipschitz) ** 2 / (8 * now.received * modulus)
+        return len(now.batch) ** 2 * lipschitz * lipschitz / (8 * now.received * modulus)

@@ -44,7 +44,7 @@ class ConvexDescent(Descent):
         centre, eta, steepest = position
         for item in now.batch:
             gradient = gradient_at(item, centre.x, self.geometry)
-            centre = walk.step(centre, gradient, self.eta or (eta if eta < math.inf else 1.0), 1)
+            centre = walk.step(centre, gradient, self.eta or eta, 1)
         return Position(centre, eta, steepest)
 
     def _slow_down(self, position: Position, now: Round, walk: Walk) -> Position:
@@ -141,8 +141,7 @@ class DOGD(ConvexDescent):
 
     def _descend(self, position: Position, now: Round, walk: Walk) -> Position:
         centre, eta, steepest = position if self.eta else self._slow_down(position, now, walk)
-        rate = self.eta or (eta if eta < math.inf else 1.0)
-        return Position(walk.step(centre, np.sum(now.batch, axis=0), rate, len(now.batch)), eta, steepest)
+        return Position(walk.step(centre, np.sum(now.batch, axis=0), self.eta or eta, len(now.batch)), eta, steepest)
 
 
 @storable

@@ -61,5 +61,5 @@ class Step:
         return Step(self._x, self.rho, self.certificate, self.eta)
 
     def __repr__(self) -> str:
-        certificate = self.certificate
-        return f"Step(certified={self.certified}, gap={certificate.gap:.3g}, rho={self.rho:.3g}, method={certificate.method!r})"
+        gap, method = self.certificate.gap, self.certificate.method
+        return f"Step(certified={self.certified}, gap={gap:.3g}, rho={self.rho:.3g}, method={method!r})"

@@ -14,8 +14,6 @@ from ftdrl.losses.loss import Loss
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import SQUARE
 
-_ENDS = np.array([-1.0, 1.0])
-
 
 def derive_constants(loss: Loss, geometry: Geometry) -> None:
     lipschitz = 0.0
@@ -40,10 +38,12 @@ def _rows_lipschitz(rows: Rows, geometry: Geometry) -> float:
     if rows.offset.size == 1:
         length = norm(entries, geometry.dual_norm) if (entries := stored_entries(matrix)).size else 0.0
         if region.is_simple and type(base) is Ball and base.order == geometry.norm and length:
-            ends = _ENDS * (length * base.radius) + rows.offset
+            middle, reach = rows.offset.item(), length * base.radius
+            ends = np.array((middle - reach, middle + reach))
         else:
             ends = np.concatenate(region.span(matrix)) + rows.offset
-        _require_domain(rows, ends[1:])
+        if kind.restricted:
+            _require_domain(rows, ends[1:])
         falling, rising = kind.slope(ends).tolist()
         return rows.weights.item() * length * max(-falling, rising) if length else 0.0
     low, high = (end + rows.offset for end in region.span(matrix))

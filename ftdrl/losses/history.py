@@ -16,7 +16,7 @@ from ftdrl.losses.stacks import Centred, Repeated, RunningSum, Stack, stackable
 from ftdrl.storage.codec import storable
 
 _MAX_PENALTIES = 8
-_NOTHING = RunningSum(0.0)
+_NOTHING, _NO_FLOOR = RunningSum(0.0), RunningSum(-math.inf)
 
 
 @storable
@@ -37,6 +37,7 @@ class History:
     stores: dict[str, Stack | Repeated | Centred] = field(default_factory=dict)
     formulas: tuple[Formula, ...] = ()
     unknown: str | None = None
+    least: RunningSum = _NOTHING
 
     @classmethod
     def of(cls, dim: int, losses: Iterable[Loss] = ()) -> "History":
@@ -58,10 +59,13 @@ class History:
             self.stores.copy(),
             self.formulas,
             self.unknown,
+            self.least,
         )
         for loss in losses:
             for rows in loss.terms:
                 new._add_rows(rows)
+            if loss.least and new.least is not _NO_FLOOR:
+                new.least = new.least.plus(loss.least) if loss.least > -math.inf else _NO_FLOOR
             if loss.constant:
                 new._add_constant(loss.constant)
             if loss.psi_weight:
@@ -84,9 +88,7 @@ class History:
             self.linear_size += math.sqrt(rows.matrix_mass)
         elif rows.kind is SQUARE and type(rows.matrix) is Diagonal:
             centred = stores.get("centred")
-            stores["centred"], left = (centred if type(centred) is Centred else Centred.empty(self.dim)).plus(
-                rows
-            )
+            stores["centred"], left = (centred if type(centred) is Centred else Centred.empty(self.dim)).plus(rows)
             self._add_constant(left)
         elif not self._add_penalty(name, rows):
             rows = stackable(rows)
@@ -115,9 +117,7 @@ class History:
     def affine_part(self, x: Array) -> Reading:
         constant, linear = self.constant.total, self.linear.total
         value = constant + float(linear.dot(x)) if self.linear_size else constant
-        return Reading(
-            value, constant, linear, self.constant_size, self.linear_size, rounding_depth(self.dim)
-        )
+        return Reading(value, constant, linear, self.constant_size, self.linear_size, rounding_depth(self.dim))
 
     def read(self, x: Array) -> Reading:
         """The value at x, and the tangent there if there are no formulas, which have none to hand."""

@@ -8,11 +8,11 @@ import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
-from ftdrl.arrays import EPS, Array, norm, to_dense
+from ftdrl.arrays import EPS, Array, norm
 from ftdrl.conic.formula import Formula
 from ftdrl.expressions.affine import read_affine
 from ftdrl.expressions.tape import domain_of
-from ftdrl.expressions.tree import Scope
+from ftdrl.expressions.tree import Scope, apply_atom
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import row_norms
 
@@ -39,9 +39,7 @@ class _NoRule(Exception):
 def formula_lipschitz(formula: Formula, geometry: Geometry) -> float:
     try:
         with np.errstate(all="ignore"):
-            rate = float(
-                _enclose(formula.expression, Scope(formula.variable, formula.dim), geometry).rate.sum()
-            )
+            rate = float(_enclose(formula.expression, Scope(formula.variable, formula.dim), geometry).rate.sum())
     except (_NoRule, np.linalg.LinAlgError):
         return math.inf
     return rate if rate < math.inf else math.inf
@@ -67,17 +65,14 @@ def _enclose(node: cp.Expression, scope: Scope, geometry: Geometry) -> Enclosure
         low, high, rate = _univariate(node, args)
     else:
         low, high, rate = _reduction(node, args)
-    low, high = (
-        np.nan_to_num(low, nan=-np.inf, neginf=-np.inf),
-        np.nan_to_num(high, nan=np.inf, posinf=np.inf),
-    )
+    low, high = (np.nan_to_num(low, nan=-np.inf, neginf=-np.inf), np.nan_to_num(high, nan=np.inf, posinf=np.inf))
     low = np.maximum(low, 0) if node.is_nonneg() else low
     high = np.minimum(high, 0) if node.is_nonpos() else high
     return Enclosure(*(np.broadcast_to(entries, node.shape) for entries in (low, high, rate)))
 
 
 def _apply(node: cp.Expression, values: list[Array]) -> Array:
-    return np.asarray(to_dense(node.numeric([np.array(value, dtype=float) for value in values])), dtype=float)
+    return apply_atom(node, [np.array(value, dtype=float) for value in values])
 
 
 def _linear(node: cp.Expression, args: list[Enclosure]) -> tuple[Array, Array, Array]:
@@ -85,9 +80,7 @@ def _linear(node: cp.Expression, args: list[Enclosure]) -> tuple[Array, Array, A
     scales = type(node).__name__ in ("multiply", "MulExpression", "DivExpression", "kron", "conv", "convolve")
 
     def spread(widths: list[Array]) -> Array:
-        factors = [
-            np.abs(arg.low) if scales and raw.is_constant() else None for arg, raw in zip(args, node.args)
-        ]
+        factors = [np.abs(arg.low) if scales and raw.is_constant() else None for arg, raw in zip(args, node.args)]
         return np.abs(_apply(node, [w if f is None else f for w, f in zip(widths, factors)]))
 
     rate = spread([arg.rate for arg in args])
@@ -116,9 +109,7 @@ def _univariate(node: cp.Expression, args: list[Enclosure]) -> tuple[Array, Arra
         if not (low > edge).all() and edge > -math.inf:
             raise _NoRule
         chords.append((low, left, -np.fmin(step, (low - edge) / 2)))
-    rises = [
-        (np.abs(at(end + out) - near) + 16 * EPS * np.abs(near)) / np.abs(out) for end, near, out in chords
-    ]
+    rises = [(np.abs(at(end + out) - near) + 16 * EPS * np.abs(near)) / np.abs(out) for end, near, out in chords]
     steepest = np.max(rises, axis=0) * (1 + 1e-6)
     if isinstance(node, cp.abs | cp.logistic | cp.huber):
         steepest = np.fmin(steepest, 2 * float(node.M.value) if isinstance(node, cp.huber) else 1.0)

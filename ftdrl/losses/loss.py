@@ -26,6 +26,7 @@ class Loss:
 
     `formula` is whatever the fast path does not know, and `unknown` names it. `curvature` is a modulus of strong
     convexity in the 2-norm, psi aside. Factoring a quad_form moves the loss by at most fuzz[0] |x|^2 + fuzz[1].
+    `least` is a lower bound on all of space, psi aside.
     """
 
     terms: list[Rows]
@@ -36,6 +37,7 @@ class Loss:
     fuzz: tuple[float, float] = (0.0, 0.0)
     lipschitz: float = math.inf
     curvature: float = 0.0
+    least: float = -math.inf
 
     @classmethod
     def linear(cls, slope: Array, constant: float = 0.0) -> "Loss":
@@ -57,9 +59,7 @@ class Loss:
             reading = reading.plus(rows.tangent(rows.residual(x)))
         if self.constant:
             constant = self.constant
-            reading = reading.plus(
-                Reading(constant, constant, np.zeros(1), abs(constant), 0.0, rounding_depth(1))
-            )
+            reading = reading.plus(Reading(constant, constant, np.zeros(1), abs(constant), 0.0, rounding_depth(1)))
         if self.formula is not None:
             value = self.formula.value(x)
             bound = self.formula.minorant(x, 1e-7) if value < math.inf else None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import cvxpy as cp
 import numpy as np
@@ -23,16 +24,20 @@ def recognise(node: cp.Expression, weight: Weight, terms: Terms) -> bool:
     pattern = _PATTERNS.get(type(node))
     if pattern is not None and pattern(node, weight, terms):
         return True
-    lineage = type(node).__mro__
-    for kind in KINDS.values():
-        for atom in kind.atoms:
-            if atom in lineage and (match := kind.match(node)) is not None:
-                part = read_affine(match.argument, terms.scope)
-                if part is not None and (match.scale != 1 or match.shift):
-                    part = part.scaled(float(match.scale)).plus(Affine(None, float(match.shift)))
-                if terms.add_rows(kind, part, weight * match.weight, math.prod(node.shape)):
-                    return True
+    for kind in _kinds_matching(node.__class__, len(KINDS)):
+        if (match := KINDS[kind].match(node)) is not None:
+            part = read_affine(match.argument, terms.scope)
+            if part is not None and (match.scale != 1 or match.shift):
+                part = part.scaled(float(match.scale)).plus(Affine(None, float(match.shift)))
+            if terms.add_rows(KINDS[kind], part, weight * match.weight, math.prod(node.shape)):
+                return True
     return False
+
+
+@cache
+def _kinds_matching(atom: type, registered: int) -> list[str]:
+    """`registered` renews the cache when a kind is added."""
+    return [name for name, kind in KINDS.items() if issubclass(atom, kind.atoms)]
 
 
 def _multiple_of_x(part: Affine | None) -> float | None:
@@ -70,9 +75,7 @@ def _add_squares(inner: cp.Expression, weight: Weight, terms: Terms) -> bool:
         part: Affine | None = sides[sides[0].is_zero].scaled(1.0 if type(inner) is cp.maximum else -1.0)
         return terms.add_rows(SQUARED_HINGE, part, weight, inner.size)
     part = read_affine(inner, terms.scope)
-    return _add_norm_psi(part, 2.0, weight, terms) or terms.add_rows(
-        SQUARE, part, weight, math.prod(inner.shape)
-    )
+    return _add_norm_psi(part, 2.0, weight, terms) or terms.add_rows(SQUARE, part, weight, math.prod(inner.shape))
 
 
 def _two_sides(node: cp.Expression, terms: Terms) -> tuple[Affine, Affine] | None:
@@ -99,9 +102,7 @@ def _quadratic_form(node: cp.Expression, weight: Weight, terms: Terms) -> bool:
         return False
     factor, sign, error = factor_quadratic(matrix)
     weight, rooted = sign * float(np.sum(weight)), part.after(factor)
-    if not (
-        _add_norm_psi(rooted, 2.0, weight, terms) or terms.add_rows(SQUARE, rooted, weight, factor.shape[0])
-    ):
+    if not (_add_norm_psi(rooted, 2.0, weight, terms) or terms.add_rows(SQUARE, rooted, weight, factor.shape[0])):
         return False
     entries, offset = stored_entries(part.matrix), part.offsets(node.args[0].size)
     stretch = np.abs(entries).max() ** 2 if type(part.matrix) is Diagonal else entries.dot(entries)
@@ -117,8 +118,14 @@ def _extreme(node: cp.Expression, weight: Weight, terms: Terms) -> bool:
     if sides is None:
         return False
     kink = sides[0].plus(sides[1].scaled(-1.0))
-    added = terms.add_rows(ABSOLUTE, kink, half if type(node) is cp.maximum else -half, size)
-    return added and terms.add_linear(sides[0].plus(sides[1]), half, size)
+    least = terms.least + terms.constant
+    if not terms.add_rows(ABSOLUTE, kink, half if type(node) is cp.maximum else -half, size):
+        return False
+    terms.add_linear(sides[0].plus(sides[1]), half, size)
+    for side in sides:
+        if side.matrix is None:  # The two halves are never below a constant side, though one of them is linear.
+            terms.least = least + float((weight * side.offsets(size)).sum()) - terms.constant
+    return True
 
 
 def _stacked_pair(node: cp.Expression, terms: Terms) -> tuple[Affine, Affine] | None:
@@ -135,9 +142,7 @@ def _softplus(node: cp.Expression, weight: Weight, terms: Terms) -> bool:
     if pair is None:
         return False
     base, other = pair if pair[1].matrix is not None else pair[::-1]
-    return terms.add_rows(LOGISTIC, other.plus(base.scaled(-1.0)), weight, 1) and terms.add_linear(
-        base, weight, 1
-    )
+    return terms.add_rows(LOGISTIC, other.plus(base.scaled(-1.0)), weight, 1) and terms.add_linear(base, weight, 1)
 
 
 def _one_norm(node: cp.Expression, weight: Weight, terms: Terms) -> bool:

@@ -17,7 +17,7 @@ from ftdrl.conic.formula import Formula
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions import affine
 from ftdrl.expressions.convexity import require_convex
-from ftdrl.expressions.tree import CONSTANT, Node, Scope, constant, describe, freeze, too_deep
+from ftdrl.expressions.tree import Node, Scope, constant, describe, freeze, too_deep
 from ftdrl.geometry import Geometry
 from ftdrl.losses.constants import derive_constants
 from ftdrl.losses.loss import Loss
@@ -45,8 +45,8 @@ def read_loss(expression: Any, geometry: Geometry, scope: Scope | None = None) -
 
 def _scalar_expression(loss: Any) -> cp.Expression:
     if not isinstance(loss, cp.Expression):
-        if isinstance(loss, Real) or (isinstance(loss, np.ndarray) and loss.size == 1):
-            return cp.Constant(float(np.ravel(loss)[0]))  # type: ignore[call-overload]
+        if isinstance(loss, Real) or (isinstance(loss, np.ndarray) and loss.size == 1 and loss.dtype.kind in "biuf"):
+            return cp.Constant(np.asarray(loss, dtype=float).item())
         hint = "; pass the expression inside it" if isinstance(loss, cp.Minimize | cp.Problem) else ""
         raise InvalidLoss(f"it is of type {type(loss).__name__}, not a cvxpy expression or a number{hint}")
     if loss.shape and loss.size != 1:
@@ -87,7 +87,15 @@ def _onto(arg: cp.Expression, node: cp.Expression, weight: Weight) -> tuple[cp.E
 
 
 def _through_sum(node: cp.Expression, weight: Weight, terms: Terms) -> Weighted | None:
-    return [_onto(arg, node, weight) for arg in reversed(node.args)]
+    args, psi = node.args, vars(terms.geometry).get("psi")
+    if psi is not None and isinstance(psi, AddExpression) and node.size == 1 and np.sum(weight) > 0 and node is not psi:
+        # cvxpy flattens sums, so `loss + psi` holds psi's own arguments.
+        count = len(psi.args)
+        for start in range(len(args) - count + 1):
+            if all(mine is its for mine, its in zip(args[start:], psi.args)):
+                args = [*args[:start], psi, *args[start + count :]]
+                break
+    return [_onto(arg, node, weight) for arg in reversed(args)]
 
 
 def _through_negation(node: cp.Expression, weight: Weight, terms: Terms) -> Weighted | None:
@@ -148,13 +156,20 @@ _SPREADERS: dict[type, Callable[[cp.Expression, Weight, Terms], Weighted | None]
 
 def _attach_formula(loss: Loss, unknown: Weighted, terms: Terms) -> None:
     dim, sign = terms.geometry.dim, terms.geometry.sign
-    pieces = [_weighted_tree(node, weight, terms.scope) for node, weight in unknown]
-    formula = Formula(pieces[0] if len(pieces) == 1 else Node("AddExpression", tuple(pieces)), dim, sign)
+    pieces = [(node, _weighted_tree(node, weight, terms.scope), np.any(weight)) for node, weight in unknown]
+    # A piece with no weight matters only if it has a domain.
+    pieces = [piece for piece in pieces if piece[2] or Formula(piece[1], dim, sign).tape.is_restricted]
+    if not pieces:
+        return
+    trees = tuple(tree for _, tree, _ in pieces)
+    formula = Formula(trees[0] if len(trees) == 1 else Node("AddExpression", trees), dim, sign)
     if not formula.expression.is_convex():
-        for piece in pieces:
-            require_convex(Formula(piece, dim, sign).expression)
+        for tree in trees:
+            require_convex(Formula(tree, dim, sign).expression)
     _ = formula.block  # Compiled now, so that a failure names this loss.
-    loss.formula, loss.unknown = formula, describe(unknown[0][0])
+    loss.formula, loss.unknown = formula, describe(pieces[0][0])
+    if not formula.expression.is_nonneg():
+        loss.least = -math.inf
 
 
 def _weighted_tree(node: cp.Expression, weight: Weight, scope: Scope) -> Node:
@@ -162,4 +177,4 @@ def _weighted_tree(node: cp.Expression, weight: Weight, scope: Scope) -> Node:
     if not np.all(weight == 1.0):
         factor = constant(np.broadcast_to(weight, math.prod(node.shape)).reshape(node.shape))
         tree = Node("multiply", (factor, tree))
-    return Node("Sum", (tree,)) if node.shape and tree.atom != CONSTANT else tree
+    return Node("Sum", (tree,)) if node.shape else tree

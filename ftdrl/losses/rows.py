@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import EPS, Array, Diagonal, Matrix, rounding_depth
+from ftdrl.arrays import EPS, Array, Diagonal, Matrix, canonical, rounding_depth
 from ftdrl.losses.scalar import ABSOLUTE, ScalarLoss
 from ftdrl.storage.codec import storable
 
@@ -61,23 +61,21 @@ class Rows(NamedTuple):
         if type(matrix) is np.ndarray:
             if len(matrix) == 1:
                 row, weight, shift = matrix[0], weights.item(), offset.item()
-                return cls(
-                    kind, matrix, offset, weights, weight * float(row.dot(row)), weight * shift * shift, 1
-                )
+                return cls(kind, matrix, offset, weights, weight * float(row.dot(row)), weight * shift * shift, 1)
             mass = weights.dot(np.einsum("ij,ij->i", matrix, matrix))
         elif type(matrix) is Diagonal:
             mass = weights.dot(matrix.entries**2)
         else:
+            matrix = matrix if matrix.has_canonical_format else canonical(matrix)
             mass = np.repeat(weights, np.diff(matrix.indptr)).dot(matrix.data**2)
-        return cls(
-            kind, matrix, offset, weights, float(mass), float(weights.dot(offset * offset)), offset.size
-        )
+        return cls(kind, matrix, offset, weights, float(mass), float(weights.dot(offset * offset)), offset.size)
 
     def residual(self, x: Array) -> Array:
-        return self.matrix @ x + self.offset
+        matrix = self.matrix
+        return (matrix.dot(x) if type(matrix) is np.ndarray else matrix @ x) + self.offset
 
     def value(self, x: Array) -> float:
-        return float(self.weights.dot(self.kind.value(self.matrix @ x + self.offset)))
+        return float(self.weights.dot(self.kind.value(self.residual(x))))
 
     def tangent(self, r: Array, signs: Array | None = None) -> Reading:
         """The tangent at any residuals r. For kinks, any `signs` in [-1, 1] give a minorant."""
@@ -99,4 +97,5 @@ class Rows(NamedTuple):
             size += float(np.abs(pull).dot(np.abs(r)))
         size += steepness * math.sqrt(offset_mass) + EPS * offset_mass
         depth = rounding_depth(terms) + rounding_depth(matrix.shape[1])
-        return Reading(value, intercept, matrix.T @ pull, size, steepness * math.sqrt(matrix_mass), depth)
+        slope = pull.dot(matrix) if type(matrix) is np.ndarray else matrix.T @ pull
+        return Reading(value, intercept, slope, size, steepness * math.sqrt(matrix_mass), depth)

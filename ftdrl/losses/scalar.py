@@ -167,11 +167,11 @@ class Logistic(ScalarLoss):
         return cp.logistic(r)
 
     def value(self, r: Array) -> Array:
-        # logaddexp is one call, but is not vectorised by the processor.
+        # logaddexp and expit are one call each, but the processor does not vectorise them.
         return np.logaddexp(0.0, r) if r.size < 200 else np.maximum(r, 0.0) + np.log1p(np.exp(-np.abs(r)))
 
     def slope(self, r: Array) -> Array:
-        return expit(r)
+        return expit(r) if r.size < 200 else 1 / (1 + np.exp(-r))
 
     def curvature(self, r: Array) -> Array:
         return expit(r) * expit(-r)

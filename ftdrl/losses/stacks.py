@@ -69,10 +69,7 @@ class Stack:
             matrix = arrays[2][:count]
         else:
             stored, added = old.matrix.nnz, new.matrix
-            arrays[2], arrays[3] = (
-                _written(arrays[2], stored, added.data),
-                _written(arrays[3], stored, added.indices),
-            )
+            arrays[2], arrays[3] = (_written(arrays[2], stored, added.data), _written(arrays[3], stored, added.indices))
             arrays[4] = _written(arrays[4], used + 1, added.indptr[1:] + stored)
             stored += added.nnz
             compressed = (arrays[2][:stored], arrays[3][:stored], arrays[4][: count + 1])
@@ -87,10 +84,8 @@ class Stack:
 def _compressed(squares: Rows) -> Rows:
     """The same sum of squares in n + 1 rows. Unlike x'Qx + c'x + k, a QR factor suffers no cancellation."""
     joined = scale_rows(np.column_stack([squares.matrix, squares.offset]), np.sqrt(squares.weights))
-    factor = np.linalg.qr(joined, mode="r")
-    return squares._replace(
-        matrix=factor[:, :-1].copy(), offset=factor[:, -1].copy(), weights=np.ones(len(factor))
-    )
+    factor = np.asarray(np.linalg.qr(joined, mode="r"))
+    return squares._replace(matrix=factor[:, :-1].copy(), offset=factor[:, -1].copy(), weights=np.ones(len(factor)))
 
 
 @storable
@@ -115,9 +110,7 @@ class Centred(NamedTuple):
 
     @classmethod
     def empty(cls, dim: int) -> "Centred":
-        return cls(
-            Rows(SQUARE, Diagonal(np.ones(dim)), np.zeros(dim), np.zeros(dim), 0.0, 0.0, dim), RunningSum(0.0)
-        )
+        return cls(Rows(SQUARE, Diagonal(np.ones(dim)), np.zeros(dim), np.zeros(dim), 0.0, 0.0, dim), RunningSum(0.0))
 
     def plus(self, new: Rows) -> tuple["Centred", float]:
         """Welford's update. Also returns the constant that completing the square leaves."""

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array, Diagonal, stored_entries, to_sparse
+from ftdrl.arrays import Array, Diagonal, filled, stored_entries, to_sparse
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.affine import Affine
 from ftdrl.expressions.tree import Scope, require_finite
@@ -26,13 +26,14 @@ def uniform(weight: Weight) -> float | None:
 
 
 class Terms:
-    __slots__ = ("constant", "fuzz", "geometry", "linear", "psi_weight", "rows", "scope")
+    __slots__ = ("constant", "fuzz", "geometry", "least", "linear", "psi_weight", "rows", "scope")
 
     def __init__(self, geometry: Geometry, scope: Scope) -> None:
         self.geometry, self.scope = geometry, scope
         self.rows: list[Rows] = []
         self.linear: Affine | None = None
-        self.constant = self.psi_weight = 0.0
+        # `least` bounds the sum of the rows and the linear part from below.
+        self.constant = self.psi_weight = self.least = 0.0
         self.fuzz = (0.0, 0.0)
 
     def add_linear(self, part: Affine | None, weight: Weight, size: int) -> bool:
@@ -47,7 +48,7 @@ class Terms:
             elif size > 1:
                 ones = np.ones((1, size))
                 matrix = (sp.csr_array(ones) if sp.issparse(matrix) else ones) @ matrix
-            row = Affine(matrix, 0.0)
+            row, self.least = Affine(matrix, 0.0), -math.inf
             self.linear = row if self.linear is None else self.linear.plus(row)
         return True
 
@@ -59,9 +60,7 @@ class Terms:
         if lightest < 0 or (lightest == 0 and kind.restricted):
             return False
         matrix, offset = part.matrix, part.offsets(size)
-        weights = (
-            np.array([weight] * size) if isinstance(weight, float) and size < 8 else np.full(size, weight)
-        )
+        weights = filled(weight, size)
         if matrix is None:
             self.constant += float(weights.dot(kind.value(offset)))
             return True
@@ -71,6 +70,8 @@ class Terms:
             keep = np.flatnonzero(weights)
             matrix = matrix if type(matrix) is np.ndarray else to_sparse(matrix)
             rows = Rows.of(kind, matrix[keep], offset[keep], weights[keep])
+        if kind.least:
+            self.least += kind.least * float(weights.sum()) if kind.least > -math.inf else -math.inf
         if rows.offset.size and not self._merge_kink(rows):
             self.rows.append(rows)
         return True
@@ -80,11 +81,7 @@ class Terms:
         if rows.kind is not ABSOLUTE or not self.rows or type(rows.matrix) is not np.ndarray:
             return False
         last = self.rows[-1]
-        if (
-            last.kind is not ABSOLUTE
-            or type(last.matrix) is not np.ndarray
-            or len(last.matrix) != len(rows.matrix)
-        ):
+        if last.kind is not ABSOLUTE or type(last.matrix) is not np.ndarray or len(last.matrix) != len(rows.matrix):
             return False
         for sign in (-1.0, 1.0):
             if (last.offset == sign * rows.offset).all() and (last.matrix == sign * rows.matrix).all():
@@ -98,7 +95,7 @@ class Terms:
             _require_usable(self.rows[-1])
         if not math.isfinite(self.constant + self.psi_weight):
             require_finite(np.array([self.constant, self.psi_weight]))
-        return Loss(self.rows, self.constant, self.psi_weight, fuzz=self.fuzz)
+        return Loss(self.rows, self.constant, self.psi_weight, fuzz=self.fuzz, least=self.least + self.constant)
 
 
 def _require_usable(rows: Rows) -> None:

@@ -20,12 +20,7 @@ def band(axes: Axes, x: Any, figures: pd.DataFrame, style: str = "o-", **look: A
     if keep.size:
         (line,) = axes.plot(x[keep], mean[keep], style, markersize=4, **look)
         axes.fill_between(
-            x[keep],
-            (mean - error)[keep],
-            (mean + error)[keep],
-            color=line.get_color(),
-            alpha=0.2,
-            linewidth=0,
+            x[keep], (mean - error)[keep], (mean + error)[keep], color=line.get_color(), alpha=0.2, linewidth=0
         )
     axes.grid(alpha=0.25)
 

@@ -29,9 +29,7 @@ def png(figure: Figure) -> bytes:
 
 def render(title: str, sections: Sequence[Section]) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["embedded"] = lambda figure: (
-        "data:image/png;base64," + base64.b64encode(png(figure)).decode()
-    )
+    environment.filters["embedded"] = lambda figure: "data:image/png;base64," + base64.b64encode(png(figure)).decode()
     template = environment.from_string((files("ftdrl.reports") / "page.html").read_text("utf-8"))
     # A file name that is not valid text must not cost the run.
     return template.render(title=title, sections=sections).encode(errors="replace").decode()

@@ -53,9 +53,7 @@ def figures(table: pd.DataFrame, curves: pd.DataFrame) -> dict[str, Figure]:
 def overview(claims: pd.DataFrame) -> list[tuple[str, ...]]:
     rows = [("the paper's claim", "verdict", *(f"cases {verdict}" for verdict in _VERDICTS))]
     for claim, title in CLAIMS.items():
-        counts = [
-            int(((claims["claim"] == claim) & (claims["verdict"] == verdict)).sum()) for verdict in _VERDICTS
-        ]
+        counts = [int(((claims["claim"] == claim) & (claims["verdict"] == verdict)).sum()) for verdict in _VERDICTS]
         agree, unclear, disagree = counts
         if disagree:
             verdict = "not reproduced" + " in general" * bool(agree)
@@ -85,7 +83,8 @@ def page(
     failed: pd.DataFrame,
 ) -> str:
     bounded = table[np.isfinite(table["bound"])]
-    bounds = f"{len(bounded)} of the {len(table)} runs have a finite regret bound, and {(bounded['regret'] > bounded['bound']).sum()} exceed it."
+    exceeded = (bounded["regret"] > bounded["bound"]).sum()
+    bounds = f"{len(bounded)} of the {len(table)} runs have a finite regret bound, and {exceeded} exceed it."
     sections = [Section(paragraphs=[scope, _METHOD, bounds, *_failures(failed)], table=overview(claims))]
     for claim, title in CLAIMS.items():
         rows = [("case", "algorithm", *_COMPARED[claim], "difference", "verdict")]
@@ -98,6 +97,6 @@ def page(
             rows.append((row.case, row.algorithm, *numbers, row.verdict))
         sections.append(Section(title, figure=drawn[claim], table=rows))
     chosen = [(row.case, row.algorithm, f"{row.rate_scale:g}") for row in rates.itertuples()]
-    tuning = "Each algorithm ran at the best of the same multiples of its theoretical rate, on a separate seed. FTDL has no rate."
+    tuning = "Each algorithm ran at the best of the same multiples of its theoretical rate, chosen on a spare seed."
     sections.append(Section("Tuning", [tuning], table=[("case", "algorithm", "multiple"), *chosen]))
     return render("Online Sequential Decision-Making with Unknown Delays: reproduction", sections)

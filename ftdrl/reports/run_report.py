@@ -27,10 +27,7 @@ def draw_run(figure: Figure, findings: Findings) -> Figure:
 def _regret(axes: Axes, findings: Findings, rounds: Array) -> None:
     stops, regrets, _, bounds, theorems = np.array(findings.prefixes, dtype=float).reshape(-1, 5).T
     curve = findings.regret_curve
-    for values, style, name in (
-        (theorems, ":", findings.theorem.name),
-        (bounds, "--", findings.derived.name),
-    ):
+    for values, style, name in ((theorems, ":", findings.theorem.name), (bounds, "--", findings.derived.name)):
         if np.isfinite(values).any():
             axes.plot(stops, values, style, color="C3", label=name)
     axes.plot(stops, regrets, "o-", color="C0", markersize=3, label="against each prefix's best point")
@@ -45,21 +42,14 @@ def _regret(axes: Axes, findings: Findings, rounds: Array) -> None:
 
 def _gaps(axes: Axes, findings: Findings, rounds: Array) -> None:
     trace, missed = findings.trace, ~findings.certified
-    gaps, rhos = (
-        np.where((values > 0) & np.isfinite(values), values, np.nan) for values in (trace.gaps, trace.rhos)
-    )
+    gaps, rhos = (np.where((values > 0) & np.isfinite(values), values, np.nan) for values in (trace.gaps, trace.rhos))
     # The start is exact, and would stretch the axis over ten empty decades.
     chosen = trace.known > 0 if trace.known.any() else rounds > 0
     axes.plot(rounds[chosen], gaps[chosen], ".", markersize=2.5, label="certified gap")
     axes.plot(rounds[chosen], rhos[chosen], color="C3", linewidth=1, label=r"$\rho_t$")
     if missed.any():
         axes.plot(
-            rounds[missed],
-            np.where(np.isnan(gaps), rhos, gaps)[missed],
-            "x",
-            color="C1",
-            markersize=4,
-            label="miss",
+            rounds[missed], np.where(np.isnan(gaps), rhos, gaps)[missed], "x", color="C1", markersize=4, label="miss"
         )
     if np.isfinite([gaps[chosen], rhos[chosen]]).any():
         axes.set_yscale("log")
@@ -69,9 +59,7 @@ def _gaps(axes: Axes, findings: Findings, rounds: Array) -> None:
 
 def _delays(axes: Axes, findings: Findings, rounds: Array) -> None:
     trace, never = findings.trace, np.isinf(findings.trace.delays)
-    axes.plot(
-        rounds, rounds - 1 - trace.known, color="C7", linewidth=0.6, alpha=0.6, label="feedback outstanding"
-    )
+    axes.plot(rounds, rounds - 1 - trace.known, color="C7", linewidth=0.6, alpha=0.6, label="feedback outstanding")
     axes.plot(rounds[~never], trace.delays[~never], ".", markersize=2.5, label="delay")
     if never.any():
         axes.plot(rounds[never], np.zeros(never.sum()), "x", color="C1", markersize=4, label="never arrived")
@@ -86,10 +74,7 @@ def _times(axes: Axes, findings: Findings, rounds: Array) -> None:
     width = max(1, rounds.size // 25)
     axes.semilogy(rounds, milliseconds, ".", markersize=2.5, label="each round")
     axes.semilogy(
-        rounds[width - 1 :],
-        np.convolve(milliseconds, np.ones(width) / width, "valid"),
-        color="C1",
-        label="moving mean",
+        rounds[width - 1 :], np.convolve(milliseconds, np.ones(width) / width, "valid"), color="C1", label="moving mean"
     )
     axes.set(title="Time per round", ylabel="ms")
     axes.legend(fontsize="small", loc="upper right", framealpha=0.7)
@@ -97,16 +82,12 @@ def _times(axes: Axes, findings: Findings, rounds: Array) -> None:
 
 def run_page(findings: Findings) -> str:
     options = findings.origin.get("options") or {}
-    subject = [
-        PurePath(str(name)).name for name in (findings.origin.get("problem"), options.get("data")) if name
-    ]
+    subject = [PurePath(str(name)).name for name in (findings.origin.get("problem"), options.get("data")) if name]
     sections = [
         Section(facts=words.facts(findings)),
         Section("Round by round", figure=draw_run(Figure(FIGURE_SIZE, layout="constrained"), findings)),
         Section("Checks", table=[words.CHECK_HEADINGS, *words.check_rows(findings.checks)]),
     ]
     if findings.notes or options:
-        sections.append(
-            Section("Input", findings.notes, [(name, str(value)) for name, value in options.items()])
-        )
+        sections.append(Section("Input", findings.notes, [(name, str(value)) for name, value in options.items()]))
     return render(f"ftdrl run: {' on '.join(subject) or findings.method.algorithm}", sections)

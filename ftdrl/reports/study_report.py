@@ -33,10 +33,13 @@ def answer(vary: str, table: pd.DataFrame, threshold: float) -> str:
     regrets = over_seeds(done, vary, "regret")["mean"]
     if vary == "delay":
         low, high = regrets.index.min(), regrets.index.max()
-        return f"Mean regret is {regrets[low]:.4g} with delays up to {low}, and {regrets[high]:.4g} with delays up to {high}."
+        return f"Mean regret is {regrets[low]:.4g} with delays up to {low}, and {regrets[high]:.4g} up to {high}."
     seconds = over_seeds(done, vary, "seconds")["mean"]
     best, quickest = regrets.idxmin(), seconds.idxmin()
-    return f"{best} has the least mean regret, {regrets[best]:.4g}; {quickest} is the quickest, at {seconds[quickest]:.3g} s a run."
+    return (
+        f"{best} has the least mean regret, {regrets[best]:.4g}; "
+        f"{quickest} is the quickest, at {seconds[quickest]:.3g} s a run."
+    )
 
 
 def _rho_answer(done: pd.DataFrame, threshold: float) -> str:
@@ -49,13 +52,11 @@ def _rho_answer(done: pd.DataFrame, threshold: float) -> str:
     extra = (means["regret"] - means["regret_exact"]) / np.maximum(means["regret_exact"].abs(), 1e-300)
     cheap, share = means[extra < threshold], f"{100 * threshold:g}%"
     if cheap.empty:
-        return f"No rho tried costs under {share} more regret than exact solves; the least is {100 * extra.min():.3g}% more."
+        return f"No rho tried costs under {share} more regret than exact solves; the least is {extra.min():+.2%}."
     label = cheap["median_rho"].idxmax()
     saved = 1 - means.loc[label, "seconds"] / means.loc[label, "seconds_exact"]
     time = (
-        f"saves {saved:.0%} of their time"
-        if saved >= 0
-        else f"saves no time: it takes {1 - saved:.2g} times as long"
+        f"saves {saved:.0%} of their time" if saved >= 0 else f"saves no time: it takes {1 - saved:.2g} times as long"
     )
     return (
         f"The largest rho tried that costs under {share} more regret than exact solves is {words.number(label)} "
@@ -82,9 +83,7 @@ def _failures(vary: str, table: pd.DataFrame) -> list[str]:
 
 
 def study_text(vary: str, table: pd.DataFrame, sentence: str) -> str:
-    return words.printable(
-        "\n".join([words.aligned(study_rows(vary, table)), *_failures(vary, table), "", sentence])
-    )
+    return words.printable("\n".join([words.aligned(study_rows(vary, table)), *_failures(vary, table), "", sentence]))
 
 
 def draw_study(figure: Figure, vary: str, table: pd.DataFrame, curves: pd.DataFrame) -> Figure:
@@ -101,12 +100,7 @@ def draw_study(figure: Figure, vary: str, table: pd.DataFrame, curves: pd.DataFr
             band(axes, figures.index, figures)
             axes.set_xlabel("largest delay")
         else:
-            axes.barh(
-                figures.index,
-                figures["mean"],
-                xerr=figures["sem"],
-                color=[f"C{i}" for i in range(len(figures))],
-            )
+            axes.barh(figures.index, figures["mean"], xerr=figures["sem"], color=[f"C{i}" for i in range(len(figures))])
             axes.invert_yaxis()
         axes.set_title(title)
     for label, part in curves.groupby(vary, sort=False):
@@ -135,18 +129,9 @@ def _draw_rho(panels: Any, done: pd.DataFrame) -> None:
         if np.isfinite(marked := done["theorem_rho"].mean()) and marked > 0:
             axes.axvline(marked, color="C2", linestyle=":", label=r"the theorem's $\rho$")
         axes.set(title=title, xlabel=r"$\rho$", xscale="log" if len(rhos) else "linear")
-    band(
-        bound,
-        rhos,
-        over_seeds(loose, "rho", "bound"),
-        "s--",
-        color="C3",
-        label="bound for the certified gaps",
-    )
+    band(bound, rhos, over_seeds(loose, "rho", "bound"), "s--", color="C3", label="bound for the certified gaps")
     bound.set_yscale(
-        "log"
-        if len(loose) and (loose["regret"] > 0).all() and np.isfinite(loose["regret"]).any()
-        else "symlog"
+        "log" if len(loose) and (loose["regret"] > 0).all() and np.isfinite(loose["regret"]).any() else "symlog"
     )
     gap.plot(rhos.sort_values(), rhos.sort_values(), color="C3", linewidth=1, label=r"$\rho$")
     gap.set_yscale("log" if len(rhos) else "linear")
@@ -173,7 +158,7 @@ def _draw_trade_off(axes: Axes, done: pd.DataFrame) -> None:
 def study_page(
     vary: str, name: str, table: pd.DataFrame, curves: pd.DataFrame, sentence: str, settings: dict[str, Any]
 ) -> str:
-    method = "Points are means over the seeds, and bands are one standard error. Within a seed, every cell has the same losses"
+    method = "Points are means over seeds, and bands are one standard error. A seed's cells have the same losses"
     method += "." if vary == "delay" else " and delays."
     sections = [
         Section(paragraphs=[sentence, *_failures(vary, table)]),

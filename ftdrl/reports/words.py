@@ -26,9 +26,7 @@ def _bound(bound: Bound) -> str:
 def facts(findings: Findings) -> list[tuple[str, str]]:
     trace, method = findings.trace, findings.method
     rate = "doubling" if method.doubling else "anytime" if method.eta is None else number(method.eta)
-    tuning = (
-        f"eta {rate}, " if method.algorithm in ("FTDRL", "LinearisedFTDRL", "DMD", "SDMD", "DOGD") else ""
-    )
+    tuning = f"eta {rate}, " if method.algorithm in ("FTDRL", "LinearisedFTDRL", "DMD", "SDMD", "DOGD") else ""
     tuning += "" if method.gamma is None else f"gamma {number(method.gamma)}, "
     delays, never = trace.counted_delays, int(np.isinf(trace.delays).sum())
     missed, infinite = np.flatnonzero(~findings.certified), np.flatnonzero(np.isinf(trace.losses))
@@ -40,10 +38,7 @@ def facts(findings: Findings) -> list[tuple[str, str]]:
     else:
         regret = f"{number(findings.regret)} (certified to within {high - low:.1g})"
     lines = [
-        (
-            "Learner",
-            f"{method.algorithm} on {findings.geometry}; {tuning}rho {method.rho}, errors {method.errors}",
-        ),
+        ("Learner", f"{method.algorithm} on {findings.geometry}; {tuning}rho {method.rho}, errors {method.errors}"),
         (
             "Rounds",
             f"{len(trace)}; total delay {delays.sum():.0f}, largest {delays.max():.0f}"
@@ -68,8 +63,7 @@ def facts(findings: Findings) -> list[tuple[str, str]]:
         ),
     ]
     return lines + [
-        (name[:1].upper() + name[1:].replace("_", " "), number(value))
-        for name, value in findings.metrics.items()
+        (name[:1].upper() + name[1:].replace("_", " "), number(value)) for name, value in findings.metrics.items()
     ]
 
 

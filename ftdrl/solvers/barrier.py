@@ -17,7 +17,7 @@ from ftdrl.losses.rows import Reading
 from ftdrl.losses.scalar import ABSOLUTE
 from ftdrl.solvers import unregularised
 from ftdrl.solvers.barrier_terms import Inequalities, SmoothNorm
-from ftdrl.solvers.local import Local, Signs
+from ftdrl.solvers.local import Local
 from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
 
 METHOD = "barrier newton"
@@ -42,7 +42,9 @@ def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solutio
         steps += 1
         progress = path.step()
         found = path.solution()
-        lowest = 0.1 * max(rho, found.certificate.allowance, 1e-100) / path.count
+        # With no bound yet, a slope may still have to cancel to rounding, whatever rho is.
+        aim = rho if found.certificate.gap < 10 * rho or not path.open_ended else 0.0
+        lowest = 0.1 * max(aim, found.certificate.allowance, 1e-100) / path.count
         improved = found.certificate.gap < 0.9 * best.certificate.gap
         best = best.or_better(found)
         if best.certificate.settles(rho) or norm(found.x) > RUNAWAY:
@@ -74,6 +76,9 @@ class _Path:
         self.ball_weight = max(1, self.walls.limits.size + kinks) if self.ball else 0
         self.count = max(1, self.walls.limits.size + kinks + self.ball_weight)
         self.has_barrier = bool(self.ball or self.walls.limits.size)
+        self.open_ended = not objective.weight and self.region.reach == math.inf
+        # In a flat, open direction the barrier alone would push x out for ever. This pull stops it near the anchor.
+        self.pull = 0.3 / (1 + norm(self.region.anchor, math.inf)) if self.open_ended else 0.0
         self.bend = 0.0 if objective.weight else unregularised.least_curvature(self.history)
         self.floor = None if objective.weight else unregularised.floor_minorant(self.history)
         self.lean: Array | None = None
@@ -115,7 +120,9 @@ class _Path:
         if not (ball_slack > 0 and (slacks > 0).all()):
             return None
         local, psi, potential = Local(self.history, x, self.tau, residuals), None, self.objective.psi
-        merit = local.smoothed - self.tau * (np.log(slacks).sum() + self.ball_weight * math.log(ball_slack))
+        merit = local.smoothed - self.tau * (
+            (np.log(slacks) - self.pull * slacks).sum() + self.ball_weight * math.log(ball_slack)
+        )
         if self.objective.weight:
             if isinstance(potential, HalfSquaredNorm):
                 psi = SmoothNorm.at(x, potential.order, self.width)
@@ -125,7 +132,7 @@ class _Path:
     def _newton_system(self, curvatures: list[Array]) -> tuple[Array, Array]:
         local, slacks, ball, ball_slack, psi, _ = self.point
         weight = self.objective.weight
-        gradient = local.reading.slope + self.walls.combine(self.tau / slacks)
+        gradient = local.reading.slope + self.walls.combine(self.tau / slacks - self.tau * self.pull)
         hessian = local.hessian(curvatures)
         self.walls.add_gram(hessian, self.duals / slacks)
         if psi is not None:
@@ -145,14 +152,9 @@ class _Path:
         local, slacks, ball, ball_slack, psi, _ = self.point
         self.curvatures = local.curvatures(self.signs)
         gradient, hessian = self._newton_system(self.curvatures)
-        system = _NewtonSystem(
-            hessian, self.normals, 1e-15 if self.has_barrier or self.objective.weight else 1e-13
-        )
+        system = _NewtonSystem(hessian, self.normals, 1e-15 if self.has_barrier or self.objective.weight else 1e-13)
         move, self.prices = system.solve(-gradient)
-        decrement, approach = (
-            -float((gradient + self.prices @ self.normals).dot(move)),
-            self.walls.times(move),
-        )
+        decrement, approach = (-float((gradient + self.prices @ self.normals).dot(move)), self.walls.times(move))
         bow = np.zeros(move.size)
         if ball is not None:
             # A second-order correction, so that the step follows the ball instead of leaving it.
@@ -165,7 +167,7 @@ class _Path:
             self.ball_dual = max(aimed, 0.01 * self.ball_dual)
         self.wall_prices = (self.tau + self.duals * approach) / slacks
         self.duals = np.maximum(self.wall_prices, 0.01 * self.duals)
-        self.signs: Signs = local.predicted_signs(self.curvatures, move)
+        self.signs = local.predicted_signs(self.curvatures, move)
         curved = psi if psi is not None and psi.order != 2 else ball
         self.lean = None if curved is None else curved.predicted_lean(self.lean, move)
         longest = min(1.0, 0.99 / max(float((approach / slacks).max(initial=0.0)), TINY))
@@ -182,9 +184,7 @@ class _Path:
                 # Multipliers far from the central path would stall the next steps.
                 central = self.ball_weight * self.tau / point.ball_slack
                 self.ball_dual = min(max(self.ball_dual, central / 1e3), central * 1e3)
-                self.duals = np.clip(
-                    self.duals, 1e-4 * self.tau / point.slacks, 1e4 * self.tau / point.slacks
-                )
+                self.duals = np.clip(self.duals, 1e-4 * self.tau / point.slacks, 1e4 * self.tau / point.slacks)
                 return length
             length *= 0.5
         return 0.0
@@ -194,10 +194,8 @@ class _Path:
         reading = local.read(self.signs) if any(own is not None for own in self.signs) else local.reading
         noise = np.zeros(local.x.size)
         if not self.region.is_simple:
-            prices = np.maximum(self.wall_prices, 0.0) * walls.priced
-            levies = (
-                self.prices @ self.normals @ self.region.equality_inverse if self.levels.size else self.levels
-            )
+            prices = np.maximum(self.wall_prices - self.tau * self.pull, 0.0) * walls.priced
+            levies = self.prices @ self.normals @ self.region.equality_inverse if self.levels.size else self.levels
             slope = walls.combine(prices) + levies @ self.equalities
             noise = walls.magnitudes(prices) + np.abs(levies) @ np.abs(self.equalities)
             intercept = -float(prices @ walls.limits + levies @ self.levels)
@@ -210,13 +208,11 @@ class _Path:
         if not np.array_equal(x, local.x):
             reading = _moved(reading, local.x, x, self.history.read(x))
         solution = Solution(x, self.objective.certify(x, reading, METHOD), reading)
-        if not self.objective.weight and self.region.reach == math.inf:
+        if self.open_ended:
             for flat in (self.floor, unregularised.stationary_minorant(local, reading, noise)):
                 if flat is not None:
                     other = reading.with_minorant_of(flat)
-                    solution = solution.or_better(
-                        Solution(x, self.objective.certify(x, other, METHOD), other)
-                    )
+                    solution = solution.or_better(Solution(x, self.objective.certify(x, other, METHOD), other))
         return solution
 
 

@@ -77,13 +77,9 @@ class SmoothNorm(NamedTuple):
         if self.order == 2:
             total.flat[:: len(total) + 1] += weight
             return
-        total.flat[:: len(total) + 1] += (
-            weight * (self.hypots / self.length) ** (self.order - 2) * self._bends(lean)
-        )
+        total.flat[:: len(total) + 1] += weight * (self.hypots / self.length) ** (self.order - 2) * self._bends(lean)
         direction = self.gradient / self.length
         total += np.outer(weight * (2 - self.order) * direction, direction)
 
     def predicted_lean(self, lean: Array | None, move: Array) -> Array | None:
-        return (
-            None if self.order == 2 else self.hypots ** (self.order - 2) * (self.x + self._bends(lean) * move)
-        )
+        return None if self.order == 2 else self.hypots ** (self.order - 2) * (self.x + self._bends(lean) * move)

@@ -51,9 +51,7 @@ def solve_general(objective: Objective, start: Solution, rho: float) -> Solution
         ratio *= 2
     memory = replace(start.memory, tolerance_ratio=min(max(ratio, 1e-4), 1.0))
     outcome = max(outcomes, key=outcomes.count) if certificate.gap == math.inf else Outcome.SOLVED
-    return Solution(
-        problem.x, certificate, problem.reading(), None, memory, start.iterations + iterations, outcome
-    )
+    return Solution(problem.x, certificate, problem.reading(), None, memory, start.iterations + iterations, outcome)
 
 
 class _ConicProblem:
@@ -70,9 +68,7 @@ class _ConicProblem:
         self.terms = [rows_block(rows) for rows in history.blocks]
         affine = Block(history.linear.total, history.constant.total)
         self.program = Program(region.dim, [*self.symbolic, *self.regulariser, *self.terms, affine])
-        self.has_closed_form = (
-            isinstance(objective.psi, ClosedForm) if objective.weight else region.reach < math.inf
-        )
+        self.has_closed_form = isinstance(objective.psi, ClosedForm) if objective.weight else region.reach < math.inf
         self.x, self.at_x = start.x, start.reading or history.read(start.x)
         self.upper = objective.upper(self.x, self.at_x)[0]
         self.minorant: Reading | None = None
@@ -100,9 +96,7 @@ class _ConicProblem:
     def offer(self, answer: Answer, rho: float) -> None:
         self._offer_point(self.region.restore(answer.primal[: self.region.dim]))
         tangents = self.history.affine_part(self.x)
-        for rows, start in zip(
-            self.history.blocks, self.program.row_starts[len(self.symbolic + self.regulariser) :]
-        ):
+        for rows, start in zip(self.history.blocks, self.program.row_starts[len(self.symbolic + self.regulariser) :]):
             tangents = tangents.plus(dual_tangent(rows, answer.dual[start:]))
         if self.has_closed_form:
             self._offer_minorant(tangents, answer)
@@ -136,9 +130,7 @@ class _ConicProblem:
 
     def _offer_minorant(self, tangents: Reading, answer: Answer) -> None:
         duality = self._symbolic_duality
-        found = duality.bound(
-            answer.dual[: duality.program.rhs.size], answer.primal[: duality.program.cost.size]
-        )
+        found = duality.bound(answer.dual[: duality.program.rhs.size], answer.primal[: duality.program.cost.size])
         if found is None:
             return
         minorant = tangents.plus(dual_reading(found))

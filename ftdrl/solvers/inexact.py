@@ -64,9 +64,7 @@ class _Search:
     def __init__(self, objective: Objective, accurate: Solution, rho: float, low: float, high: float) -> None:
         self.objective, self.accurate, self.rho, self.low, self.high = objective, accurate, rho, low, high
         self.region, self.iterations, self.tilting = objective.geometry.region, 0, True
-        self.tilt = accurate.memory.tilt or math.sqrt(
-            2 * objective.geometry.sigma * (objective.weight or 1.0)
-        )
+        self.tilt = accurate.memory.tilt or math.sqrt(2 * objective.geometry.sigma * (objective.weight or 1.0))
 
     def _at(self, x: Array) -> Solution:
         return played_at(self.objective, self.accurate, x)
@@ -85,9 +83,7 @@ class _Search:
         for attempt in range(_TILTS):
             push = Loss.linear(-tilt * math.sqrt(self.rho) * direction)
             leaning = Objective(objective.geometry, objective.history.plus([push]), objective.regularisation)
-            solved = minimise(
-                leaning, self.accurate._replace(iterations=0), self.rho / 30, [push], force_general
-            )
+            solved = minimise(leaning, self.accurate._replace(iterations=0), self.rho / 30, [push], force_general)
             self.iterations += solved.iterations
             point = self._at(solved.x)
             share = self._rise(point) / self.rho
@@ -105,17 +101,13 @@ class _Search:
             for _ in range(4 if number < 2 else 1):
                 corner = region.least_point(-outward)
                 if corner is None:
-                    yield from (
-                        self._at(region.restore(self.accurate.x + 8.0**k * outward)) for k in range(12)
-                    )
+                    yield from (self._at(region.restore(self.accurate.x + 8.0**k * outward)) for k in range(12))
                     break
                 yield self._at(corner)
                 objective = self.objective
                 if number >= 2 or not isinstance(objective.psi, ClosedForm):
                     break
-                outward = objective.history.read(corner).slope + objective.weight * objective.psi.gradient(
-                    corner
-                )
+                outward = objective.history.read(corner).slope + objective.weight * objective.psi.gradient(corner)
                 if not np.isfinite(outward).all():
                     break
 

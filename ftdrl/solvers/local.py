@@ -4,6 +4,8 @@ Smoothing replaces w |r| by sqrt((w r)^2 + tau^2). It steers the search only: ce
 and multipliers in [-1, 1].
 """
 
+from functools import reduce
+
 import numpy as np
 
 from ftdrl.arrays import Array, add_gram
@@ -41,16 +43,15 @@ class Local:
         self.smoothed = self.reading.value + excess
 
     def read(self, signs: Signs) -> Reading:
-        reading = self.history.affine_part(self.x)
-        for rows, r, own in zip(self.blocks, self.residuals, signs):
-            reading = reading.plus(rows.tangent(r, own))
-        return reading
+        parts = [rows.tangent(r, own) for rows, r, own in zip(self.blocks, self.residuals, signs)]
+        if self.history.linear_size or self.history.constant_size or not parts:
+            parts.append(self.history.affine_part(self.x))
+        return reduce(Reading.plus, parts)
 
     def curvatures(self, duals: Signs) -> list[Array]:
         """Each row's weight in the Hessian. Kinks use the primal-dual form, which does not overshoot."""
         return [
-            rows.weights
-            * (rows.kind.curvature(r) if hypot is None else np.maximum(1 - dual * own, 0.0) / hypot)  # type: ignore[operator]
+            rows.weights * (rows.kind.curvature(r) if hypot is None else np.maximum(1 - dual * own, 0.0) / hypot)  # type: ignore[operator]
             for rows, r, own, dual, hypot in zip(self.blocks, self.residuals, self.signs, duals, self._hypots)
         ]
 

@@ -6,17 +6,17 @@ from contextlib import suppress
 
 import numpy as np
 
-from ftdrl.arrays import norm
+from ftdrl.arrays import norm, stored_entries
 from ftdrl.conic.solve import Outcome
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
-from ftdrl.limits import MAX_HESSIAN_DIMENSION
+from ftdrl.limits import MAX_CONIC_ENTRIES, MAX_HESSIAN_DIMENSION
 from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.solvers.barrier import barrier_newton
 from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.general import solve_general
-from ftdrl.solvers.mirror_newton import mirror_newton
+from ftdrl.solvers.mirror_newton import fading_newton, mirror_newton
 from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
 
 CLOSED_FORM, WARM_START = "closed form", "warm start"
@@ -35,19 +35,11 @@ def general_path_reason(geometry: Geometry, history: History) -> str | None:
         return None
     if not region.is_polyhedral_with_interior:
         return "a nonlinear constraint" if region.extra.curved else "inequalities that leave X no interior"
-    return (
-        f"constraints on more than {MAX_HESSIAN_DIMENSION} variables"
-        if region.dim > MAX_HESSIAN_DIMENSION
-        else None
-    )
+    return f"constraints on more than {MAX_HESSIAN_DIMENSION} variables" if region.dim > MAX_HESSIAN_DIMENSION else None
 
 
 def minimise(
-    objective: Objective,
-    previous: Solution | None,
-    rho: float,
-    added: Sequence[Loss] = (),
-    force_general: bool = False,
+    objective: Objective, previous: Solution | None, rho: float, added: Sequence[Loss] = (), force_general: bool = False
 ) -> Solution:
     """Solve to within rho, or as nearly as possible. `previous` solved the same history without `added`."""
     geometry, history, psi = objective.geometry, objective.history, objective.psi
@@ -61,21 +53,31 @@ def minimise(
     if start.certificate.gap <= rho or (not added and start.certificate.settles(rho)):
         return start
     if not force_general and general_path_reason(geometry, history) is None:
-        with suppress(*_NUMERICAL_FAILURES):
-            if simple and objective.weight and isinstance(psi, ClosedForm):
-                start = mirror_newton(objective, psi, start, rho)
-        with suppress(*_NUMERICAL_FAILURES):
-            if not start.certificate.settles(rho) and geometry.dim <= MAX_HESSIAN_DIMENSION:
-                start = barrier_newton(objective, start, rho)
+        start = _fast_path(objective, start, rho)
         certificate = start.certificate
         # Clarabel is no more accurate than this, however long it runs.
-        if certificate.gap <= max(rho, 30 * certificate.allowance) or (
-            not rho and certificate.gap <= certificate.exact_tolerance
-        ):
+        if certificate.gap <= max(rho or certificate.exact_tolerance, 30 * certificate.allowance):
             return start
+    if sum(stored_entries(rows.matrix).size for rows in history.blocks) > MAX_CONIC_ENTRIES:
+        return start
     general = solve_general(objective, start, rho)
     best = start.or_better(general)._replace(memory=general.memory, iterations=general.iterations)
     return best._replace(outcome=_diagnosis(objective, best, general))
+
+
+def _fast_path(objective: Objective, best: Solution, rho: float) -> Solution:
+    geometry, psi = objective.geometry, objective.psi
+    wide = geometry.dim > MAX_HESSIAN_DIMENSION
+    if geometry.region.is_simple and isinstance(psi, ClosedForm):
+        with suppress(*_NUMERICAL_FAILURES):
+            if objective.weight:
+                best = mirror_newton(objective, psi, best, rho)
+            elif wide and geometry.radius < math.inf:
+                best = fading_newton(objective, psi, best, rho)
+    if not wide and not best.certificate.settles(rho):
+        with suppress(*_NUMERICAL_FAILURES):
+            best = barrier_newton(objective, best, rho)
+    return best
 
 
 def _diagnosis(objective: Objective, best: Solution, general: Solution) -> Outcome:

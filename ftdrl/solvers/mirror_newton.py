@@ -10,16 +10,19 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ftdrl.arrays import Array, stored_entries
+from ftdrl.arrays import Array, norm, stored_entries
+from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.potentials import ClosedForm, Jacobian
 from ftdrl.limits import MAX_HESSIAN_DIMENSION
 from ftdrl.losses.rows import Reading
 from ftdrl.solvers.local import Local, Signs, has_kinks
 from ftdrl.solvers.objective import Objective, Solution
+from ftdrl.solvers.unregularised import floor_minorant
 
 METHOD = "mirror newton"
 _MAX_STEPS = 30
 _MAX_HALVINGS = 10
+_MAX_FADES = 25
 
 
 def mirror_newton(objective: Objective, psi: ClosedForm, start: Solution, rho: float) -> Solution:
@@ -40,6 +43,31 @@ def mirror_newton(objective: Objective, psi: ClosedForm, start: Solution, rho: f
     return Solution(*best[:4], memory, start.iterations + search.steps)
 
 
+def fading_newton(objective: Objective, psi: ClosedForm, start: Solution, rho: float) -> Solution:
+    """For an objective without psi: add some, and fade it out. Each point is certified for the true objective."""
+    geometry, history = objective.geometry, objective.history
+    best = current = start
+    floor, weight = floor_minorant(history), start.certificate.gap / geometry.psi_range
+    for _ in range(_MAX_FADES):
+        if best.certificate.settles(rho or best.certificate.exact_tolerance / 2) or not weight < math.inf:
+            break
+        weight = min(weight, best.certificate.gap / geometry.psi_range) / 4
+        aided, reading = Objective(geometry, history, weight), history.read(current.x)
+        theta = psi.gradient(current.x) if current.theta is None else current.theta
+        if isinstance(psi.base, Ball) and norm(theta, geometry.dual_norm) > psi.base.radius:
+            theta = theta * (norm(reading.slope, geometry.dual_norm) / weight / norm(theta, geometry.dual_norm))
+            theta = theta * max(1.0, psi.base.radius / norm(theta, geometry.dual_norm))
+        current = current._replace(certificate=aided.certify(current.x, reading, METHOD), reading=reading, theta=theta)
+        current = mirror_newton(aided, psi, current, 0.01 * weight * geometry.psi_range)
+        reading = current.reading or reading
+        for minorant in (reading, floor or reading):
+            certificate = objective.certify(current.x, reading.with_minorant_of(minorant), METHOD)
+            best = best.or_better(Solution(current.x, certificate, reading))
+        if current.certificate.gap > 10 * weight * geometry.psi_range:
+            break
+    return best._replace(iterations=current.iterations)
+
+
 class _Search:
     def __init__(self, objective: Objective, psi: ClosedForm, start: Solution, rho: float) -> None:
         self.objective, self.psi, self.history = objective, psi, objective.history
@@ -54,9 +82,7 @@ class _Search:
         self.tau = start.memory.smoothing or self.goal
         if self.kinked and start.certificate.gap < math.inf:
             # Far from the goal, sharp kinks would make Newton's method crawl.
-            self.tau = max(
-                min(self.tau, start.certificate.gap), min(start.certificate.gap, 1e6 * self.goal) / 300
-            )
+            self.tau = max(min(self.tau, start.certificate.gap), min(start.certificate.gap, 1e6 * self.goal) / 300)
         self.local: Local | None = None
         self.duals: Signs | None = None
         if self.kinked or start.reading is None or start.theta is None:
@@ -96,9 +122,7 @@ class _Search:
         residual = self.objective.weight * self.theta + self.reading.slope
         fresh = self.inverse is None or self.kinked or self.matrix_free
         gap = self.certificate.gap
-        direction = (
-            self._fresh_direction(residual) if self.inverse is None or fresh else -(self.inverse @ residual)
-        )
+        direction = self._fresh_direction(residual) if self.inverse is None or fresh else -(self.inverse @ residual)
         moved = self._search_line(direction, _MAX_HALVINGS if fresh else 1)
         # An old inverse serves until it converges slowly, or has cost as many steps as a new one would.
         progress = self.certificate.gap / gap
@@ -146,4 +170,4 @@ def _solve_iteratively(
         return weight * vector + local.hessian_times(curvatures, jacobian.times(vector))
 
     operator = LinearOperator((residual.size, residual.size), matvec=times, dtype=float)
-    return -gmres(operator, residual, rtol=0.03, restart=30, maxiter=5)[0]
+    return -gmres(operator, residual, rtol=0.03, restart=30, maxiter=3)[0]

@@ -33,16 +33,12 @@ def step_objective(geometry: Geometry, centre: Centre, gradient: Array, eta: flo
     return Objective(geometry, History.of(geometry.dim, parts), 1 / eta)
 
 
-def closed_form_step(
-    psi: ClosedForm, centre: Centre, gradient: Array, eta: float
-) -> tuple[Centre, Certificate]:
+def closed_form_step(psi: ClosedForm, centre: Centre, gradient: Array, eta: float) -> tuple[Centre, Certificate]:
     """The exact step on a base set, in O(n) or O(n log n)."""
     slope = gradient - centre.theta / eta
     x, theta, attained, conjugate, intercept, size = psi.mirrored(slope * -eta)
     constant = centre.intercept
     allowance = 2 * EPS * rounding_depth(x.size) * (size + abs(constant)) / eta
     upper, lower = (constant - attained) / eta + allowance, (constant - conjugate) / eta - allowance
-    certificate = Certificate(
-        upper, lower, CLOSED_FORM, Witness(constant / eta, slope, 1 / eta), 2 * allowance
-    )
+    certificate = Certificate(upper, lower, CLOSED_FORM, Witness(constant / eta, slope, 1 / eta), 2 * allowance)
     return Centre(x, theta, intercept), certificate

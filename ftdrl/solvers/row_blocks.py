@@ -44,6 +44,4 @@ def rows_block(rows: Rows) -> Block:
 def dual_tangent(rows: Rows, dual: Array) -> Reading:
     """The tangent whose slopes the block's dual suggests. It is a minorant whatever the dual is."""
     slopes = dual[: rows.offset.size] / np.where(rows.weights > 0, rows.weights, 1.0)
-    return rows.tangent(
-        rows.kind.point_of_slope(slopes), np.clip(slopes, -1, 1) if rows.kind is ABSOLUTE else None
-    )
+    return rows.tangent(rows.kind.point_of_slope(slopes), np.clip(slopes, -1, 1) if rows.kind is ABSOLUTE else None)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ftdrl.arrays import EPS, Array
+from ftdrl.arrays import EPS, Array, rounding_depth
 from ftdrl.losses.constants import curvature_range
 from ftdrl.losses.history import History
 from ftdrl.losses.rows import Reading
@@ -18,14 +18,12 @@ def least_curvature(history: History) -> float:
 
 
 def floor_minorant(history: History) -> Reading | None:
-    """The sum of the terms' own lower bounds, which is tight where the data can be fitted perfectly."""
-    least = sum(rows.kind.least * float(rows.weights.sum()) for rows in history.blocks)
-    if history.linear.total.any() or not math.isfinite(least):
+    """The sum of the losses' own lower bounds, which is tight where the data can be fitted perfectly."""
+    least = history.least.total
+    if not math.isfinite(least):
         return None
-    if not all(formula.expression.is_nonneg() for formula in history.formulas):
-        return None
-    affine = history.affine_part(np.zeros(history.dim))
-    return affine._replace(intercept=affine.intercept + least, size=affine.size + abs(least))
+    size = history.constant_size + abs(least)
+    return Reading(0.0, least, np.zeros(history.dim), size, 0.0, 2 * rounding_depth(history.dim))
 
 
 def stationary_minorant(local: Local, reading: Reading, constraint_sizes: Array) -> Reading | None:

@@ -13,23 +13,12 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.storage.atomic import atomic_file
 from ftdrl.storage.codec import Decoder, Encoder
 
-DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    LookupError,
-    TypeError,
-    ValueError,
-    AttributeError,
-    RecursionError,
-)
+DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, AttributeError, RecursionError)
 
 
 def require_version(path: Path, found: Any, supported: int) -> None:
     if found != supported:
-        raise FtdrlError(
-            f"{path} has format version {found!r}, and this ftdrl reads {supported}; upgrade ftdrl."
-        )
+        raise FtdrlError(f"{path} has format version {found!r}, and this ftdrl reads {supported}; upgrade ftdrl.")
 
 
 def write_archive(path: Path, kind: str, version: int, item: Any) -> None:

@@ -20,9 +20,7 @@ def _explained(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise FtdrlError(
-            f"Could not write {path}: {error.strerror or error}. What was there is unchanged."
-        ) from error
+        raise FtdrlError(f"Could not write {path}: {error.strerror or error}. What was there is unchanged.") from error
 
 
 @contextmanager
@@ -53,9 +51,7 @@ def require_free(folder: Path, overwrite: bool, marker: str) -> None:
     if not (folder / marker).is_file():
         raise FtdrlError(f"{folder} exists and is not a run folder; choose another place.")
     if not overwrite:
-        raise FtdrlError(
-            f"{folder} already holds a run; choose another place, or pass --overwrite (overwrite=True)."
-        )
+        raise FtdrlError(f"{folder} already holds a run; choose another place, or pass --overwrite (overwrite=True).")
 
 
 @contextmanager

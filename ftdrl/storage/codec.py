@@ -55,7 +55,7 @@ class Encoder:
             return ["dict", self._fields(item)]
         if _CLASSES.get(name) is kind:
             return self._instance(item, name)
-        if isinstance(item, type) and _CLASSES.get(item.__name__) is item:
+        if isinstance(item, type) and item in _CLASSES.values():
             return ["class", item.__name__]
         if _SINGLETONS.get(name) is item:
             return ["singleton", name]
@@ -84,11 +84,7 @@ class Encoder:
             return ["again", self._seen[id(item)][0]]
         self._seen[id(item)] = (len(self._seen), item)
         if dataclasses.is_dataclass(item):
-            return [
-                "object",
-                name,
-                self._fields({f.name: getattr(item, f.name) for f in dataclasses.fields(item)}),
-            ]
+            return ["object", name, self._fields({f.name: getattr(item, f.name) for f in dataclasses.fields(item)})]
         return ["object", name, self._fields(item.__getstate__())]
 
 

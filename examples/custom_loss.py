@@ -1,0 +1,25 @@
+"""A problem file with a loss of your own: split a stock among four shops, where demand is reported late.
+
+Run it with `python examples/custom_loss.py`, or `ftdrl run examples/custom_loss.py`.
+"""
+
+import cvxpy as cp
+import numpy as np
+
+import ftdrl
+
+
+def problem(seed: int = 0, rounds: int = 200) -> ftdrl.Problem:
+    demands = np.random.default_rng(seed).dirichlet([8, 4, 2, 1], rounds)
+    share = cp.Variable(4)
+    # A shortfall costs three times as much as a surplus.
+    losses = [cp.sum(3 * cp.pos(demand - share) + cp.pos(share - demand)) for demand in demands]
+    return ftdrl.Problem(ftdrl.Entropic(share, constraints=[share <= 0.5]), losses)
+
+
+if __name__ == "__main__":
+    shops = problem()
+    delays = ftdrl.delays.geometric(len(shops.losses), mean=5)
+    result = ftdrl.run(ftdrl.FTDRL(shops.geometry), shops.losses, delays)
+    print(result)
+    print("Last split:", result.decisions[-1].round(3), "Best in hindsight:", result.comparator.round(3))

@@ -1,0 +1,23 @@
+"""Save a run, verify it, then alter one decision and see it caught."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from custom_loss import problem
+
+import ftdrl
+
+shops = problem(rounds=60)
+result = ftdrl.run(ftdrl.FTDRL(shops.geometry, eta=0.05, rho=1e-3), shops.losses, delays=4)
+
+with tempfile.TemporaryDirectory() as folder:
+    result.save(folder)
+    print(ftdrl.verify(folder, shops))
+
+    decisions = result.decisions.copy()
+    decisions[41] = result.comparator
+    np.save(Path(folder) / "decisions.npy", decisions)
+    for check in ftdrl.verify(folder, shops).checks:
+        if check.violated:
+            print(f"After the edit, round {check.round} breaks: {check.claim}")

@@ -1,0 +1,96 @@
+"""The examples, and the code and commands in the README and docs, run as written."""
+
+import ast
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ftdrl
+from ftdrl.cli.arguments import parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = {
+    "custom_loss": "200 of 200 steps",
+    "live_loop": "certified=True",
+    "rho_study": "largest rho",
+    "verify_run": "round 42 breaks",
+}
+# Each may import only those before it.
+LAYERS = [
+    "exceptions",
+    "limits",
+    "checks",
+    "storage",
+    "arrays",
+    "data",
+    "delays",
+    "expressions",
+    "conic",
+    "geometry",
+    "theory",
+    "losses",
+    "solvers",
+    "learners",
+    "analysis",
+    "reports",
+    "files",
+    "result",
+    "experiments",
+    "cli",
+    "__main__",
+]
+
+
+def python(*arguments, folder):
+    done = subprocess.run(
+        [sys.executable, "-W", "error::UserWarning", *arguments], cwd=folder, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), flags=re.S)
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_examples(example, tmp_path):
+    assert EXAMPLES[example.stem] in python(example, folder=tmp_path)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda path: path.name)
+def test_python_in_the_manual(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
+    assert python("page.py", folder=tmp_path)
+
+
+def test_commands_in_the_manual_parse_and_links_resolve():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.replace("\\\n", " ").splitlines()]
+    commands = [found[1] for line in lines if (found := re.search(r"(?:^|bin/)ftdrl (.*)", line))]
+    assert len(commands) > 10 and all(parser().parse_args(shlex.split(command, comments=True)) for command in commands)
+    links = [(page.parent / link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]
+    assert links and [link for link in links if not link.exists()] == []
+
+
+def test_every_public_name_and_flag_is_documented():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in ftdrl.__all__ if not getattr(ftdrl, name) or f"`{name}" not in reference] == []
+    flags = re.findall(r'"(--[a-z-]+)"', (ROOT / "ftdrl" / "cli" / "arguments.py").read_text())
+    manual = (ROOT / "docs" / "command.md").read_text() + (ROOT / "docs" / "data.md").read_text()
+    assert [flag for flag in flags if flag not in manual] == []
+
+
+def test_imports_run_one_way():
+    upward = []
+    for path in ROOT.glob("ftdrl/**/*.py"):
+        layer = path.relative_to(ROOT / "ftdrl").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())) if layer != "__init__" else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("ftdrl"):
+                used = node.module.split(".")[1:2] or [name.name for name in node.names if name.name != "__version__"]
+                upward += [(path.name, name) for name in used if LAYERS.index(name) > LAYERS.index(layer)]
+    assert upward == []

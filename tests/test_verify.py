@@ -1,0 +1,182 @@
+"""Alter each stored quantity, and see verify fail."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import ftdrl
+from ftdrl.cli import main
+from ftdrl.files.run_folder import read_run, row_checksums, summarise
+from ftdrl.files.text import to_csv, to_json
+
+ROUND = 12
+
+
+@pytest.fixture(scope="module")
+def originals(tmp_path_factory):
+    root = tmp_path_factory.mktemp("runs")
+    for name in ("ftdrl", "sdmd"):
+        size = ["--rounds", "20", "--dim", "4", "--max-delay", "2", "--eta", "0.3"]
+        assert not main(
+            [
+                "run",
+                "classification",
+                *size,
+                "--algorithm",
+                name,
+                "--rho",
+                "0.02",
+                "--errors",
+                "random",
+                "--out",
+                str(root / name),
+            ]
+        )
+    return root
+
+
+@pytest.fixture
+def folder(originals, tmp_path):
+    return shutil.copytree(originals / "ftdrl", tmp_path / "run")
+
+
+def edit_table(folder, change):
+    table = read_run(folder).table
+    change(table)
+    table.to_csv(folder / "rounds.csv", index=False)
+
+
+def edit_details(folder, name, change):
+    details = dict(np.load(folder / "details.npz"))
+    change(details[name])
+    np.savez(folder / "details.npz", **details)
+
+
+def cover_tracks(folder):
+    """What a careful forger would do: make the folder agree with itself again."""
+    findings = read_run(folder).findings
+    table = findings.to_frame()
+    (folder / "rounds.csv").write_text(to_csv(table.assign(checksum=row_checksums(table, findings.trace))))
+    (folder / "summary.json").write_text(to_json(summarise(findings)))
+
+
+def violations(folder, **options):
+    return {check.claim: check.round for check in ftdrl.verify(folder, **options).checks if check.violated}
+
+
+def test_an_honest_run_passes_and_says_what_was_covered(folder, command):
+    status, out, _ = command("verify", folder, "--samples", 2)
+    assert status == 0 and "all 20 rounds" in out and "a sample with seed 0" in out and "violated" not in out
+    assert json.loads(command("verify", folder, "--all", "--json")[1])["solved_rounds"] == list(range(1, 21))
+
+
+@pytest.mark.parametrize(
+    "column", ["loss", "gap", "rho", "regret", "comparator_loss", "delay", "eta", "upper", "lower", "iterations"]
+)
+def test_an_altered_column_is_named_with_its_round(column, folder, command):
+    def change(table):
+        table.loc[ROUND - 1, column] += 1 if column in ("delay", "iterations") else -1e-6
+
+    edit_table(folder, change)
+    status, out, _ = command("verify", folder)
+    assert status == 1 and f"violated in round {ROUND}" in out
+
+
+@pytest.mark.parametrize("covered", [False, True])
+def test_an_altered_decision(covered, folder):
+    decisions = np.load(folder / "decisions.npy")
+    decisions[ROUND - 1] *= 0.99
+    np.save(folder / "decisions.npy", decisions)
+    if covered:
+        cover_tracks(folder)
+    assert violations(folder)["losses = cvxpy's values at the decisions"] == ROUND
+
+
+@pytest.mark.parametrize(
+    "key", ["regret", "bound", "theorem_bound", "uncertified", "regret_interval", "rounds", "total_delay", "seed"]
+)
+def test_an_altered_summary(key, folder):
+    summary = json.loads((folder / "summary.json").read_text())
+    summary[key] = [0, 0] if key == "regret_interval" else (summary[key] or 0) + 1
+    (folder / "summary.json").write_text(json.dumps(summary))
+    assert violations(folder)
+
+
+@pytest.mark.parametrize("name", ["comparator", "comparator_bracket", "prefixes"])
+def test_altered_details(name, folder):
+    edit_details(folder, name, lambda array: np.add(array, 1e-3, out=array))
+    assert violations(folder)
+
+
+@pytest.mark.parametrize(
+    ("column", "shift", "claim"),
+    [
+        ("lower", 0.01, "stored lower <= a fresh solve's value"),
+        ("upper", -0.01, "objective at the decision <= stored upper"),
+    ],
+)
+def test_a_forged_gap_is_caught_by_the_fresh_solve(column, shift, claim, folder):
+    def change(table):
+        table.loc[ROUND - 1, column] += shift
+
+    edit_table(folder, change)
+    cover_tracks(folder)
+    summary = json.loads((folder / "summary.json").read_text())
+    summary["bound"] = next(
+        check.measured for check in ftdrl.verify(folder).checks if "Bound A, recomputed" in check.claim
+    )
+    (folder / "summary.json").write_text(json.dumps(summary))
+    assert violations(folder, all_rounds=True)[claim] == ROUND
+
+
+def test_a_forged_comparator_bound_is_caught(folder):
+    edit_details(folder, "comparator_bracket", lambda bracket: np.add(bracket, 0.01, out=bracket))
+    cover_tracks(folder)
+    assert "comparator's stored lower <= a fresh solve's value" in violations(folder)
+
+
+@pytest.mark.parametrize("name", ["gradients", "move_gradients", "move_points", "move_centres", "move_lowers"])
+def test_forged_inner_steps(name, originals, tmp_path):
+    folder = shutil.copytree(originals / "sdmd", tmp_path / "run")
+    edit_details(folder, name, lambda array: np.add(array[5:9], 0.01, out=array[5:9]))
+    cover_tracks(folder)
+    assert violations(folder, all_rounds=True)
+
+
+def test_changed_and_moved_data(command, tmp_path):
+    data = tmp_path / "data.csv"
+    data.write_text("a,y\n" + "".join(f"{t % 5},{t % 3}\n" for t in range(12)))
+    assert command("run", "regression", "--data", "data.csv", "--out", "run")[0] == 0
+    data.rename("moved.csv")
+    assert command("verify", "run")[0] == 2 and command("verify", "run", "--data", "moved.csv")[0] == 0
+    data.write_text((tmp_path / "moved.csv").read_text().replace("4,1", "4,2"))
+    status, out, _ = command("verify", "run")
+    assert status == 1 and "is not the data that was run" in out
+
+
+def test_code_named_by_the_folder_is_never_run(command, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import pathlib, cvxpy as cp, ftdrl\npathlib.Path('ran').touch()\n"
+        "def problem(**options):\n    x = cp.Variable(2)\n"
+        "    return ftdrl.Problem(ftdrl.Entropic(x), [cp.norm(x - [t, 1], 3) for t in range(6)])\n"
+    )
+    assert command("run", "mine.py", "--out", "run")[0] == 0
+    (tmp_path / "ran").unlink()
+    status, _, errors = command("verify", "run")
+    assert status == 2 and "--problem" in errors and not (tmp_path / "ran").exists()
+    assert command("verify", "run", "--problem", "mine.py")[0] == 0
+
+
+def test_verify_uses_no_fast_solver_for_its_minima(folder, monkeypatch):
+    for name in ("mirror_newton", "barrier_newton", "solve_general"):
+        monkeypatch.setattr(f"ftdrl.solvers.minimise.{name}", lambda *_: pytest.fail("a learner's solver was used"))
+    assert ftdrl.verify(folder).passed
+
+
+@pytest.mark.parametrize("name", ["summary.json", "rounds.csv", "decisions.npy", "details.npz"])
+def test_a_truncated_file_is_bad_input(name, folder, command):
+    (folder / name).write_bytes((folder / name).read_bytes()[:150])
+    status, _, errors = command("verify", folder)
+    assert status == 2 and "damaged" in errors
