@@ -89,3 +89,12 @@ def test_a_wide_comparator_needs_neither_a_hessian_nor_clarabel(monkeypatch):
     result = ftdrl.run(ftdrl.FTDRL(ftdrl.Euclidean(x, 1)), [cp.logistic(row @ x)] * 3, 1)
     expected = result.losses.sum() - 3 * np.logaddexp(0, -np.linalg.norm(row))
     assert result.regret_interval[0] <= expected <= result.regret_interval[1] <= expected + 1e-7
+
+
+@pytest.mark.parametrize("algorithm", [ftdrl.FTDRL, ftdrl.DMD, ftdrl.SDMD, ftdrl.DOGD])
+@pytest.mark.parametrize("first", [lambda x: 0, lambda x: 1e-140 * x[0], lambda x: cp.exp(400 * x[0])])
+@pytest.mark.filterwarnings("ignore::ftdrl.FtdrlWarning")
+def test_anytime_rates_survive_zero_tiny_and_huge_gradients(algorithm, first):
+    x = cp.Variable(2)
+    result = ftdrl.run(algorithm(ftdrl.Euclidean(x, 1), errors="random"), [first(x), first(x), x[0], x[1]], 1)
+    assert result.regret <= result.bound and not any(check.violated for check in result.checks())

@@ -162,7 +162,7 @@ def test_claims_can_go_either_way(worse, verdict):
 
 
 def test_reproduce_writes_figures_numbers_and_verdicts(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(reproduce, "QUICK", reproduce.Effort(12, 3, 2, (0, 1)))
+    monkeypatch.setattr(reproduce, "QUICK", reproduce.Effort(12, 3, 2, (0, 1), 1))
     status, out, _ = command("reproduce", "--quick", "--jobs", 1, "--out", "out")
     claims, table, tuning = (pd.read_csv(tmp_path / "out" / f"{name}.csv") for name in ("claims", "table", "tuning"))
     assert status == 0 and "Shorter delays" in out and len(claims) == 6 * 3 * 3

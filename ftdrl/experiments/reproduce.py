@@ -26,7 +26,7 @@ from ftdrl.storage.codec import fingerprint
 DELAYS, SHIFTS = (10, 20, 50, 100), (0.0, 0.1, 0.5, 1.0)
 # The baseline comes last.
 _CONVEX, _STRONG = ("ftdrl", "dmd", "sdmd", "dogd"), ("ftdl", "dmd-rsc", "sdmd-rsc", "dogd-sc")
-_TUNING_SEED = 1000
+_FIRST_TUNING_SEED = 1000
 # For each problem: its algorithms, the power of t in the shift, and its real data set.
 _TASKS = {
     "classification": (_CONVEX, 1.5, "german.numer"),
@@ -43,9 +43,10 @@ class Effort:
     dim: int
     seeds: int
     steps: tuple[int, ...]
+    tuning_seeds: int
 
 
-FULL, QUICK = Effort(1000, 100, 5, (-3, -2, -1, 0, 1, 2, 3)), Effort(100, 20, 3, (-1, 0, 1))
+FULL, QUICK = Effort(1000, 100, 5, tuple(range(-3, 5)), 3), Effort(100, 20, 3, (-1, 0, 1), 1)
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def reproduce(grid: Grid, effort: Effort, data_dir: Path | None) -> tuple[str, i
     assert grid.folder is not None
     cases = list(_cases(data_dir))
     tuning = _tune(grid, cases, effort)
-    best = tuning.loc[tuning.fillna({"regret": np.inf}).groupby(["case", "algorithm"], sort=False)["regret"].idxmin()]
+    best = _best_rates(tuning)
     scales = best.set_index(["case", "algorithm"])["rate_scale"]
     settings = [(delay, SHIFTS[-1]) for delay in DELAYS] + [(DELAYS[0], shift) for shift in SHIFTS[:-1]]
     labels, cells = [], []
@@ -112,20 +113,30 @@ def _cases(data_dir: Path | None) -> Iterator[_Case]:
 
 
 def _tune(grid: Grid, cases: list[_Case], effort: Effort) -> pd.DataFrame:
-    """Every algorithm, baselines included, tries the same multiples of its own theoretical rate on one spare seed."""
+    """Every algorithm, baselines included, tries the same multiples of its own theoretical rate on spare seeds."""
     labels, cells = [], []
-    for case in cases:
-        stream = case.stream(effort, _TUNING_SEED)
+    for case, seed in product(cases, range(_FIRST_TUNING_SEED, _FIRST_TUNING_SEED + effort.tuning_seeds)):
+        stream = case.stream(effort, seed)
         # Worst-case rates for convex losses are far too cautious, and 1/gamma is far too bold.
-        centre = -1 if _TASKS[case.problem][0] is _STRONG else 2
+        centre = -3 if _TASKS[case.problem][0] is _STRONG else 2
         for algorithm in _TASKS[case.problem][0]:
             for scale in [1.0] if algorithm == "ftdl" else [4.0 ** (centre + step) for step in effort.steps]:
-                labels.append({"case": case.name, "algorithm": algorithm, "rate_scale": scale})
-                cells.append(Cell.of(*stream, case.plan(algorithm, scale), _TUNING_SEED))
+                labels.append({"case": case.name, "algorithm": algorithm, "rate_scale": scale, "seed": seed})
+                cells.append(Cell.of(*stream, case.plan(algorithm, scale), seed))
     table, _ = tidy(list(zip(labels, grid.run(cells))))
     if "regret" not in table:
         raise FtdrlError(f"Every cell failed. The first: {table['error'][0]}")
-    return table[["case", "algorithm", "rate_scale", "regret", "error"]]
+    return table[["case", "algorithm", "rate_scale", "seed", "regret", "error"]]
+
+
+def _best_rates(tuning: pd.DataFrame) -> pd.DataFrame:
+    """For each case and algorithm, the multiple with the least mean regret, and whether it ends the grid."""
+    keys = ["case", "algorithm"]
+    means = tuning.fillna({"regret": np.inf}).groupby([*keys, "rate_scale"], sort=False)["regret"].mean().reset_index()
+    tried = means.groupby(keys, sort=False)["rate_scale"]
+    low, high = tried.transform("min"), tried.transform("max")
+    means["at_edge"] = (low < high) & ((means["rate_scale"] == low) | (means["rate_scale"] == high))
+    return means.loc[means.groupby(keys, sort=False)["regret"].idxmin()]
 
 
 def compare(better: pd.Series, worse: pd.Series, ordered: bool = True) -> dict[str, Any]:

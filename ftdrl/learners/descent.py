@@ -40,7 +40,7 @@ class Descent(Learner):
     def _start(self) -> tuple[Step, Position]:
         self._steps_in = geometry = self.stepping_geometry(self.geometry)
         simple = geometry.region.is_simple and isinstance(geometry.potential, ClosedForm)
-        self._closed_form = simple and self.solver == "auto" and self.errors.mode == "lazy"
+        self._closed_form = simple and self.solver == "auto" and self.errors.mode in ("lazy", "shift")
         x = psi_minimum(geometry).x if self._x1 is None else self._x1
         self._origin = Centre.at(geometry.potential, x)
         return self._first_step(x, _AT_REST, math.inf), Position(self._origin)
@@ -76,7 +76,7 @@ class Walk:
         self.unapplied -= applied
         if eta == math.inf:  # The anytime rate is unset while every gradient is zero, and the point stays.
             end, certificate, exact, eta, rho = centre, _AT_REST, True, 1.0, 0.0
-        elif learner._closed_form:
+        elif learner._closed_form and (self.unapplied or learner.errors.mode == "lazy"):
             end, certificate = closed_form_step(geometry.potential, centre, gradient, eta)
             exact = True
         else:

@@ -96,7 +96,10 @@ def page(
             )
             rows.append((row.case, row.algorithm, *numbers, row.verdict))
         sections.append(Section(title, figure=drawn[claim], table=rows))
-    chosen = [(row.case, row.algorithm, f"{row.rate_scale:g}") for row in rates.itertuples()]
-    tuning = "Each algorithm ran at the best of the same multiples of its theoretical rate, chosen on a spare seed."
+    chosen = [
+        (row.case, row.algorithm, f"{row.rate_scale:g}" + " (end of the grid)" * row.at_edge)
+        for row in rates.itertuples()
+    ]
+    tuning = "Each algorithm ran at the best of the same multiples of its theoretical rate, chosen on spare seeds."
     sections.append(Section("Tuning", [tuning], table=[("case", "algorithm", "multiple"), *chosen]))
     return render("Online Sequential Decision-Making with Unknown Delays: reproduction", sections)

@@ -35,8 +35,11 @@ def shifted(geometry: Geometry, x: Array, amount: float) -> Array:
     """x + amount in every coordinate, put back into X by the geometry's own (Bregman) projection."""
     if not isinstance(geometry.potential, ClosedForm):
         geometry = geometry.euclidean()
-    pull = Loss.linear(-geometry.potential.gradient(x + amount))
-    return minimise(Objective(geometry, History.of(geometry.dim, [pull]), 1.0), None, 0.0).x
+    psi = geometry.potential
+    theta = psi.gradient(x + amount)
+    if geometry.region.is_simple and isinstance(psi, ClosedForm):
+        return psi.mirror(theta)[0]
+    return minimise(Objective(geometry, History.of(geometry.dim, [Loss.linear(-theta)]), 1.0), None, 0.0).x
 
 
 def spend_budget(
