@@ -35,7 +35,7 @@ def problem(
 
     x = cp.Variable(relatives.shape[1])
     limits = [] if limit is None else [x <= limit]
-    simplex = [cp.sum(x) == 1, x >= floor, x <= 1, *limits]
+    simplex = [cp.sum(x) == 1, x >= floor, *limits]
     space: ftdrl.Geometry
     if geometry == "entropic":
         space = ftdrl.Entropic(x, floor, limits)

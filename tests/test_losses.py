@@ -102,6 +102,8 @@ def test_constants_match_closed_forms():
     assert read_loss(cp.square(a @ x - 1) / 2, ball).lipschitz == pytest.approx((2 * length + 1) * length)
     assert read_loss(cp.pos(1 - a @ x), simplex).lipschitz == pytest.approx(np.abs(a).max())
     assert read_loss(-cp.log(np.array([1, 2, 3, 4]) @ x), simplex).lipschitz == pytest.approx(4)
+    budget = ftdrl.Euclidean(x, constraints=[np.array([1, 1, 2, 2]) @ x == 2, x >= 0.1])
+    assert read_loss(-cp.log(np.array([1, 2, 3, 4]) @ x), budget).lipschitz == pytest.approx(np.sqrt(30) / 2.4)
     assert read_loss(cp.sum_squares(x - a), ball).lipschitz == pytest.approx(4 + 2 * length)
     assert read_loss(cp.sum_squares(x - a), ball).curvature == 2
     assert read_loss(cp.square(a @ x), ball).curvature == 0

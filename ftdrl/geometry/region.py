@@ -8,12 +8,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.arrays import EPS, Array, Matrix, norm, to_sparse
+from ftdrl.arrays import EPS, Array, Diagonal, Matrix, norm, to_sparse
 from ftdrl.conic.duality import Duality
 from ftdrl.conic.formula import Formula
 from ftdrl.conic.program import Block, Program, compile_block
 from ftdrl.conic.solve import RESCUES, Outcome, solve_program
 from ftdrl.exceptions import FtdrlError
+from ftdrl.expressions.affine import Affine
 from ftdrl.geometry.bases import Base, Simplex
 from ftdrl.geometry.constraints import Constraints
 from ftdrl.storage.codec import storable
@@ -194,10 +195,21 @@ class Region:
                 sides[side, index] = found.proven
         return sides[0], -sides[1]
 
+    @cached_property
+    def _budget(self) -> tuple[Array, Array] | None:
+        """Where an equality with positive coefficients and lower bounds make a simplex: its corner and edge lengths."""
+        for row, level in zip(self.extra.equalities, self.extra.levels):
+            if np.isfinite(self.lower).all() and ((row > 0).all() or (row < 0).all()):
+                return self.lower, (level - row @ self.lower) / row
+        return None
+
     def radius(self, order: float) -> float:
         """A bound on the given norm over X."""
-        from_base = self.base.radius * self.dim ** max(0.0, 1 / order - 1 / self.base.order)
-        return min(from_base, norm(np.abs(self.box).max(axis=0), order)) if self.extra else from_base
+        radius = self.base.radius * self.dim ** max(0.0, 1 / order - 1 / self.base.order)
+        if self._budget is not None:
+            corner, edges = self._budget
+            radius = min(radius, norm(corner, order) + norm(edges, math.inf))
+        return min(radius, norm(np.abs(self.box).max(axis=0), order)) if self.extra else radius
 
     @cached_property
     def reach(self) -> float:
@@ -214,6 +226,11 @@ class Region:
         low, high = self.base.span(matrix)
         if self.is_simple:
             return low, high
+        if self._budget is not None:
+            corner, edges = self._budget
+            along = Affine(Diagonal(edges), 0.0).after(matrix).matrix
+            least, greatest = (end + matrix @ corner for end in Simplex(self.dim).span(along))
+            low, high = np.maximum(low, least), np.minimum(high, greatest)
         lower, upper = self.box
         if type(matrix) is np.ndarray and np.isfinite(self.box).all():
             ends = np.array([matrix * lower, matrix * upper])
