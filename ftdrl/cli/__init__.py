@@ -7,11 +7,11 @@ from typing import Any
 
 from ftdrl.cli.arguments import parser
 from ftdrl.exceptions import CertificationError, FtdrlError, FtdrlWarning
+from ftdrl.reports.terminal import printable
 
 
 def _say(label: str, message: object) -> None:
-    text = "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in str(message))
-    print(f"ftdrl: {label}: {text}", file=sys.stderr)
+    print(f"ftdrl: {label}: {printable(str(message))}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -13,8 +13,9 @@ from ftdrl.conic.duality import DualBound, Duality
 from ftdrl.conic.program import Block, Program, compile_block
 from ftdrl.conic.solve import RESCUES, solve_program
 from ftdrl.exceptions import InvalidLoss
+from ftdrl.expressions.naming import describe
 from ftdrl.expressions.tape import Tape
-from ftdrl.expressions.tree import Node, build, describe
+from ftdrl.expressions.tree import Node, build
 from ftdrl.storage.codec import storable
 
 

@@ -23,6 +23,7 @@ from ftdrl.experiments.single import PLAN_OPTIONS
 from ftdrl.experiments.sources import Source, build_problem, built_in_name, data_digest
 from ftdrl.files.run_folder import RunFolder, read_run
 from ftdrl.reports import words
+from ftdrl.reports.terminal import aligned, printable
 from ftdrl.storage.archive import DAMAGE
 
 _TIGHTEST = 3
@@ -54,9 +55,9 @@ class Verification:
             ending = "Passed" + (f", with {unsure} inconclusive." if unsure else ".")
         return "\n".join(
             [
-                words.aligned([words.CHECK_HEADINGS, *words.check_rows(self.checks)]),
+                aligned([words.CHECK_HEADINGS, *words.check_rows(self.checks)]),
                 "",
-                words.printable(self.coverage),
+                printable(self.coverage),
                 ending,
             ]
         )

@@ -3,7 +3,7 @@
 import cvxpy as cp
 
 from ftdrl.exceptions import InvalidLoss
-from ftdrl.expressions.tree import describe
+from ftdrl.expressions.naming import describe
 
 _REMEDIES = {
     "log": "write log(1 + exp(z)) as cp.logistic(z), and log(sum(exp(z))) as cp.log_sum_exp(z)",

@@ -13,8 +13,9 @@ from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 
-from ftdrl.arrays import EPS, Array, Diagonal, Matrix, canonical, norm, stored_entries, to_dense, to_sparse
+from ftdrl.arrays import Array, Diagonal, canonical, to_dense, to_sparse
 from ftdrl.exceptions import InvalidLoss
+from ftdrl.expressions.coefficients import factor_quadratic, require_finite
 from ftdrl.limits import MAX_EXPRESSION_DEPTH
 from ftdrl.storage.codec import storable
 
@@ -65,69 +66,11 @@ class Scope:
         return value
 
 
-def describe(expression: cp.Expression) -> str:
-    """A one-line name for an expression, with arrays shown by shape."""
-
-    def walk(node: cp.Expression, depth: int) -> str:
-        if isinstance(node, cp.Variable):
-            return "x"
-        if isinstance(node, cp.Constant | cp.Parameter):
-            scalar = node.shape == () and node.value is not None
-            return f"{node.value:g}" if scalar else f"<{'x'.join(map(str, node.shape))} array>"
-        if depth == 0:
-            return "..."
-        name = type(node).__name__.removesuffix("Approx")
-        parts = [walk(arg, depth - 1) for arg in node.args[:4]] + ["..."] * (len(node.args) > 4)
-        infix = {"AddExpression": " + ", "MulExpression": " @ ", "multiply": " * ", "DivExpression": " / "}
-        if name in infix:
-            return infix[name].join(f"({part})" if " + " in part else part for part in parts)
-        if name == "NegExpression":
-            return f"-({parts[0]})" if " + " in parts[0] else f"-{parts[0]}"
-        if isinstance(node, Power | Pnorm):
-            parts.append(f"{float(getattr(node.p, 'value', node.p)):g}")
-        return parts[0] if name in ("Promote", "nonneg_wrap") else f"{name.lower()}({', '.join(parts)})"
-
-    return walk(expression, 6)
-
-
 def too_deep() -> InvalidLoss:
     return InvalidLoss(
         f"it nests more than {MAX_EXPRESSION_DEPTH} atoms deep; "
         "collapse the recursion into NumPy coefficients, or sum a list of terms"
     )
-
-
-def require_finite(value: Any) -> None:
-    if not np.isfinite(value.data if sp.issparse(value) else value).all():
-        raise InvalidLoss("its data holds NaN or infinity; clean or drop that value")
-
-
-def factor_quadratic(matrix: Any) -> tuple[Matrix, float, float]:
-    """Write a semidefinite matrix as sign * F'F. Returns F, the sign, and a bound on the 2-norm of the error.
-
-    cvxpy's own test is absolute: it rejects large singular matrices and accepts small indefinite ones.
-    """
-    require_finite(matrix)
-    diagonal = np.array(matrix.diagonal(), dtype=float)
-    sign = 1.0 if diagonal.sum() >= 0 else -1.0
-    nonzeros = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
-    if nonzeros == np.count_nonzero(diagonal) and (sign * diagonal >= 0).all():
-        return Diagonal(np.sqrt(sign * diagonal)), sign, 0.0
-    dense = sign * to_dense(matrix)
-    dense = (dense + dense.T) / 2
-    # Equilibrating keeps a small, real eigenvalue from being cut as noise beside a large one.
-    scale = np.sqrt(np.where(sign * diagonal > 0, sign * diagonal, np.abs(dense).max()))
-    values, vectors = np.linalg.eigh(dense / np.outer(scale, scale))
-    noise = 8 * len(dense) * EPS * np.abs(values).max()
-    if values[0] < -noise:
-        raise InvalidLoss(
-            "the matrix of its quad_form is indefinite, so the loss is not convex; "
-            "if it should be F.T @ F, write cp.sum_squares(F @ x)"
-        )
-    keep = values > noise / 8
-    factor = (vectors[:, keep] * np.sqrt(values[keep])).T * scale
-    error = norm(stored_entries(dense - factor.T @ factor)) + EPS * norm(dense.ravel())
-    return factor, sign, error
 
 
 def freeze(expression: cp.Expression, scope: Scope, depth: int = 0) -> Node:

@@ -12,8 +12,9 @@ from ftdrl.arrays import Array, Matrix, stored_entries, to_sparse
 from ftdrl.conic.formula import Formula, signed
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.affine import read_affine
+from ftdrl.expressions.coefficients import require_finite
 from ftdrl.expressions.convexity import require_convex
-from ftdrl.expressions.tree import Scope, build, freeze, require_finite
+from ftdrl.expressions.tree import Scope, build, freeze
 from ftdrl.storage.codec import storable
 
 _SUPPORTED_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}

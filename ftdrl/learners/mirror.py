@@ -86,13 +86,13 @@ class StronglyConvexDescent(Descent):
         self.gamma = checks.positive("gamma", gamma)
         super().__init__(geometry, rho, lipschitz, x1, solver, strict, errors)
 
-    def rate(self, t: int, received: int) -> float:
+    def _rate(self, t: int, received: int) -> float:
         """eta in round t, once so much feedback has been received."""
         return 1 / (self.gamma * received)
 
     def _descend(self, position: Position, now: Round, walk: Walk) -> Position:
         total = np.sum([gradient_at(item, position.centre.x, self.geometry) for item in now.batch], axis=0)
-        return Position(walk.step(position.centre, total, self.rate(now.t, now.received), len(now.batch)))
+        return Position(walk.step(position.centre, total, self._rate(now.t, now.received), len(now.batch)))
 
 
 @storable
@@ -122,7 +122,7 @@ class SDMDRSC(StronglyConvexDescent):
 
     feedback: ClassVar[Feedback] = Feedback.GRADIENT
 
-    def rate(self, t: int, received: int) -> float:
+    def _rate(self, t: int, received: int) -> float:
         return 1 / (self.gamma * t)
 
 
@@ -154,5 +154,5 @@ class DOGDSC(StronglyConvexDescent):
     def stepping_geometry(cls, geometry: Geometry) -> Geometry:
         return geometry.euclidean()
 
-    def rate(self, t: int, received: int) -> float:
+    def _rate(self, t: int, received: int) -> float:
         return 2 / (self.gamma * received)

@@ -14,7 +14,7 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from ftdrl.arrays import Diagonal, stored_entries
 from ftdrl.expressions.affine import Affine, constant_value, read_affine, read_broadcast
-from ftdrl.expressions.tree import factor_quadratic
+from ftdrl.expressions.coefficients import factor_quadratic
 from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm
 from ftdrl.losses.scalar import ABSOLUTE, KINDS, LOGISTIC, SQUARE, SQUARED_HINGE
 from ftdrl.losses.terms import Terms, Weight, uniform

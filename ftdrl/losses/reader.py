@@ -17,7 +17,8 @@ from ftdrl.conic.formula import Formula
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions import affine
 from ftdrl.expressions.convexity import require_convex
-from ftdrl.expressions.tree import Node, Scope, constant, describe, freeze, too_deep
+from ftdrl.expressions.naming import describe
+from ftdrl.expressions.tree import Node, Scope, constant, freeze, too_deep
 from ftdrl.geometry import Geometry
 from ftdrl.losses.constants import derive_constants
 from ftdrl.losses.loss import Loss

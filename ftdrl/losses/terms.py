@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from ftdrl.arrays import Array, Diagonal, filled, stored_entries, to_sparse
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.affine import Affine
-from ftdrl.expressions.tree import Scope, require_finite
+from ftdrl.expressions.coefficients import require_finite
+from ftdrl.expressions.tree import Scope
 from ftdrl.geometry import Geometry
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.rows import Rows

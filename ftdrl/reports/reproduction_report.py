@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ftdrl.reports import words
 from ftdrl.reports.bands import band, legend, over_seeds
 from ftdrl.reports.page import Section, render
+from ftdrl.reports.terminal import aligned
 
 CLAIMS = {
     "baselines": "The new algorithms beat DOGD and DOGD-SC",
@@ -71,7 +71,7 @@ def _failures(failed: pd.DataFrame) -> list[str]:
 
 
 def text(scope: str, claims: pd.DataFrame, failed: pd.DataFrame) -> str:
-    return "\n".join([scope, words.aligned(overview(claims)), *_failures(failed)])
+    return "\n".join([scope, aligned(overview(claims)), *_failures(failed)])
 
 
 def page(

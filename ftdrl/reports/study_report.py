@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from ftdrl.reports import words
 from ftdrl.reports.bands import band, legend, over_seeds
 from ftdrl.reports.page import Section, render
+from ftdrl.reports.terminal import aligned, printable
 
 _EXACT = (0.0, "0")
 _SHOWN = {
@@ -83,7 +84,7 @@ def _failures(vary: str, table: pd.DataFrame) -> list[str]:
 
 
 def study_text(vary: str, table: pd.DataFrame, sentence: str) -> str:
-    return words.printable("\n".join([words.aligned(study_rows(vary, table)), *_failures(vary, table), "", sentence]))
+    return printable("\n".join([aligned(study_rows(vary, table)), *_failures(vary, table), "", sentence]))
 
 
 def draw_study(figure: Figure, vary: str, table: pd.DataFrame, curves: pd.DataFrame) -> Figure:

@@ -1,7 +1,7 @@
 """A run in a few lines, for the terminal and the page alike."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ftdrl.analysis.bounds import Bound
 from ftdrl.analysis.findings import Findings
 from ftdrl.analysis.verdicts import Check
+from ftdrl.reports.terminal import aligned
 
 CHECK_HEADINGS = ("claim", "measured", "limit", "verdict")
 
@@ -78,16 +79,6 @@ def check_rows(checks: Iterable[Check]) -> list[tuple[str, ...]]:
         )
 
     return [(check.claim, number(check.measured), number(check.limit), verdict(check)) for check in checks]
-
-
-def printable(text: str) -> str:
-    """Names from a user's files must not carry control codes to the terminal."""
-    return "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    return printable("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
 
 
 def run_text(findings: Findings) -> str:

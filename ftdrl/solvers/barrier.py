@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, orth
+from scipy.linalg import orth
 
 from ftdrl.arrays import EPS, TINY, Array, norm, rounding_depth
 from ftdrl.geometry.bases import Ball
@@ -16,7 +16,7 @@ from ftdrl.geometry.potentials import HalfSquaredNorm
 from ftdrl.losses.rows import Reading
 from ftdrl.losses.scalar import ABSOLUTE
 from ftdrl.solvers import unregularised
-from ftdrl.solvers.barrier_terms import Inequalities, SmoothNorm
+from ftdrl.solvers.barrier_terms import Inequalities, NewtonSystem, SmoothNorm
 from ftdrl.solvers.local import Local
 from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
 
@@ -152,7 +152,7 @@ class _Path:
         local, slacks, ball, ball_slack, psi, _ = self.point
         self.curvatures = local.curvatures(self.signs)
         gradient, hessian = self._newton_system(self.curvatures)
-        system = _NewtonSystem(hessian, self.normals, 1e-15 if self.has_barrier or self.objective.weight else 1e-13)
+        system = NewtonSystem(hessian, self.normals, 1e-15 if self.has_barrier or self.objective.weight else 1e-13)
         move, self.prices = system.solve(-gradient)
         decrement, approach = (-float((gradient + self.prices @ self.normals).dot(move)), self.walls.times(move))
         bow = np.zeros(move.size)
@@ -222,28 +222,3 @@ def _moved(reading: Reading, old: Array, new: Array, at_new: Reading) -> Reading
     intercept = reading.intercept + float(shift.dot(new - old)) / 2 - float(shift.dot(new))
     centred = reading._replace(intercept=intercept, slope=reading.slope + shift)
     return at_new.with_minorant_of(centred)._replace(bend=reading.bend)
-
-
-class _NewtonSystem:
-    """[H N'; N 0], equilibrated and factored."""
-
-    def __init__(self, hessian: Array, normals: Array, shift: float) -> None:
-        dim, diagonal = len(hessian), hessian.diagonal()
-        scale = 1 / np.sqrt(np.where(diagonal > TINY, diagonal, diagonal.max() or 1.0))
-        self.scale = np.concatenate([scale, 1 / np.linalg.norm(normals * scale, axis=1)])
-        matrix = np.zeros((self.scale.size, self.scale.size))
-        matrix[:dim, :dim], matrix[dim:, :dim], matrix[:dim, dim:] = hessian, normals, normals.T
-        matrix *= self.scale[:, None]
-        matrix *= self.scale
-        matrix[np.arange(dim), np.arange(dim)] += shift
-        self.dim, self.matrix = dim, matrix
-        self.factor, self.pivots, singular = lapack.dgetrf(matrix)
-        if singular:
-            raise np.linalg.LinAlgError
-
-    def solve(self, force: Array) -> tuple[Array, Array]:
-        target = np.concatenate([force, np.zeros(self.scale.size - self.dim)]) * self.scale
-        answer = lapack.dgetrs(self.factor, self.pivots, target)[0]
-        answer += lapack.dgetrs(self.factor, self.pivots, target - self.matrix @ answer)[0]
-        answer *= self.scale
-        return answer[: self.dim], answer[self.dim :]

@@ -1,11 +1,12 @@
-"""The parts of the barrier method's merit function that do not come from the history."""
+"""The parts of the barrier method's Newton system that do not come from the history."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ftdrl.arrays import Array, add_gram, norm
+from ftdrl.arrays import TINY, Array, add_gram, norm
 from ftdrl.geometry.region import Region
 
 
@@ -83,3 +84,28 @@ class SmoothNorm(NamedTuple):
 
     def predicted_lean(self, lean: Array | None, move: Array) -> Array | None:
         return None if self.order == 2 else self.hypots ** (self.order - 2) * (self.x + self._bends(lean) * move)
+
+
+class NewtonSystem:
+    """[H N'; N 0], equilibrated and factored."""
+
+    def __init__(self, hessian: Array, normals: Array, shift: float) -> None:
+        dim, diagonal = len(hessian), hessian.diagonal()
+        scale = 1 / np.sqrt(np.where(diagonal > TINY, diagonal, diagonal.max() or 1.0))
+        self.scale = np.concatenate([scale, 1 / np.linalg.norm(normals * scale, axis=1)])
+        matrix = np.zeros((self.scale.size, self.scale.size))
+        matrix[:dim, :dim], matrix[dim:, :dim], matrix[:dim, dim:] = hessian, normals, normals.T
+        matrix *= self.scale[:, None]
+        matrix *= self.scale
+        matrix[np.arange(dim), np.arange(dim)] += shift
+        self.dim, self.matrix = dim, matrix
+        self.factor, self.pivots, singular = lapack.dgetrf(matrix)
+        if singular:
+            raise np.linalg.LinAlgError
+
+    def solve(self, force: Array) -> tuple[Array, Array]:
+        target = np.concatenate([force, np.zeros(self.scale.size - self.dim)]) * self.scale
+        answer = lapack.dgetrs(self.factor, self.pivots, target)[0]
+        answer += lapack.dgetrs(self.factor, self.pivots, target - self.matrix @ answer)[0]
+        answer *= self.scale
+        return answer[: self.dim], answer[self.dim :]
