@@ -62,6 +62,14 @@ def test_delays_from_taxi_timestamps(command, public_data):
     assert (found["total_delay"], found["max_delay"], found["uncertified"]) == (23201, 25, 0)
 
 
+def test_rounds_cuts_an_endless_generator(command, tmp_path):
+    (tmp_path / "endless.py").write_text(
+        "import itertools, cvxpy as cp, ftdrl\ndef problem():\n    x = cp.Variable(2)\n"
+        "    return ftdrl.Problem(ftdrl.Entropic(x), (x[t % 2] for t in itertools.count()))\n"
+    )
+    assert summary(command, "endless.py", "--rounds", 7)["rounds"] == 7
+
+
 def test_position_limits(command, tmp_path):
     summary(command, "portfolio", "--rounds", 40, "--dim", 3, "--set", "limit=0.35", "--eta", 50, "--rho", 1e-6)
     assert 0.349 < np.load(tmp_path / "run" / "decisions.npy").max() <= 0.35

@@ -59,7 +59,7 @@ def test_bad_feedback_changes_nothing(make):
 
 @pytest.mark.parametrize(
     ("name", "loss", "errors"),
-    [("entropicfloor", "logistic", "lazy"), ("pnorm+", "hinge", "random"), ("euclidean", "3-norm", "lazy")],
+    [("entropicfloor", "logistic", "lazy"), ("pnorm+", "hinge", "random"), ("custom", "3-norm", "lazy")],
 )
 def test_copies_go_on_identically_in_a_new_variable(make, name, loss, errors, tmp_path):
     geometry = make_geometry(name, cp.Variable(N))

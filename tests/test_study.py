@@ -146,6 +146,7 @@ def test_the_answer_is_the_largest_rho_under_the_threshold():
     assert "is 1 (+0.90%), and it saves 80%" in answer("rho", table, 0.01)
     assert "is 10 (+4.00%), and it saves 90%" in answer("rho", table, 0.05)
     assert answer("rho", table, 0.001).startswith("No rho tried")
+    assert "means nothing" in answer("rho", table.assign(regret=table["regret"] - 100), 0.01)
 
 
 def test_a_folder_of_other_things_is_left_alone(tmp_path):

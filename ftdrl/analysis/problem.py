@@ -1,10 +1,13 @@
 """A stream of losses, with all that is known about it."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from contextvars import ContextVar
 from dataclasses import KW_ONLY, dataclass
+from itertools import islice
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from ftdrl import checks
 from ftdrl import delays as delay_patterns
@@ -13,6 +16,9 @@ from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.tree import snapshot, too_deep
 from ftdrl.geometry import Geometry
+
+# Set while a problem file runs, so that --rounds can cut a generator that never ends.
+wanted_rounds: ContextVar[int | None] = ContextVar("wanted_rounds", default=None)
 
 
 @dataclass(eq=False, repr=False)
@@ -42,7 +48,10 @@ class Problem:
         if not isinstance(self.geometry, Geometry):
             raise FtdrlError("A Problem's first argument must be a geometry, such as ftdrl.Euclidean(x, radius=1).")
         require_stream(self.losses)
-        self.losses = list(self.losses) if isinstance(self.losses, Sized) else _captured(self.losses)  # type: ignore[call-overload]
+        stream: Iterable[Any] = self.losses
+        # With delays given, the stream has their length, and is drawn whole to check that.
+        limit = None if np.iterable(self.delays) else wanted_rounds.get()
+        self.losses = list(stream) if isinstance(stream, Sized) else _captured(islice(stream, limit and limit + 1))
         if not self.losses:
             raise FtdrlError("A Problem needs at least one loss.")
         if self.delays is not None:

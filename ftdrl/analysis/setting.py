@@ -110,7 +110,11 @@ class Setting:
             return None
         if self.method.lipschitz is not None:
             return f"a gradient in the run is steeper than the declared lipschitz = {self.method.lipschitz:g}"
-        return f"the loss of round {unknown[0] + 1} has no known Lipschitz constant on X; bound X, or pass lipschitz"
+        remedy = "give X a radius" if self.geometry.radius == math.inf else "keep X off the edge of its domain"
+        return (
+            f"the loss of round {unknown[0] + 1} has no known Lipschitz constant on X; "
+            f"{remedy}, or give the learner or the Problem a lipschitz"
+        )
 
     @cached_property
     def slopes(self) -> Array:

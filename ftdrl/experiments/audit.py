@@ -122,6 +122,7 @@ def schedule_checks(setting: Setting) -> Iterator[Check]:
     rho = None if method.rho == "a function of t" else as_rho(method.rho)
     chosen = np.flatnonzero((trace.arriving()[:-1] > 0) & (trace.epochs[1:] == 0)) + 1
     if isinstance(rho, Decay) and rho.scale:
+        chosen = chosen[np.array([rho(t) > 0 for t in chosen.tolist()], dtype=bool)]
         limits = np.array([rho(t) for t in chosen.tolist()])
     elif isinstance(rho, float) and rho:
         limits = np.full(chosen.size, rho)

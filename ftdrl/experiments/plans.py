@@ -160,5 +160,5 @@ class Plan:
     def _require_steepest(self, stream: Stream, baseline: bool) -> float:
         steepest = stream.steepest(baseline)
         if steepest is None:
-            raise FtdrlError("This rate needs a Lipschitz constant; give the Problem one, or use the anytime rate.")
+            raise FtdrlError("This rate needs a Lipschitz constant; give the Problem one, or use an anytime learner.")
         return steepest

@@ -79,7 +79,8 @@ class Referee:
         blocks = [formula.block for formula in formulas] + [self.psi.block.scaled(psi_weight)] * bool(psi_weight)
         program = Program(region.dim, [*blocks, *region.blocks, Block(slope)])
         duality = Duality(program, True, not psi_weight and region.reach == math.inf)
-        best = Minimum(-math.inf, math.inf, known)
+        nonnegative = not (psi_weight or slope.any()) and all(formula.expression.is_nonneg() for formula in formulas)
+        best = Minimum(0.0 if nonnegative else -math.inf, math.inf, known)
         for overrides in (None, *RESCUES):
             answer = solve_program(program, 1e-9, 1e-9, {"tol_gap_rel": 1e-9, **(overrides or {})})
             if not answer.usable:

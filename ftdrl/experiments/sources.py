@@ -7,13 +7,14 @@ import sys
 import traceback
 import types
 from collections.abc import Callable, Mapping
+from contextvars import copy_context
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from ftdrl import checks
-from ftdrl.analysis.problem import Problem
+from ftdrl.analysis.problem import Problem, wanted_rounds
 from ftdrl.exceptions import FtdrlError
 from ftdrl.limits import MAX_DENSE_ENTRIES, MAX_DIMENSION, MAX_ROUNDS
 
@@ -47,7 +48,9 @@ def build_problem(source: Source, options: Mapping[str, Any], seed: int, max_del
         raise FtdrlError(f"This problem does not take the option {refused[0]}; leave it out, or add it to problem().")
     if max_delay is not None and "max_delay" in parameters:
         passed["max_delay"] = max_delay
-    problem = _call(lambda: function(**passed), source)
+    context = copy_context()
+    context.run(wanted_rounds.set, rounds)
+    problem = _call(lambda: context.run(function, **passed), source)
     if not isinstance(problem, Problem):
         raise FtdrlError(f"problem() must return an ftdrl.Problem, not {type(problem).__name__}.")
     if rounds is None or rounds == len(problem.losses):

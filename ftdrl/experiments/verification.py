@@ -152,7 +152,8 @@ def _rebuild(source: Source | None, origin: dict[str, Any], options: dict[str, A
 
 
 def _delay_checks(origin: dict[str, Any], problem: Problem, trace: Trace) -> Iterator[Check]:
-    if origin["problem"] is not None or problem.delays is not None:
+    """A run made from Python was free to use any delays."""
+    if origin["problem"] is not None:
         plan = Plan(max_delay=origin["options"].get("max_delay"), delay_pattern=origin["options"].get("delay_pattern"))
         expected = plan.delays(problem.delays, len(trace), origin["seed"] or 0)
         yield audit.agree("delays are the problem's", trace.delays, expected, np.arange(len(trace)), 0.0)

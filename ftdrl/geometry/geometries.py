@@ -62,8 +62,6 @@ class Geometry:
         stated = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
         domain = formula if len(linear) < len(rules) else None
         self._define(x, Symbolic(formula), checks.positive("sigma", sigma), float(order), stated + linear, domain)
-        if not psi.parameters():
-            self.psi = psi
         self._refute_sigma()
 
     def _define(

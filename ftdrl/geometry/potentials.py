@@ -12,6 +12,7 @@ from scipy.special import xlogy
 from ftdrl.arrays import TINY, Array, dual_order, norm
 from ftdrl.conic.formula import Formula
 from ftdrl.conic.program import Block, compile_block
+from ftdrl.expressions.tree import build
 from ftdrl.geometry.bases import INSIDE, Ball, Base, Simplex, norm_gradient
 from ftdrl.storage.codec import storable
 
@@ -268,7 +269,7 @@ class Symbolic(Potential):
         return self.formula.subgradient(x)
 
     def expression(self, x: cp.Variable) -> cp.Expression:
-        return self.formula.written_in(x)
+        return build(self.formula.tree, x)
 
     def block(self) -> Block:
         return self.formula.block

@@ -6,6 +6,7 @@ from functools import cache
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
@@ -13,11 +14,14 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 
 from ftdrl.arrays import Diagonal, stored_entries
+from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.affine import Affine, constant_value, read_affine, read_broadcast
 from ftdrl.expressions.coefficients import factor_quadratic
-from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm
+from ftdrl.expressions.tree import freeze
+from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm, Symbolic
 from ftdrl.losses.scalar import ABSOLUTE, KINDS, LOGISTIC, SQUARE, SQUARED_HINGE
 from ftdrl.losses.terms import Terms, Weight, uniform
+from ftdrl.storage.codec import fingerprint
 
 
 def recognise(node: cp.Expression, weight: Weight, terms: Terms) -> bool:
@@ -38,6 +42,31 @@ def recognise(node: cp.Expression, weight: Weight, terms: Terms) -> bool:
 def _kinds_matching(atom: type, registered: int) -> list[str]:
     """`registered` renews the cache when a kind is added."""
     return [name for name, kind in KINDS.items() if issubclass(atom, kind.atoms)]
+
+
+def without_user_psi(node: cp.Expression, weight: Weight, psi: Symbolic, terms: Terms) -> list[cp.Expression] | None:
+    """If `node` is psi, or a sum with psi in it, add that multiple and return the other summands.
+
+    It is matched by content, since a loaded learner sees psi written anew, and cvxpy flattens `loss + psi`.
+    """
+    if node.size != 1 or not np.sum(weight) > 0:
+        return None
+    tree = psi.formula.tree
+    wanted = [fingerprint(part) for part in (tree.args if tree.atom == "AddExpression" else [tree])]
+    parts = node.args if type(node) is AddExpression else [node]
+    found = [_fingerprint_of(part, terms) for part in parts] if len(parts) >= len(wanted) else []
+    for start in range(len(found)):
+        if found[start : start + len(wanted)] == wanted:
+            terms.psi_weight += float(np.sum(weight))
+            return [*parts[:start], *parts[start + len(wanted) :]]
+    return None
+
+
+def _fingerprint_of(node: cp.Expression, terms: Terms) -> str | None:
+    try:
+        return fingerprint(freeze(node, terms.scope))
+    except InvalidLoss:  # Too deep to be psi, or a fault that reading it will name.
+        return None
 
 
 def _multiple_of_x(part: Affine | None) -> float | None:

@@ -20,9 +20,10 @@ from ftdrl.expressions.convexity import require_convex
 from ftdrl.expressions.naming import describe
 from ftdrl.expressions.tree import Node, Scope, constant, freeze, too_deep
 from ftdrl.geometry import Geometry
+from ftdrl.geometry.potentials import Symbolic
 from ftdrl.losses.constants import derive_constants
 from ftdrl.losses.loss import Loss
-from ftdrl.losses.patterns import recognise
+from ftdrl.losses.patterns import recognise, without_user_psi
 from ftdrl.losses.terms import Terms, Weight
 
 Weighted = list[tuple[cp.Expression, Weight]]
@@ -60,13 +61,13 @@ def _scalar_expression(loss: Any) -> cp.Expression:
 
 def _collect(expression: cp.Expression, terms: Terms) -> Weighted:
     """Hand every known part to `terms` and return the rest. A loop, so sums and multiples nest freely."""
-    psi = vars(terms.geometry).get("psi")
+    psi = terms.geometry.potential
     pending: Weighted = [(expression, 1.0)]
     unknown: Weighted = []
     while pending:
         node, weight = pending.pop()
-        if node is psi and float(np.sum(weight)) >= 0:
-            terms.psi_weight += float(np.sum(weight))
+        if type(psi) is Symbolic and (rest := without_user_psi(node, weight, psi, terms)) is not None:
+            pending += [(part, float(np.sum(weight))) for part in rest]
             continue
         spread = _SPREADERS.get(type(node))
         if spread is None and recognise(node, weight, terms):
@@ -88,15 +89,7 @@ def _onto(arg: cp.Expression, node: cp.Expression, weight: Weight) -> tuple[cp.E
 
 
 def _through_sum(node: cp.Expression, weight: Weight, terms: Terms) -> Weighted | None:
-    args, psi = node.args, vars(terms.geometry).get("psi")
-    if psi is not None and isinstance(psi, AddExpression) and node.size == 1 and np.sum(weight) > 0 and node is not psi:
-        # cvxpy flattens sums, so `loss + psi` holds psi's own arguments.
-        count = len(psi.args)
-        for start in range(len(args) - count + 1):
-            if all(mine is its for mine, its in zip(args[start:], psi.args)):
-                args = [*args[:start], psi, *args[start + count :]]
-                break
-    return [_onto(arg, node, weight) for arg in reversed(args)]
+    return [_onto(arg, node, weight) for arg in reversed(node.args)]
 
 
 def _through_negation(node: cp.Expression, weight: Weight, terms: Terms) -> Weighted | None:

@@ -32,8 +32,12 @@ def answer(vary: str, table: pd.DataFrame, threshold: float) -> str:
     if vary == "rho":
         return _rho_answer(done, threshold)
     regrets = over_seeds(done, vary, "regret")["mean"]
+    if not np.isfinite(regrets).any():
+        return "The regret is infinite throughout: some loss was infinite at a point played."
     if vary == "delay":
         low, high = regrets.index.min(), regrets.index.max()
+        if low == high:
+            return f"Mean regret is {regrets[low]:.4g} with delays up to {low}."
         return f"Mean regret is {regrets[low]:.4g} with delays up to {low}, and {regrets[high]:.4g} up to {high}."
     seconds = over_seeds(done, vary, "seconds")["mean"]
     best, quickest = regrets.idxmin(), seconds.idxmin()
@@ -50,15 +54,15 @@ def _rho_answer(done: pd.DataFrame, threshold: float) -> str:
     means = pairs.groupby("rho")[["regret", "regret_exact", "seconds", "seconds_exact", "median_rho"]].mean()
     if means.empty or not np.isfinite(means["regret_exact"]).all():
         return "There are no exact solves with finite regret, and other values of rho, to compare."
-    extra = (means["regret"] - means["regret_exact"]) / np.maximum(means["regret_exact"].abs(), 1e-300)
+    if not (means["regret_exact"].abs() > 1e-9).all():
+        return "Exact solves have about zero regret, so a share of it means nothing; compare the regrets themselves."
+    extra = (means["regret"] - means["regret_exact"]) / means["regret_exact"].abs()
     cheap, share = means[extra < threshold], f"{100 * threshold:g}%"
     if cheap.empty:
         return f"No rho tried costs under {share} more regret than exact solves; the least is {extra.min():+.2%}."
     label = cheap["median_rho"].idxmax()
     saved = 1 - means.loc[label, "seconds"] / means.loc[label, "seconds_exact"]
-    time = (
-        f"saves {saved:.0%} of their time" if saved >= 0 else f"saves no time: it takes {1 - saved:.2g} times as long"
-    )
+    time = f"saves {saved:.0%} of their time" if saved >= 0 else f"saves no time: it takes {-saved:.0%} longer"
     return (
         f"The largest rho tried that costs under {share} more regret than exact solves is {words.number(label)} "
         f"({100 * extra[label]:+.2f}%), and it {time}."
@@ -71,7 +75,9 @@ def study_rows(vary: str, table: pd.DataFrame) -> list[tuple[str, ...]]:
     rows = [(vary, "regret", "std. error", *_SHOWN.values())]
     for label, (mean, error) in regrets.iterrows():
         others = [f"{value:.0f}" if value >= 1e4 else f"{value:.4g}" for value in means.loc[label]]
-        rows.append((words.number(label), f"{mean:.6g}", f"{error:.2g}", *others))
+        rows.append(
+            (words.number(label), f"{mean:.6g}", f"{error:.2g}" if done["seed"].nunique() > 1 else "-", *others)
+        )
     return rows
 
 
