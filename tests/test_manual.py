@@ -47,10 +47,8 @@ LAYERS = [
 
 
 def python(*arguments, folder):
-    done = subprocess.run(
-        [sys.executable, "-W", "error::UserWarning", *arguments], cwd=folder, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0 and not re.search("(Ftdrl|Runtime|User)Warning", done.stderr), done.stderr
     return done.stdout
 
 

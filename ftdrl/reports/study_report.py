@@ -75,9 +75,8 @@ def study_rows(vary: str, table: pd.DataFrame) -> list[tuple[str, ...]]:
     rows = [(vary, "regret", "std. error", *_SHOWN.values())]
     for label, (mean, error) in regrets.iterrows():
         others = [f"{value:.0f}" if value >= 1e4 else f"{value:.4g}" for value in means.loc[label]]
-        rows.append(
-            (words.number(label), f"{mean:.6g}", f"{error:.2g}" if done["seed"].nunique() > 1 else "-", *others)
-        )
+        spread = f"{error:.2g}" if done["seed"].nunique() > 1 else "-"
+        rows.append((words.number(label), f"{mean:.6g}", spread, *others))
     return rows
 
 

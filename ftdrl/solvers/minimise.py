@@ -4,8 +4,6 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 
-import numpy as np
-
 from ftdrl.arrays import norm, stored_entries
 from ftdrl.conic.solve import Outcome
 from ftdrl.geometry import Geometry
@@ -21,7 +19,7 @@ from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
 
 CLOSED_FORM, WARM_START = "closed form", "warm start"
 UNSOLVED = Certificate(math.inf, -math.inf, WARM_START)
-_NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError)
+_NUMERICAL_FAILURES = (ValueError, ArithmeticError)  # LinAlgError is a ValueError.
 
 
 def general_path_reason(geometry: Geometry, history: History) -> str | None:
