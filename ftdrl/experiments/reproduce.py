@@ -46,7 +46,7 @@ class Effort:
     tuning_seeds: int
 
 
-FULL, QUICK = Effort(1000, 100, 5, tuple(range(-3, 5)), 3), Effort(100, 20, 3, (-1, 0, 1), 1)
+FULL, QUICK = Effort(1000, 100, 5, tuple(range(-3, 5)), 3), Effort(50, 10, 3, (-1, 0, 1), 1)
 
 
 @dataclass(frozen=True)
