@@ -150,8 +150,8 @@ class _Path:
 
     def step(self) -> _Progress:
         local, slacks, ball, ball_slack, psi, _ = self.point
-        self.curvatures = local.curvatures(self.signs)
-        gradient, hessian = self._newton_system(self.curvatures)
+        curvatures = local.curvatures(self.signs)
+        gradient, hessian = self._newton_system(curvatures)
         system = NewtonSystem(hessian, self.normals, 1e-15 if self.has_barrier or self.objective.weight else 1e-13)
         move, self.prices = system.solve(-gradient)
         decrement, approach = (-float((gradient + self.prices @ self.normals).dot(move)), self.walls.times(move))
@@ -167,7 +167,7 @@ class _Path:
             self.ball_dual = max(aimed, 0.01 * self.ball_dual)
         self.wall_prices = (self.tau + self.duals * approach) / slacks
         self.duals = np.maximum(self.wall_prices, 0.01 * self.duals)
-        self.signs = local.predicted_signs(self.curvatures, move)
+        self.signs = local.predicted_signs(curvatures, move)
         curved = psi if psi is not None and psi.order != 2 else ball
         self.lean = None if curved is None else curved.predicted_lean(self.lean, move)
         longest = min(1.0, 0.99 / max(float((approach / slacks).max(initial=0.0)), TINY))

@@ -93,10 +93,10 @@ class Objective:
             options.append((curved, self.allowance(reading, norm(x) + norm(free))))
         return max(options, key=lambda option: option[0] - option[1])
 
-    def certify(self, x: Array, reading: Reading, method: str, dual: Array | None = None) -> Certificate:
+    def certify(self, x: Array, reading: Reading, method: str) -> Certificate:
         (upper, above), (lower, below) = self.upper(x, reading), self.lower(x, reading)
         if not -math.inf < lower <= upper:  # Crossed bounds would mean that one is wrong.
             return Certificate(upper, -math.inf, method, None, above)
         reading.slope.flags.writeable = False
-        witness = Witness(reading.intercept, reading.slope, self.weight, dual)
+        witness = Witness(reading.intercept, reading.slope, self.weight)
         return Certificate(upper, lower, method, witness, above + below)
