@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ftdrl import checks
+from ftdrl import arguments
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError
 from ftdrl.limits import MAX_ROUNDS
@@ -14,16 +14,16 @@ __all__ = ["bursty", "constant", "geometric", "heavy_tailed", "uniform"]
 
 
 def _rounds(rounds: int) -> int:
-    return checks.whole("rounds", rounds, 1, MAX_ROUNDS)
+    return arguments.whole("rounds", rounds, 1, MAX_ROUNDS)
 
 
 def _generator(seed: int) -> np.random.Generator:
     # A stream of its own, so that delays are independent of losses drawn from the same seed.
-    return np.random.default_rng([checks.whole("seed", seed, 0), 1])
+    return np.random.default_rng([arguments.whole("seed", seed, 0), 1])
 
 
 def _delay(name: str, value: int) -> int:
-    return checks.whole(f"{name} (1 means no delay)", value, 1, 10**15)
+    return arguments.whole(f"{name} (1 means no delay)", value, 1, 10**15)
 
 
 def constant(rounds: int, delay: int) -> Array:
@@ -38,14 +38,14 @@ def uniform(rounds: int, max_delay: int, seed: int = 0) -> Array:
 
 def geometric(rounds: int, mean: float, seed: int = 0) -> Array:
     """Geometric on 1, 2, ..., with the given mean."""
-    if checks.positive("mean", mean) < 1:
+    if arguments.positive("mean", mean) < 1:
         raise FtdrlError(f"The mean delay must be at least 1, which is no delay; not {mean!r}.")
     return _generator(seed).geometric(1 / mean, _rounds(rounds))
 
 
 def heavy_tailed(rounds: int, exponent: float = 1.5, seed: int = 0) -> Array:
     """Pareto: a delay is at least k with probability k**-exponent. Capped at `rounds`."""
-    draws = 1 + _generator(seed).pareto(checks.positive("exponent", exponent), _rounds(rounds))
+    draws = 1 + _generator(seed).pareto(arguments.positive("exponent", exponent), _rounds(rounds))
     return np.minimum(draws, rounds).astype(int)
 
 
@@ -62,7 +62,7 @@ PATTERNS = ("uniform", "constant", "geometric", "heavy-tailed", "bursty")
 def by_name(pattern: str, rounds: int, max_delay: int, seed: int) -> Array:
     """A pattern whose delays are at most `max_delay`. The geometric one has a quarter of that as its mean."""
     _delay("max_delay", max_delay)
-    if checks.one_of("The delay pattern", pattern, PATTERNS) == "constant":
+    if arguments.one_of("The delay pattern", pattern, PATTERNS) == "constant":
         return constant(rounds, max_delay)
     if pattern == "geometric":
         return np.minimum(geometric(rounds, max(1.0, max_delay / 4), seed), max_delay)

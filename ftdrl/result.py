@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ftdrl import checks
-from ftdrl.analysis import hindsight
-from ftdrl.analysis.bounds import derived_bound
-from ftdrl.analysis.findings import Findings
-from ftdrl.analysis.lemmas import lemma_checks
-from ftdrl.analysis.play import Replay, warn_of_infinite_losses
-from ftdrl.analysis.setting import Method, Setting
-from ftdrl.analysis.theorems import theorem_bound
-from ftdrl.analysis.verdicts import Check, regret_check
+from ftdrl import arguments
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError
 from ftdrl.learners.base import Learner
-from ftdrl.reports.words import run_text
+from ftdrl.reports.summary import run_text
+from ftdrl.runs import hindsight
+from ftdrl.runs.bounds import derived_bound
+from ftdrl.runs.findings import Findings
+from ftdrl.runs.lemmas import lemma_checks
+from ftdrl.runs.play import Replay, warn_of_infinite_losses
+from ftdrl.runs.setting import Method, Setting
+from ftdrl.runs.theorems import theorem_bound
+from ftdrl.runs.verdicts import Check, regret_check
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -160,7 +160,7 @@ class Result:
             raise FtdrlError("A loaded result has no losses to solve; call prefix_regret() for the stored prefixes.")
         with np.errstate(all="ignore"):
             found = tuple(
-                hindsight.prefixes(self._setting, _PREFIXES if points is None else checks.whole("points", points))
+                hindsight.prefixes(self._setting, _PREFIXES if points is None else arguments.whole("points", points))
             )
         if points is None:
             self._findings = replace(self._findings, prefixes=found)
@@ -177,8 +177,8 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the run folder, whole or not at all."""
-        from ftdrl.files.run_folder import require_free_folder, write_run
         from ftdrl.reports.run_report import run_page
+        from ftdrl.runs.run_folder import require_free_folder, write_run
 
         require_free_folder(Path(folder), overwrite)
         self._prefixes(None)
@@ -188,7 +188,7 @@ class Result:
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Result":
         """Read a run folder. This checks its form, not its truth: `verify` does that."""
-        from ftdrl.files.run_folder import read_run
+        from ftdrl.runs.run_folder import read_run
 
         return cls(read_run(Path(folder)).findings)
 

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ftdrl import checks
+from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 
@@ -45,7 +45,7 @@ class Guarantee(NamedTuple):
 
 def _require_positive(**constants: float) -> None:
     for name, value in constants.items():
-        checks.positive(name, value, or_zero=name in ("G", "R", "xi"))
+        arguments.positive(name, value, or_zero=name in ("G", "R", "xi"))
 
 
 def theorem1(*, G: float, sigma: float, T: int, D: float, eta: float, psi_gap: float) -> Guarantee:
@@ -101,7 +101,7 @@ def _with_rate(bound: float, sigma: float, eta: Callable[[int, int, int], float]
 
 
 def _sigma(example: str, p: float | None) -> float:
-    if checks.one_of("example", example, ("euclidean", "entropic", "pnorm")) != "pnorm":
+    if arguments.one_of("example", example, ("euclidean", "entropic", "pnorm")) != "pnorm":
         return 1.0
     if p is None or not 1 < p <= 2:
         raise FtdrlError(f"The pnorm example needs 1 < p <= 2, not {p!r}.")
@@ -109,11 +109,11 @@ def _sigma(example: str, p: float | None) -> float:
 
 
 def _radius(example: str, R: float | None) -> float:
-    return 1.0 if example == "entropic" else checks.positive("R", R)
+    return 1.0 if example == "entropic" else arguments.positive("R", R)
 
 
 def _psi_range(example: str, R: float | None, n: int | None) -> float:
-    return math.log(checks.whole("n", n, 2)) if example == "entropic" else _radius(example, R) ** 2 / 2
+    return math.log(arguments.whole("n", n, 2)) if example == "entropic" else _radius(example, R) ** 2 / 2
 
 
 def _tuned(sigma: float, psi_range: float, G: float, T: int, D: float) -> float:

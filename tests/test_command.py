@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ftdrl.experiments.sources import BUILT_IN
-from ftdrl.files.text import to_csv
+from ftdrl.named.problems import BUILT_IN
+from ftdrl.storage.text import to_csv
 
 
 def summary(command, *arguments):

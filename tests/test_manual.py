@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import ftdrl
-from ftdrl.cli.arguments import parser
+from ftdrl.cli.flags import parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -24,7 +24,7 @@ EXAMPLES = {
 LAYERS = [
     "exceptions",
     "limits",
-    "checks",
+    "arguments",
     "storage",
     "arrays",
     "data",
@@ -36,11 +36,12 @@ LAYERS = [
     "losses",
     "solvers",
     "learners",
-    "analysis",
+    "runs",
     "reports",
-    "files",
     "result",
-    "experiments",
+    "named",
+    "studies",
+    "verification",
     "cli",
     "__main__",
 ]
@@ -78,7 +79,7 @@ def test_commands_in_the_manual_parse_and_links_resolve():
 def test_every_public_name_and_flag_is_documented():
     reference = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in ftdrl.__all__ if not getattr(ftdrl, name) or f"`{name}" not in reference] == []
-    flags = re.findall(r'"(--[a-z-]+)"', (ROOT / "ftdrl" / "cli" / "arguments.py").read_text())
+    flags = re.findall(r'"(--[a-z-]+)"', (ROOT / "ftdrl" / "cli" / "flags.py").read_text())
     manual = (ROOT / "docs" / "command.md").read_text() + (ROOT / "docs" / "data.md").read_text()
     assert [flag for flag in flags if flag not in manual] == []
 

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import ftdrl
-from ftdrl.experiments import cells, reproduce
-from ftdrl.experiments.grid import Grid
 from ftdrl.reports.study_report import answer
+from ftdrl.studies import cells, reproduce
+from ftdrl.studies.grid import Grid
 
 SMALL = {"options": {"rounds": 30, "dim": 4}, "seeds": 2, "jobs": 1}
 PROBLEM = """
@@ -132,7 +132,7 @@ def test_a_cell_that_kills_its_process_fails_alone():
 
     from ftdrl.problems.regression import problem
 
-    from ftdrl.experiments.plans import Plan, Stream
+    from ftdrl.named.plan import Plan, Stream
 
     stream = Stream.of(problem(rounds=5, dim=2))
     plans = [Plan(rho=lambda t: os._exit(1)), Plan(rho=0.1), Plan(rho=0.2)]

@@ -8,8 +8,8 @@ import pytest
 
 import ftdrl
 from ftdrl.cli import main
-from ftdrl.files.run_folder import read_run, row_checksums, summarise
-from ftdrl.files.text import to_csv, to_json
+from ftdrl.runs.run_folder import read_run, row_checksums, summarise
+from ftdrl.storage.text import to_csv, to_json
 
 ROUND = 12
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ftdrl.cli.arguments import parser
+from ftdrl.cli.flags import parser
 from ftdrl.exceptions import CertificationError, FtdrlError, FtdrlWarning
 from ftdrl.reports.terminal import printable
 

@@ -8,12 +8,12 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from ftdrl.cli.arguments import PROBLEM_OPTIONS
+from ftdrl.cli.flags import PROBLEM_OPTIONS
 from ftdrl.exceptions import FtdrlError
-from ftdrl.experiments.plans import Plan
-from ftdrl.experiments.single import PLAN_OPTIONS, run_named
-from ftdrl.files.run_folder import REPORT, require_free_folder, summarise
-from ftdrl.files.text import to_json
+from ftdrl.named.plan import Plan
+from ftdrl.named.run import PLAN_OPTIONS, run_named
+from ftdrl.runs.run_folder import REPORT, require_free_folder, summarise
+from ftdrl.storage.text import to_json
 
 _LEARNER_OPTIONS = ("algorithm", "eta", "gamma", "rho", "errors", "solver", "max_delay", "delay_pattern")
 
@@ -51,7 +51,7 @@ def _run(arguments: Namespace) -> int:
 
 
 def _verify(arguments: Namespace) -> int:
-    from ftdrl.experiments.verification import verify
+    from ftdrl.verification.verify import verify
 
     with redirect_stdout(sys.stderr):
         sampling = {"all_rounds": arguments.all, "samples": arguments.samples, "seed": arguments.seed}
@@ -66,7 +66,7 @@ def _verify(arguments: Namespace) -> int:
 
 
 def _study(arguments: Namespace) -> int:
-    from ftdrl.experiments.studies import study
+    from ftdrl.studies.study import study
 
     folder = arguments.out or Path(f"ftdrl-study-{arguments.vary}-{Path(arguments.problem).stem}")
     values = (
@@ -96,8 +96,8 @@ def _study(arguments: Namespace) -> int:
 
 
 def _reproduce(arguments: Namespace) -> int:
-    from ftdrl.experiments.grid import Grid
-    from ftdrl.experiments.reproduce import FULL, QUICK, reproduce
+    from ftdrl.studies.grid import Grid
+    from ftdrl.studies.reproduce import FULL, QUICK, reproduce
 
     folder = arguments.out or Path("ftdrl-reproduce" + "-quick" * arguments.quick)
     grid = Grid(folder, arguments.jobs, arguments.scheduler, progress=True)

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 
+from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.dataset import Dataset
-from ftdrl.data.numerals import NumberReader
-from ftdrl.data.portfolio import build_portfolio
-from ftdrl.data.schedule import Timing
-from ftdrl.data.sources import Source, read_table
-from ftdrl.data.supervised import build_supervised
+from ftdrl.data.formats.detect import Source, read_table
+from ftdrl.data.messages import listed, option
+from ftdrl.data.rounds.portfolio import build_portfolio
+from ftdrl.data.rounds.schedule import Timing
+from ftdrl.data.rounds.supervised import build_supervised
 from ftdrl.data.table import Table
-from ftdrl.data.wording import listed, option
 from ftdrl.exceptions import FtdrlError
 
 

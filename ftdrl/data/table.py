@@ -10,9 +10,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy.sparse import csr_array
 
-from ftdrl.data.cells import folded
+from ftdrl.data.cells.text import folded
+from ftdrl.data.messages import listed, quoted
 from ftdrl.data.sizes import check_shape
-from ftdrl.data.wording import listed, quoted
 from ftdrl.exceptions import FtdrlError
 
 Kind = Literal["number", "text", "index"]

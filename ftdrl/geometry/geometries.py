@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
-from ftdrl import arrays, checks
+from ftdrl import arguments, arrays
 from ftdrl.conic.formula import Formula
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.convexity import require_convex
@@ -61,7 +61,7 @@ class Geometry:
         linear = [rule for rule in rules if isinstance(rule, Inequality) and rule.expr.is_affine()]
         stated = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
         domain = formula if len(linear) < len(rules) else None
-        self._define(x, Symbolic(formula), checks.positive("sigma", sigma), float(order), stated + linear, domain)
+        self._define(x, Symbolic(formula), arguments.positive("sigma", sigma), float(order), stated + linear, domain)
         self._refute_sigma()
 
     def _define(
@@ -185,14 +185,14 @@ class Entropic(Geometry):
     """psi = sum x ln x + ln n, on the simplex with every entry at least `floor`, cut by `constraints`."""
 
     def __init__(self, x: cp.Variable, floor: float = 0.0, constraints: Iterable[cp.Constraint] = ()) -> None:
-        dim, floor = _dimension(x), checks.positive("floor", floor, or_zero=True)
+        dim, floor = _dimension(x), arguments.positive("floor", floor, or_zero=True)
         if floor * dim >= 1:
             raise FtdrlError(f"floor must be below 1/n = {1 / dim:g}, or X is empty or one point; not {floor:g}.")
         self._define(x, Entropy(Simplex(dim, floor)), 1.0, 1.0, constraints)
 
 
 def _ball(x: cp.Variable, order: float, radius: float | None) -> Ball:
-    return Ball(_dimension(x), order, math.inf if radius in (None, math.inf) else checks.positive("radius", radius))
+    return Ball(_dimension(x), order, math.inf if radius in (None, math.inf) else arguments.positive("radius", radius))
 
 
 def _dimension(x: cp.Variable) -> int:
@@ -200,4 +200,4 @@ def _dimension(x: cp.Variable) -> int:
         raise FtdrlError(f"x must be a cvxpy Variable, such as cp.Variable(10), not {type(x).__name__}.")
     if x.ndim != 1:
         raise FtdrlError(f"x has shape {x.shape}; declare cp.Variable({x.size}) and index or reshape it in the losses.")
-    return checks.whole("The dimension of x", x.size, 1, MAX_DIMENSION)
+    return arguments.whole("The dimension of x", x.size, 1, MAX_DIMENSION)

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ftdrl import checks
+from ftdrl import arguments
 from ftdrl.arrays import Array, norm
 from ftdrl.conic.solve import Outcome
 from ftdrl.exceptions import CertificationError, FtdrlError, FtdrlWarning, InvalidLoss
@@ -87,8 +87,8 @@ class Learner(ABC):
                 f"The first argument must be a geometry, such as Euclidean(x), not {type(geometry).__name__}."
             )
         self.geometry, self.rho, self.errors = geometry, as_rho(rho), as_errors(errors)
-        self.lipschitz = checks.optional_positive("lipschitz", lipschitz)
-        self.solver, self.strict = checks.one_of("solver", solver, _SOLVERS), bool(strict)
+        self.lipschitz = arguments.optional_positive("lipschitz", lipschitz)
+        self.solver, self.strict = arguments.one_of("solver", solver, _SOLVERS), bool(strict)
         self._x1 = None if x1 is None else _feasible_start(x1, geometry)
         self._warned = False
         with np.errstate(all="ignore"):
@@ -170,7 +170,7 @@ class Learner(ABC):
         rho = self.rho
         if isinstance(rho, TheoremRho):
             return rho.multiple * min(theorem, 1e300)
-        return checks.positive(f"rho({t})", rho(t), or_zero=True) if callable(rho) else rho
+        return arguments.positive(f"rho({t})", rho(t), or_zero=True) if callable(rho) else rho
 
     def _first_step(self, x: Array, certificate: Certificate, eta: float) -> Step:
         """Nothing is asked of the start, so it is never a miss."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ftdrl import checks
+from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.learners.base import Learner, Round, State
@@ -55,7 +55,7 @@ class Doubling(Learner):
             raise FtdrlError("Doubling takes one of the classes FTDRL, LinearisedFTDRL, DMD, SDMD and DOGD.")
         self.algorithm = algorithm
         self._stamps: Sequence[int] = ()
-        super().__init__(geometry, rho, checks.positive("lipschitz", lipschitz), None, solver, strict, errors)
+        super().__init__(geometry, rho, arguments.positive("lipschitz", lipschitz), None, solver, strict, errors)
 
     @property
     def feedback(self) -> Feedback:  # type: ignore[override]
@@ -66,7 +66,7 @@ class Doubling(Learner):
         batch = list(as_batch(feedback, self.feedback))
         if len(rounds) != len(batch):
             raise FtdrlError(f"Doubling needs rounds=, one round for each of the {len(batch)} pieces of feedback.")
-        self._stamps = [checks.whole("Each of rounds", played, 1, self.round + 1) for played in rounds]
+        self._stamps = [arguments.whole("Each of rounds", played, 1, self.round + 1) for played in rounds]
         return self._update(batch, upcoming)
 
     def _open(self, number: int, first: int) -> tuple[Step, Epoch]:

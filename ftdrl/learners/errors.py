@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ftdrl import checks
+from ftdrl import arguments
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError
 from ftdrl.storage.codec import storable
@@ -32,10 +32,10 @@ class Errors:
     power: float = 1.5
 
     def __post_init__(self) -> None:
-        checks.one_of("errors", self.mode, MODES)
-        checks.whole("seed", self.seed, 0)
-        checks.positive("The scale of the shift", self.scale, or_zero=True)
-        checks.positive("The power of the shift", self.power, or_zero=True)
+        arguments.one_of("errors", self.mode, MODES)
+        arguments.whole("seed", self.seed, 0)
+        arguments.positive("The scale of the shift", self.scale, or_zero=True)
+        arguments.positive("The power of the shift", self.power, or_zero=True)
 
     def random_direction(self, dim: int, t: int, inner: int) -> Array:
         # Seeded by position, so a saved learner needs no generator state.

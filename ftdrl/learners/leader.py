@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
-from ftdrl import checks
+from ftdrl import arguments
 from ftdrl.arrays import norm
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.geometry import Geometry
@@ -112,7 +112,7 @@ class FTDRL(Leader):
         strict: bool = False,
         errors: Errors | str = "lazy",
     ) -> None:
-        self.eta = checks.optional_positive("eta", eta)
+        self.eta = arguments.optional_positive("eta", eta)
         super().__init__(geometry, rho, lipschitz, x1, solver, strict, errors)
 
     def _rate(self, lipschitz: float, now: Round) -> float:
@@ -158,7 +158,7 @@ class FTDL(Leader):
         strict: bool = False,
         errors: Errors | str = "lazy",
     ) -> None:
-        self.gamma = checks.optional_positive("gamma", gamma)
+        self.gamma = arguments.optional_positive("gamma", gamma)
         super().__init__(geometry, rho, lipschitz, x1, solver, strict, errors)
 
     def _rate(self, lipschitz: float, now: Round) -> float:

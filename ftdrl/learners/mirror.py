@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ftdrl import checks
+from ftdrl import arguments
 from ftdrl.arrays import norm
 from ftdrl.geometry import Geometry
 from ftdrl.learners.base import Round
@@ -35,7 +35,7 @@ class ConvexDescent(Descent):
         strict: bool = False,
         errors: Errors | str = "lazy",
     ) -> None:
-        self.eta = checks.optional_positive("eta", eta)
+        self.eta = arguments.optional_positive("eta", eta)
         super().__init__(geometry, rho, lipschitz, x1, solver, strict, errors)
 
     def _descend(self, position: Position, now: Round, walk: Walk) -> Position:
@@ -83,7 +83,7 @@ class StronglyConvexDescent(Descent):
         strict: bool = False,
         errors: Errors | str = "lazy",
     ) -> None:
-        self.gamma = checks.positive("gamma", gamma)
+        self.gamma = arguments.positive("gamma", gamma)
         super().__init__(geometry, rho, lipschitz, x1, solver, strict, errors)
 
     def _rate(self, t: int, received: int) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from ftdrl import checks
+from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
 from ftdrl.storage.codec import storable
 
@@ -18,8 +18,8 @@ class Decay:
     power: float = 1.0
 
     def __post_init__(self) -> None:
-        checks.positive("The scale of rho", self.scale, or_zero=True)
-        checks.positive("The power of t in rho", self.power, or_zero=True)
+        arguments.positive("The scale of rho", self.scale, or_zero=True)
+        arguments.positive("The power of t in rho", self.power, or_zero=True)
 
     def __call__(self, t: int) -> float:
         return self.scale * float(t) ** -self.power
@@ -36,7 +36,7 @@ class TheoremRho:
     multiple: float = 1.0
 
     def __post_init__(self) -> None:
-        checks.positive("The multiple of the theorem's rho", self.multiple, or_zero=True)
+        arguments.positive("The multiple of the theorem's rho", self.multiple, or_zero=True)
 
     def __str__(self) -> str:
         return "theorem" if self.multiple == 1 else f"{self.multiple:.12g}*theorem"
@@ -51,7 +51,7 @@ def as_rho(rho: Rho | str | None) -> Rho:
         return TheoremRho()
     if isinstance(rho, str):
         return _parse(rho)
-    return rho if isinstance(rho, TheoremRho) or callable(rho) else checks.positive("rho", rho, or_zero=True)
+    return rho if isinstance(rho, TheoremRho) or callable(rho) else arguments.positive("rho", rho, or_zero=True)
 
 
 def _parse(text: str) -> Rho:

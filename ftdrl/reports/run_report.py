@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ftdrl.analysis.findings import Findings
 from ftdrl.arrays import Array
-from ftdrl.reports import words
+from ftdrl.reports import summary
 from ftdrl.reports.page import Section, render
+from ftdrl.runs.findings import Findings
 
 FIGURE_SIZE = (11.0, 7.0)
 
@@ -84,9 +84,9 @@ def run_page(findings: Findings) -> str:
     options = findings.origin.get("options") or {}
     subject = [PurePath(str(name)).name for name in (findings.origin.get("problem"), options.get("data")) if name]
     sections = [
-        Section(facts=words.facts(findings)),
+        Section(facts=summary.facts(findings)),
         Section("Round by round", figure=draw_run(Figure(FIGURE_SIZE, layout="constrained"), findings)),
-        Section("Checks", table=[words.CHECK_HEADINGS, *words.check_rows(findings.checks)]),
+        Section("Checks", table=[summary.CHECK_HEADINGS, *summary.check_rows(findings.checks)]),
     ]
     if findings.notes or options:
         sections.append(Section("Input", findings.notes, [(name, str(value)) for name, value in options.items()]))

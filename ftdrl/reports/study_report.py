@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ftdrl.reports import words
+from ftdrl.reports import summary
 from ftdrl.reports.bands import band, legend, over_seeds
 from ftdrl.reports.page import Section, render
 from ftdrl.reports.terminal import aligned, printable
@@ -64,7 +64,7 @@ def _rho_answer(done: pd.DataFrame, threshold: float) -> str:
     saved = 1 - means.loc[label, "seconds"] / means.loc[label, "seconds_exact"]
     time = f"saves {saved:.0%} of their time" if saved >= 0 else f"saves no time: it takes {-saved:.0%} longer"
     return (
-        f"The largest rho tried that costs under {share} more regret than exact solves is {words.number(label)} "
+        f"The largest rho tried that costs under {share} more regret than exact solves is {summary.number(label)} "
         f"({100 * extra[label]:+.2f}%), and it {time}."
     )
 
@@ -76,14 +76,14 @@ def study_rows(vary: str, table: pd.DataFrame) -> list[tuple[str, ...]]:
     for label, (mean, error) in regrets.iterrows():
         others = [f"{value:.0f}" if value >= 1e4 else f"{value:.4g}" for value in means.loc[label]]
         spread = f"{error:.2g}" if done["seed"].nunique() > 1 else "-"
-        rows.append((words.number(label), f"{mean:.6g}", spread, *others))
+        rows.append((summary.number(label), f"{mean:.6g}", spread, *others))
     return rows
 
 
 def _failures(vary: str, table: pd.DataFrame) -> list[str]:
     failed = table[table["error"] != ""]
     return [
-        f"Failed at {vary} {words.number(label)}, seed {seed}: {error}"
+        f"Failed at {vary} {summary.number(label)}, seed {seed}: {error}"
         for label, seed, error in failed[[vary, "seed", "error"]].to_numpy()
     ]
 
@@ -151,7 +151,7 @@ def _draw_trade_off(axes: Axes, done: pd.DataFrame) -> None:
     work, regret = over_seeds(done, "rho", "seconds"), over_seeds(done, "rho", "regret")
     for number, label in enumerate(work.index):
         name, colour = (
-            "exact" if label in _EXACT else words.number(label),
+            "exact" if label in _EXACT else summary.number(label),
             "C7" if label in _EXACT else f"C{number - 1}",
         )
         (x, dx), (y, dy) = work.loc[label], regret.loc[label]

@@ -1,1 +1,0 @@
-"""Whole jobs on a problem: one run, a study over a grid, the reproduction, and verification."""

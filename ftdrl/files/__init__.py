@@ -1,1 +1,0 @@
-"""The files that ftdrl writes for its users, and reads back."""

@@ -1,0 +1,77 @@
+"""A stream of losses, with all that is known about it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from contextvars import ContextVar
+from dataclasses import KW_ONLY, dataclass
+from itertools import islice
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ftdrl import arguments
+from ftdrl import delays as delay_patterns
+from ftdrl.arrays import Array
+from ftdrl.exceptions import FtdrlError, InvalidLoss
+from ftdrl.expressions.tree import snapshot, too_deep
+from ftdrl.geometry import Geometry
+from ftdrl.runs.play import require_stream
+
+# Set while a problem file runs, so that --rounds can cut a generator that never ends.
+wanted_rounds: ContextVar[int | None] = ContextVar("wanted_rounds", default=None)
+
+
+@dataclass(eq=False, repr=False)
+class Problem:
+    """What a problem file's `problem(**options)` returns.
+
+    Args:
+        geometry: X and psi.
+        losses: one cvxpy expression a round. A generator is drawn at once, keeping its Parameters' values as it goes.
+        delays: the problem's own delays, if it has any.
+        lipschitz: G, where it cannot be derived from the expressions.
+        gamma: the losses' strong convexity relative to psi, where it cannot be derived.
+        notes: sentences for the summary, such as how the data was prepared.
+        metrics: maps the played decisions and the comparator to further figures for the summary.
+    """
+
+    geometry: Geometry
+    losses: Any
+    delays: Any = None
+    _: KW_ONLY
+    lipschitz: float | None = None
+    gamma: float | None = None
+    notes: Sequence[str] = ()
+    metrics: Callable[[Array, Array], Mapping[str, float]] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.geometry, Geometry):
+            raise FtdrlError("A Problem's first argument must be a geometry, such as ftdrl.Euclidean(x, radius=1).")
+        require_stream(self.losses)
+        stream: Iterable[Any] = self.losses
+        # With delays given, the stream has their length, and is drawn whole to check that.
+        limit = None if np.iterable(self.delays) else wanted_rounds.get()
+        self.losses = list(stream) if isinstance(stream, Sized) else _captured(islice(stream, limit and limit + 1))
+        if not self.losses:
+            raise FtdrlError("A Problem needs at least one loss.")
+        if self.delays is not None:
+            delays = delay_patterns.checked(self.delays)
+            self.delays = delays if delays.ndim else delays.repeat(len(self.losses))
+            delay_patterns.require_same_length(self.delays.size, len(self.losses))
+        self.lipschitz = arguments.optional_positive("lipschitz", self.lipschitz)
+        self.gamma = arguments.optional_positive("gamma", self.gamma)
+        self.notes = (self.notes,) if isinstance(self.notes, str) else tuple(map(str, self.notes))
+
+    def __repr__(self) -> str:
+        return f"Problem({self.geometry!r}, {len(self.losses)} losses)"
+
+
+def _captured(losses: Iterable[Any]) -> list[Any]:
+    kept = []
+    for t, loss in enumerate(losses, start=1):
+        try:
+            kept.append(snapshot(loss) if isinstance(loss, cp.Expression) else loss)
+        except (InvalidLoss, RecursionError) as error:
+            reason = error if isinstance(error, InvalidLoss) else too_deep()
+            raise InvalidLoss(f"Round {t}: the loss cannot be used: {reason}.") from None
+    return kept

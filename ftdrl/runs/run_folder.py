@@ -1,0 +1,205 @@
+"""The run folder. docs/files.md describes the format."""
+
+import hashlib
+import json
+import math
+from dataclasses import asdict, fields
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ftdrl.exceptions import FtdrlError
+from ftdrl.runs.bounds import Bound
+from ftdrl.runs.findings import Findings
+from ftdrl.runs.hindsight import Prefix
+from ftdrl.runs.setting import ALGORITHMS, Method
+from ftdrl.runs.trace import Moves, Trace
+from ftdrl.runs.verdicts import Check
+from ftdrl.storage.archive import DAMAGE, require_version
+from ftdrl.storage.atomic import atomic_folder, require_free, write_text
+from ftdrl.storage.codec import fingerprint
+from ftdrl.storage.text import plain, to_csv, to_json
+
+FORMAT, FORMAT_VERSION = "ftdrl run", 1
+SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT = (
+    "summary.json",
+    "rounds.csv",
+    "decisions.npy",
+    "details.npz",
+    "report.html",
+)
+_PACKAGES = ("ftdrl", "cvxpy", "clarabel", "numpy", "scipy")
+
+
+class RunFolder(NamedTuple):
+    """A folder's findings, and its summary and table as they stand, for those who doubt them."""
+
+    findings: Findings
+    summary: dict[str, Any]
+    table: pd.DataFrame
+
+
+def require_free_folder(folder: Path, overwrite: bool) -> None:
+    require_free(folder, overwrite, DECISIONS)
+
+
+def summarise(findings: Findings) -> dict[str, Any]:
+    trace, origin = findings.trace, findings.origin
+    summary = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "rounds": len(trace),
+        "dim": trace.decisions.shape[1],
+        "regret": findings.regret,
+        "regret_interval": findings.regret_interval,
+        "bound": findings.derived.value,
+        "bound_name": findings.derived.name,
+        "bound_reason": findings.derived.reason,
+        "theorem_bound": findings.theorem.value,
+        "theorem_name": findings.theorem.name,
+        "theorem_reason": findings.theorem.reason,
+        "uncertified": int((~findings.certified).sum()),
+        "infinite_rounds": np.flatnonzero(np.isinf(trace.losses)) + 1,
+        "total_loss": math.fsum(trace.losses),
+        "comparator_loss": math.fsum(findings.comparator_losses),
+        "total_delay": int(trace.counted_delays.sum()),
+        "max_delay": int(trace.counted_delays.max()),
+        "never_arrived": int(np.isinf(trace.delays).sum()),
+        "seconds": float(trace.seconds.sum()),
+        "iterations": int(trace.iterations.sum()),
+        "learner": asdict(findings.method),
+        "geometry": findings.geometry,
+        "general_path_reason": findings.path_reason,
+        "problem": origin.get("problem"),
+        "options": origin.get("options", {}),
+        "seed": origin.get("seed"),
+        "data_sha256": origin.get("data_sha256"),
+        "notes": findings.notes,
+        "metrics": findings.metrics,
+        "checks": [check._asdict() for check in findings.checks],
+        "versions": origin.get("versions") or {package: version(package) for package in _PACKAGES},
+    }
+    summary = plain(summary)
+    covered = [summary[name] for name in ("learner", "checks")]
+    covered += [findings.comparator, np.array(findings.comparator_bracket), np.array(findings.prefixes, dtype=float)]
+    return summary | {"checksum": fingerprint(covered)[:16]}
+
+
+def row_checksums(table: pd.DataFrame, trace: Trace) -> list[str]:
+    """One a round, over its row, decision and inner steps. They locate damage; they do not stop a forger."""
+    numbers = table.drop(columns=["checksum", "method"], errors="ignore").to_numpy(float)
+    numbers = np.nan_to_num(numbers, nan=0.0, posinf=math.inf, neginf=-math.inf) + 0.0
+    digests = [
+        hashlib.sha256(row.tobytes() + x.tobytes() + name.encode())
+        for row, x, name in zip(numbers, trace.decisions, trace.methods)
+    ]
+    for digest, gradient in zip(digests, () if trace.gradients is None else trace.gradients):
+        digest.update(gradient.tobytes())
+    if trace.moves is not None:
+        for t, move in zip(trace.moves.rounds, np.column_stack(list(vars(trace.moves).values()))):
+            digests[t].update(move.tobytes())
+    # The letter keeps spreadsheets from reading a checksum as a number.
+    return ["h" + digest.hexdigest()[:12] for digest in digests]
+
+
+def write_run(folder: Path, findings: Findings, report: str, overwrite: bool) -> None:
+    require_free_folder(folder, overwrite)
+    trace, table = findings.trace, findings.to_frame()
+    details: dict[str, Any] = {
+        "comparator": findings.comparator,
+        "comparator_bracket": np.array(findings.comparator_bracket),
+        "prefixes": np.array(findings.prefixes, dtype=float).reshape(-1, len(Prefix._fields)),
+    }
+    if trace.gradients is not None:
+        details["gradients"] = trace.gradients
+    if trace.moves is not None:
+        details |= {f"move_{name}": column for name, column in vars(trace.moves).items()}
+    with atomic_folder(folder, frozenset({SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT})) as draft:
+        np.save(draft / DECISIONS, trace.decisions)
+        np.savez(draft / DETAILS, **details)
+        write_text(draft / ROUNDS, to_csv(table.assign(checksum=row_checksums(table, trace))))
+        write_text(draft / REPORT, report)
+        write_text(draft / SUMMARY, to_json(summarise(findings)))
+
+
+def read_run(folder: Path) -> RunFolder:
+    if not (folder / SUMMARY).is_file():
+        raise FtdrlError(f"{folder} is not a run folder: it has no {SUMMARY}.")
+    name = SUMMARY
+    try:
+        summary = json.loads((folder / name).read_bytes())
+        if summary["format"] != FORMAT:
+            raise ValueError(f"its format is {summary['format']!r}")
+        require_version(folder, summary["format_version"], FORMAT_VERSION)
+        name = ROUNDS
+        table = _read_rounds(folder / name)
+        name = DECISIONS
+        decisions = np.load(folder / name, allow_pickle=False).astype(float)
+        name = DETAILS
+        with np.load(folder / name, allow_pickle=False) as archive:
+            details = dict(archive)
+        name = "files"
+        return RunFolder(_findings(summary, table, decisions, details), summary, table)
+    except OSError as error:
+        raise FtdrlError(f"Could not read {folder / name}: {error.strerror or error}.") from error
+    except DAMAGE as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise FtdrlError(f"The run in {folder} is damaged, in its {name}: {cause}.") from error
+
+
+def _read_rounds(path: Path) -> pd.DataFrame:
+    """Python's float reads every digit back, which not every version of pandas' parser does."""
+    text = pd.read_csv(path, dtype=str, keep_default_na=False)
+    numbers = text.drop(columns=["method", "certified", "checksum"], errors="ignore").replace("", "nan").map(float)
+    return text.assign(**numbers, certified=text["certified"].str.lower() == "true")
+
+
+def _findings(summary: dict[str, Any], table: pd.DataFrame, decisions: np.ndarray, details: dict[str, Any]) -> Findings:
+    def column(name: str, kind: type = float) -> np.ndarray:
+        return np.array(table[name].tolist(), dtype=kind)
+
+    if decisions.shape != (len(table), details["comparator"].size) or not len(table):
+        raise ValueError(f"{ROUNDS} has {len(table)} rounds, but {DECISIONS} has shape {decisions.shape}")
+    for name in ("round", "gap", "certified", "regret"):
+        column(name)
+    moves = Moves(*(details[f"move_{field.name}"] for field in fields(Moves))) if "move_rounds" in details else None
+    if moves is not None and not ((moves.rounds >= 0) & (moves.rounds < len(table))).all():
+        raise ValueError("an inner step lies outside the run")
+    trace = Trace(
+        delays=column("delay"),
+        decisions=decisions,
+        losses=column("loss"),
+        uppers=column("upper"),
+        lowers=column("lower"),
+        rhos=column("rho"),
+        etas=column("eta"),
+        methods=column("method", str),
+        iterations=column("iterations", int),
+        seconds=column("seconds"),
+        epochs=column("epoch_start", int) - 1,
+        gradients=details.get("gradients"),
+        moves=moves,
+    )
+    method = Method(**summary["learner"])
+    if method.algorithm not in ALGORITHMS:
+        raise ValueError(f"the algorithm {method.algorithm!r} is unknown")
+    lower, upper = details["comparator_bracket"].tolist()
+    return Findings(
+        method=method,
+        geometry=summary["geometry"],
+        path_reason=summary["general_path_reason"],
+        trace=trace,
+        comparator=details["comparator"],
+        comparator_losses=column("comparator_loss"),
+        comparator_bracket=(lower, upper),
+        derived=Bound(summary["bound_name"], summary["bound"], summary["bound_reason"]),
+        theorem=Bound(summary["theorem_name"], summary["theorem_bound"], summary["theorem_reason"]),
+        prefixes=tuple(Prefix(int(t), *rest) for t, *rest in details["prefixes"].tolist()),
+        checks=tuple(Check(**check) for check in summary["checks"]),
+        origin={key: summary[key] for key in ("problem", "options", "seed", "data_sha256", "versions")},
+        notes=tuple(summary["notes"]),
+        metrics=summary["metrics"],
+    )

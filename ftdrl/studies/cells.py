@@ -1,0 +1,120 @@
+"""One cell of a grid: a stream, a plan and a seed, and the figures that running it gives."""
+
+import hashlib
+import math
+import warnings
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ftdrl.arrays import Array
+from ftdrl.exceptions import FtdrlError, FtdrlWarning
+from ftdrl.learners.tolerance import Decay, TheoremRho
+from ftdrl.named.plan import Plan, Stream
+from ftdrl.result import run
+from ftdrl.runs.hindsight import spread_rounds
+from ftdrl.runs.setting import Setting
+from ftdrl.storage.codec import fingerprint, storable
+
+Figures = dict[str, Any]
+_CURVE_POINTS = 50
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """A user's schedule as its values, which can be hashed and sent where the function cannot."""
+
+    values: Array
+
+    def __call__(self, t: int) -> float:
+        return float(self.values[t - 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """`key` changes with anything that could change the figures: data, options, or the code itself."""
+
+    stream: Stream
+    plan: Plan
+    seed: int
+    key: str
+
+    @classmethod
+    def of(cls, stream: Stream, stream_hash: str, plan: Plan, seed: int) -> "Cell":
+        if callable(plan.rho) and not isinstance(plan.rho, Decay | TheoremRho):
+            plan = replace(plan, rho=Tabulated(np.array([plan.rho(t + 1) for t in range(len(stream.losses))], float)))
+        return cls(stream, plan, seed, fingerprint([_code_hash(), stream_hash, plan, seed])[:32])
+
+
+@cache
+def _code_hash() -> str:
+    digest = hashlib.sha256(" ".join(map(version, ("cvxpy", "clarabel", "numpy", "scipy"))).encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def failure(error: BaseException) -> Figures:
+    return {"error": str(error) if isinstance(error, FtdrlError) else f"{type(error).__name__}: {error}"}
+
+
+def run_cell(cell: Cell) -> tuple[str, Figures]:
+    """One BLAS thread avoids oversubscription, and makes the arithmetic the same wherever the cell runs."""
+    try:
+        with _blas().limit(limits=1), warnings.catch_warnings():
+            warnings.simplefilter("ignore", FtdrlWarning)  # Misses are counted in the table.
+            return cell.key, _figures(cell)
+    except Exception as error:
+        return cell.key, failure(error)
+
+
+def _figures(cell: Cell) -> Figures:
+    stream, plan = cell.stream, cell.plan
+    for loss in stream.losses:
+        if loss.formula is not None:  # Compile before the clock starts, as reading a loss would.
+            _ = loss.formula.block, loss.formula.tape
+    lags = plan.delays(stream.delays, len(stream.losses), cell.seed)
+    result = run(plan.learner(stream, lags, cell.seed), stream.losses, lags)
+    trace, stops = result._findings.trace, spread_rounds(lags.size, _CURVE_POINTS)
+    chosen = trace.known > 0 if trace.known.any() else np.ones(lags.size, dtype=bool)
+    assert result._setting is not None
+    return {
+        "rounds": lags.size,
+        "total_delay": float(trace.counted_delays.sum()),
+        "regret": result.regret,
+        "regret_upper": result.regret_interval[1],
+        "bound": result.bound,
+        "theorem_bound": math.nan if result.theorem_bound is None else result.theorem_bound,
+        "median_rho": float(np.median(trace.rhos[chosen])),
+        "theorem_rho": _typical_theorem_rho(result._setting, chosen),
+        "mean_gap": float(trace.gaps[chosen].mean()),
+        "max_gap": float(trace.gaps[chosen].max()),
+        "uncertified": result.uncertified,
+        "iterations": int(trace.iterations.sum()),
+        "seconds": float(trace.seconds.sum()),
+        "curve": [stops.tolist(), result._findings.regret_curve[stops - 1].tolist()],
+    }
+
+
+def _typical_theorem_rho(setting: Setting, chosen: Array) -> float:
+    """Its median over the run, for marking on a plot. NaN where the theorem has none."""
+    trace, sigma = setting.trace, setting.steps_in.sigma
+    steepest, eta = (setting.method.lipschitz or float(setting.slopes.max()), float(np.median(trace.etas[chosen])))
+    if setting.method.algorithm == "FTDL":
+        batches = trace.arriving()
+        shares = (batches**2 / np.maximum(np.cumsum(batches), 1))[batches > 0]
+        rho = float(np.median(shares)) * steepest * steepest / (8 * setting.modulus) if setting.modulus else math.nan
+    else:
+        rho = eta * steepest * steepest / (8 * sigma) if trace.moves is None else eta**3 / (2 * sigma)
+    return rho if math.isfinite(rho) else math.nan

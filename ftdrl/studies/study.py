@@ -1,0 +1,200 @@
+"""Studies: one setting varied over a grid, with the same losses and delays in every cell of a seed."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ftdrl import arguments
+from ftdrl.exceptions import FtdrlError
+from ftdrl.learners.errors import Errors, as_errors
+from ftdrl.learners.tolerance import Rho, as_rho, describe_rho
+from ftdrl.named.plan import Plan, Stream
+from ftdrl.named.problems import Source, build_problem, built_in_name
+from ftdrl.reports import study_report
+from ftdrl.storage.atomic import write_text
+from ftdrl.storage.codec import fingerprint
+from ftdrl.storage.text import to_csv, to_json
+from ftdrl.studies.cells import Cell, Figures, failure
+from ftdrl.studies.grid import Grid
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DEFAULT_VALUES: dict[str, Sequence[Any]] = {
+    "rho": (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0),
+    "delay": (1, 10, 20, 50, 100),
+    "algorithm": ("ftdrl", "linearised-ftdrl", "dmd", "sdmd", "dogd"),
+}
+_STRONGLY_CONVEX = ("ftdl", "dmd-rsc", "sdmd-rsc", "dogd-sc")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`table` has a row for each value and seed; a failed cell has its message in `error`. `answer` is the finding.
+
+    `curves` holds the regret by round, and `reused` counts the cells that were found finished.
+    """
+
+    vary: str
+    table: pd.DataFrame
+    curves: pd.DataFrame
+    answer: str
+    reused: int
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        return self.table.loc[self.table["error"] != "", [self.vary, "seed", "error"]]
+
+    def plot(self) -> "Figure":
+        """The report's panels, on a new pyplot figure."""
+        from matplotlib import pyplot
+
+        return study_report.draw_study(pyplot.figure(layout="constrained"), self.vary, self.table, self.curves)
+
+    def __repr__(self) -> str:
+        return study_report.study_text(self.vary, self.table, self.answer)
+
+
+def study(
+    vary: str,
+    problem: Source,
+    *,
+    values: Iterable[Any] | None = None,
+    seeds: int | Iterable[int] = 3,
+    options: Mapping[str, Any] | None = None,
+    algorithm: str = "ftdrl",
+    eta: float | str | None = None,
+    gamma: float | None = None,
+    rho: Rho | str | None = None,
+    errors: Errors | str = "lazy",
+    solver: str = "auto",
+    max_delay: int | None = None,
+    delay_pattern: str | None = None,
+    threshold: float = 0.01,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Study:
+    """Run `problem` at each value of "rho", "delay" (the largest) or "algorithm", for each seed.
+
+    Args:
+        problem: a built-in name, a problem file, a `Problem`, or a function that returns one.
+        values: the grid. A rho study adds 0, the exact solves that the others are measured against.
+        seeds: how many, or which. A seed draws the problem, the delays and the random errors.
+        options: passed to the problem.
+        threshold: the share of extra regret that a rho study's answer tolerates.
+        jobs: local processes; None is one for each core.
+        scheduler: the address of a Dask scheduler to run on instead.
+        out: a folder for the report, the table and the finished cells. The same call resumes from it.
+
+    The other arguments choose the learner and the delays, as on the command line.
+    """
+    arguments.one_of("What a study varies", vary, tuple(DEFAULT_VALUES))
+    arguments.positive("threshold", threshold, or_zero=True)
+    base = Plan(algorithm, eta, gamma, rho, errors, solver, False, max_delay, delay_pattern)
+    plans = _plans(vary, base, DEFAULT_VALUES[vary] if values is None else values)
+    chosen = _seeds(seeds)
+    grid = Grid(None if out is None else Path(out), jobs, scheduler, progress)
+    streams: dict[int, Stream] = {}
+    rows: dict[tuple[Any, int], Figures] = {}
+    for seed in chosen:
+        try:
+            streams[seed] = Stream.of(build_problem(problem, options or {}, seed))
+        except FtdrlError as error:
+            if seed == chosen[-1] and not streams:
+                raise
+            rows |= {(label, seed): failure(error) for label in plans}
+    if vary == "algorithm" and values is None and all(stream.convexity(False) for stream in streams.values()):
+        plans |= _plans(vary, base, _STRONGLY_CONVEX)
+    hashes = {seed: fingerprint(stream) for seed, stream in streams.items()}
+    cells = {
+        (label, seed): Cell.of(streams[seed], hashes[seed], plan, seed)
+        for seed in streams
+        for label, plan in plans.items()
+    }
+    rows |= zip(cells, grid.run(list(cells.values())))
+    if all("error" in figures for figures in rows.values()):
+        raise FtdrlError(f"Every cell failed. The first: {next(iter(rows.values()))['error']}")
+    table, curves = tidy([({vary: label, "seed": seed}, rows[label, seed]) for label in plans for seed in chosen])
+    found = Study(vary, table, curves, study_report.answer(vary, table, threshold), grid.reused)
+    if grid.folder is not None:
+        name = built_in_name(problem) or (
+            Path(problem).name if isinstance(problem, str | os.PathLike) else "your problem"
+        )
+        settings = {
+            "algorithm": algorithm,
+            "eta": eta,
+            "gamma": gamma,
+            "rho": describe_rho(as_rho(rho)),
+            "errors": str(errors),
+        }
+        settings |= {"solver": solver, "max_delay": max_delay, "delay_pattern": delay_pattern, **(options or {})}
+        settings = {key: value for key, value in settings.items() if value is not None and key != vary}
+        _write(grid.folder, found, name, settings | {"seeds": chosen, "threshold": threshold})
+    return found
+
+
+def _seeds(seeds: Any) -> list[int]:
+    listed = range(arguments.whole("seeds", seeds)) if not isinstance(seeds, Iterable) else seeds
+    chosen = list(dict.fromkeys(arguments.whole("A seed", seed, 0) for seed in listed))
+    arguments.whole("The number of seeds", len(chosen))
+    return chosen
+
+
+def _plans(vary: str, base: Plan, values: Iterable[Any]) -> dict[Any, Plan]:
+    listed = values.split(",") if isinstance(values, str) else list(values)
+    arguments.whole("The number of values", len(listed))
+    if vary == "algorithm":
+        return {name: _for_algorithm(base, name) for name in listed}
+    if vary == "delay":
+        whole: list[Any] = [
+            int(value) if isinstance(value, Integral) or str(value).isdecimal() else value for value in listed
+        ]
+        return {value: replace(base, max_delay=value) for value in whole}
+    if as_errors(base.errors).mode == "shift":
+        raise FtdrlError("A shift does not depend on rho; study rho with lazy, random or adversarial errors.")
+    rhos = [0.0, *map(as_rho, listed)]
+    if all(isinstance(rho, float) for rho in rhos):
+        return {rho: replace(base, rho=rho) for rho in sorted(rhos)}  # type: ignore[type-var]
+    labels = [describe_rho(rho).replace("a function of t", f"function {i}") for i, rho in enumerate(rhos)]
+    return {label: replace(base, rho=rho) for label, rho in zip(labels, rhos)}
+
+
+def _for_algorithm(base: Plan, name: str) -> Plan:
+    """Each algorithm takes only the constants that it has."""
+    plan = replace(base, algorithm=name)
+    return replace(plan, eta=base.eta if plan.takes_eta else None, gamma=base.gamma if plan.takes_gamma else None)
+
+
+def tidy(cells: list[tuple[dict[str, Any], Figures]]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each cell, and a row for each point of its regret curve."""
+    rows = [labels | {name: value for name, value in figures.items() if name != "curve"} for labels, figures in cells]
+    table = pd.DataFrame(rows)
+    messages = table.pop("error").fillna("") if "error" in table else ""
+    curves = [
+        labels | {"round": t, "regret": regret}
+        for labels, figures in cells
+        for t, regret in zip(*figures.get("curve", ()))
+    ]
+    return table.assign(error=messages), pd.DataFrame(curves)
+
+
+def _write(folder: Path, found: Study, name: str, settings: dict[str, Any]) -> None:
+    page = study_report.study_page(found.vary, name, found.table, found.curves, found.answer, settings)
+    summary = {"format": "ftdrl study", "format_version": 1, "vary": found.vary, "problem": name, "options": settings}
+    summary |= {
+        "answer": found.answer,
+        "cells": len(found.table),
+        "failed": len(found.failures),
+        "reused": found.reused,
+    }
+    write_text(folder / "table.csv", to_csv(found.table))
+    write_text(folder / "curves.csv", to_csv(found.curves))
+    write_text(folder / "report.html", page)
+    write_text(folder / "summary.json", to_json(summary))

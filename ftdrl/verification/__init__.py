@@ -1,0 +1,1 @@
+"""Checking a run folder against the problem that it came from."""
