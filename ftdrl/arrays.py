@@ -11,6 +11,8 @@ from ftdrl.storage.codec import storable
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
+# Up to this many columns, dense arrays beat sparse ones even when they hold mostly zeros.
+DENSE_WIDTH = 200
 
 Array: TypeAlias = np.ndarray
 # A 2-D ndarray, a CSR array or a Diagonal. SciPy ships no types, so a union would be Any as well.
@@ -116,3 +118,50 @@ def add_gram(total: Array, matrix: Matrix, weights: Array) -> None:
             total += scaled.T @ scaled
     else:
         total += (matrix.T @ scale_rows(matrix, weights)).toarray()
+
+
+def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Matrix:
+    """The matrix with these entries, repeats added. It is dense where that is quicker."""
+    if shape[1] <= DENSE_WIDTH and shape[0] * shape[1] <= 1_000_000:
+        return np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1]).astype(float).reshape(shape)
+    return sp.csr_array((values, (rows, columns)), shape=shape)
+
+
+def nonzero_entries(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """Rows, columns and values, in order of rows."""
+    if type(matrix) is np.ndarray:
+        rows, columns = np.nonzero(matrix)
+        return rows, columns, matrix[rows, columns]
+    if type(matrix) is Diagonal:
+        kept = np.flatnonzero(matrix.entries)
+        return kept, kept, matrix.entries[kept]
+    kept = np.flatnonzero(matrix.data)
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return rows[kept], matrix.indices[kept].astype(int), matrix.data[kept]
+
+
+def take_rows(matrix: Matrix, rows: Array) -> Matrix:
+    if type(matrix) is Diagonal:
+        return from_entries(np.arange(rows.size), rows, matrix.entries[rows], (rows.size, matrix.shape[1]))
+    return matrix[rows]
+
+
+def multiplied(left: Matrix, right: Matrix) -> Matrix:
+    if type(left) is Diagonal:
+        return scale_rows(right, left.entries)
+    if type(right) is Diagonal:
+        return left * right.entries if type(left) is np.ndarray else left @ to_sparse(right)
+    return left @ right
+
+
+def added(first: Matrix, second: Matrix) -> Matrix:
+    if type(first) is Diagonal and type(second) is Diagonal:
+        return Diagonal(first.entries + second.entries)
+    if type(first) is np.ndarray or type(second) is np.ndarray:
+        return to_dense(first) + to_dense(second)
+    return to_sparse(first) + to_sparse(second)
+
+
+def exact_reciprocal(sizes: Array) -> Array:
+    """About 1 / sizes, as powers of two, so that scaling by it rounds nothing. One where the size is zero."""
+    return np.ldexp(1.0, 1 - np.frexp(np.where(sizes > 0, sizes, 1.0))[1])

@@ -7,3 +7,5 @@ MAX_FILE_BYTES = 2**30
 MAX_DENSE_ENTRIES = 150_000_000
 MAX_CONIC_ENTRIES = 20_000_000
 MAX_ROUNDS = 10_000_000
+# Equalities, and inequalities that leave no interior, hold to this.
+EQUALITY_TOLERANCE = 1e-9

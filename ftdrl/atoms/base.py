@@ -1,0 +1,182 @@
+"""What each atom must declare. The conformance tests hold every declaration against cvxpy and against the others."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import fields
+from typing import Any, ClassVar, NamedTuple, Self
+
+import cvxpy as cp
+import numpy as np
+
+from ftdrl.arrays import Array
+from ftdrl.atoms.tree import Branch, Call, Shape, Tree
+from ftdrl.batches import Box
+from ftdrl.conic.builder import Builder, Linear
+from ftdrl.exceptions import InvalidLoss
+
+# Where a function is infinitely steep, its tangent is taken just inside the domain, and passes about this far below.
+EDGE_GAP = 1e-10
+ATOMS: dict[str, type["Atom"]] = {}
+
+
+class Plane(NamedTuple):
+    """atom(arguments) >= intercept + the sum of multipliers * arguments, everywhere."""
+
+    multipliers: tuple[Array, ...]
+    intercept: Array | float = 0.0
+
+
+class Atom(ABC):
+    """A convex function from some arrays to a number, infinite outside its domain.
+
+    Arguments have shape (batch, count, *shape), and results (batch, count). An atom is a frozen dataclass of its
+    parameters. Whatever cannot be computed is NaN, which its users read as unknown.
+    """
+
+    # The name under which it is stored.
+    name: ClassVar[str]
+    # Whether `value` is infinite somewhere.
+    restricted: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            ATOMS[cls.name] = cls
+
+    def __call__(self, *args: Tree, shapes: tuple[Shape, ...] | None = None) -> Tree:
+        """The tree that applies this atom to each array of `shapes` in the arguments; by default, to each entry."""
+        count = args[0].size if shapes is None else args[0].size // math.prod(shapes[0])
+        shapes = shapes or ((),) * len(args)
+        for arg in args:
+            if arg.matrix is not None or arg.branches:
+                return Tree(count, None, 0.0, (Branch(1.0, Call(self, count, args, shapes)),))
+        values = self.value(*(arg.offsets.reshape(1, count, *shape) for arg, shape in zip(args, shapes)))
+        if not np.isfinite(values).all():
+            raise InvalidLoss("a part of it that does not depend on x is NaN or infinity; clean or drop that value")
+        return Tree.constant(values)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """What its class is called with to make it."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    def floors(self) -> tuple[float, ...]:
+        """For each argument, a number that its entries never go below in the domain. Missing ones are -infinity."""
+        return ()
+
+    @abstractmethod
+    def value(self, *args: Any) -> Array: ...
+
+    @abstractmethod
+    def minorant(self, *args: Any) -> Plane:
+        """One that touches at these arguments."""
+
+    def multiplier_sizes(self, multipliers: Array, entries: Array) -> Array:
+        """What the rounding errors in the multipliers of one argument, `entries`, are proportional to."""
+        return np.abs(multipliers)
+
+    @abstractmethod
+    def range(self, *boxes: Any) -> Box:
+        """Bounds on the value over the part of the boxes in the domain. The upper one must be tight on a tiny box."""
+
+    @abstractmethod
+    def slopes(self, *boxes: Any) -> tuple[Box, ...]:
+        """Bounds on each partial derivative there. Their signs are the monotonicity that the DCP rules use."""
+
+    def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
+        """How fast the value can move in boxes above the floors, if each entry moves at most at its rate."""
+        moves = [np.where(rate > 0, slope.farthest * rate, 0.0) for slope, rate in zip(self.slopes(*boxes), rates)]
+        return sum((move.reshape(*move.shape[:2], -1).sum(axis=2) for move in moves), np.zeros(1))
+
+    @abstractmethod
+    def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], *args: Any) -> Linear:
+        """Add cones, and return a vector whose least feasible value is exactly this atom's."""
+
+    def domain(self, builder: Builder, shapes: tuple[Shape, ...], *args: Any) -> None:
+        """Add the closure of the domain alone."""
+        for arg, floor in zip(args, self.floors()):
+            if floor > -math.inf:
+                builder.nonnegative(arg - floor)
+
+    @abstractmethod
+    def expression(self, *args: Any) -> cp.Expression:
+        """The same function in cvxpy, of arguments of shape (count, *shape). Matrices come as a list."""
+
+
+class ScalarFunction(ABC):
+    """A convex function of one number, applied entry by entry: what the Newton methods need of a term."""
+
+    _instance: ClassVar[Any]
+    name: ClassVar[str]
+    # A lower bound on it.
+    least: ClassVar[float] = -math.inf
+    # Whether `value` is infinite somewhere.
+    restricted: ClassVar[bool] = False
+
+    def __new__(cls) -> Self:
+        """Each class has one instance, so that a copied or unpickled history still knows its terms."""
+        if "_instance" not in vars(cls):
+            cls._instance = super().__new__(cls)
+        return cls._instance
+
+    @abstractmethod
+    def expression(self, r: cp.Expression) -> cp.Expression:
+        """The function in cvxpy."""
+
+    @abstractmethod
+    def value(self, r: Array) -> Array: ...
+
+    @abstractmethod
+    def slope(self, r: Array) -> Array:
+        """The derivative. It must accept infinite r, and be infinite outside the domain."""
+
+    @abstractmethod
+    def curvature(self, r: Array) -> Array: ...
+
+    @abstractmethod
+    def point_of_slope(self, slope: Array) -> Array:
+        """A finite point of the domain whose derivative is as near to `slope` as can be."""
+
+
+class Univariate(Atom):
+    """An atom of one number. Its minorant, range and monotonicity all follow from `value` and `slope`."""
+
+    floor: ClassVar[float] = -math.inf
+
+    @property
+    @abstractmethod
+    def minimiser(self) -> float:
+        """Where it is least, which may be at either infinity."""
+
+    @abstractmethod
+    def slope(self, r: Array) -> Array: ...
+
+    def inside(self, r: Array) -> Array:
+        """r, moved off any point of the domain at which the slope is infinite."""
+        return r
+
+    def floors(self) -> tuple[float, ...]:
+        return (self.floor,)
+
+    def minorant(self, r: Array) -> Plane:
+        r = self.inside(r)
+        slope = self.slope(r)
+        return Plane((slope,), self.value(r) - slope * r)
+
+    def range(self, box: Box) -> Box:
+        low, high = box.above(self.floor)
+        return Box(self.value(np.clip(self.minimiser, low, high)), np.maximum(self.value(low), self.value(high)))
+
+    def slopes(self, box: Box) -> tuple[Box, ...]:
+        low, high = box.above(self.floor)
+        return (Box(self.slope(low), self.slope(high)),)
+
+
+def between(low: float | Array, high: float | Array, like: Box) -> Box:
+    """The same bounds for every entry."""
+    return Box(np.broadcast_to(low, like.low.shape), np.broadcast_to(high, like.low.shape))
+
+
+def each_in_cvxpy(function: Any, *args: cp.Expression) -> cp.Expression:
+    """For a cvxpy atom that has no axis: apply it to each of the `count` arrays in turn."""
+    count = len(args[0]) if isinstance(args[0], list) else args[0].shape[0]
+    return cp.hstack([function(*(arg[i] for arg in args)) for i in range(count)])

@@ -1,0 +1,129 @@
+"""The atoms of a positive definite matrix: log_det, matrix_frac and tr_inv."""
+
+import math
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.matrix_frac import MatrixFrac
+
+from ftdrl.arrays import Array
+from ftdrl.atoms.base import Plane, each_in_cvxpy
+from ftdrl.atoms.logarithms import NEGATIVE_LOG
+from ftdrl.atoms.rules import Reading, reads
+from ftdrl.atoms.spectral import (
+    MatrixAtom,
+    centre_and_radius,
+    eigen,
+    frobenius,
+    of_symmetric,
+    symmetric_part,
+    with_spectrum,
+)
+from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.batches import Box
+from ftdrl.conic.builder import Builder, Linear, diagonal_matrix, diagonal_of
+
+
+def _least_eigenvalue(box: Box) -> Array:
+    """A lower bound over the box, or zero."""
+    centre, radius = centre_and_radius(box)
+    return np.fmax(eigen(centre)[0][..., 0] - radius, 0.0)
+
+
+@dataclass(frozen=True)
+class NegativeLogDet(MatrixAtom):
+    name = "NegativeLogDet"
+    restricted = True
+
+    def value(self, matrices: Array) -> Array:
+        return NEGATIVE_LOG.value(eigen(matrices)[0]).sum(axis=-1)
+
+    def minorant(self, matrices: Array) -> Plane:
+        values, vectors = eigen(matrices)
+        return Plane((with_spectrum(vectors, -1 / values),), (NEGATIVE_LOG.value(values) + 1).sum(axis=-1))
+
+    def range(self, box: Box) -> Box:
+        centre, radius = centre_and_radius(box)
+        values = eigen(centre)[0]
+        return Box(*(NEGATIVE_LOG.value(values + side[..., None]).sum(axis=-1) for side in (radius, -radius)))
+
+    def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
+        return math.sqrt(rates[0].shape[-1]) * frobenius(rates[0]) / _least_eigenvalue(boxes[0])
+
+    def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], matrix: Linear) -> Linear:
+        order = shapes[0][0]
+        rows, columns = np.tril_indices(order)
+        triangle = builder.variables(rows.size).placed(rows * order + columns, order**2)
+        builder.bordered(matrix, triangle, diagonal_matrix(diagonal_of(triangle)))
+        return NEGATIVE_LOG.epigraph(builder, ((),), diagonal_of(triangle)).sums(order)
+
+    def domain(self, builder: Builder, shapes: tuple[Shape, ...], matrix: Linear) -> None:
+        builder.semidefinite(matrix)
+
+    def expression(self, matrices: cp.Expression) -> cp.Expression:
+        return -each_in_cvxpy(cp.log_det, matrices)
+
+
+@dataclass(frozen=True)
+class MatrixFraction(MatrixAtom):
+    """The trace of top' inverse(bottom) top."""
+
+    name = "MatrixFraction"
+    restricted = True
+
+    def value(self, top: Array, bottom: Array) -> Array:
+        values, vectors = eigen(bottom)
+        total = (((vectors.swapaxes(-1, -2) @ top) ** 2).sum(axis=-1) / values).sum(axis=-1)
+        return np.where(values[..., 0] <= 0, np.inf, total)
+
+    def minorant(self, top: Array, bottom: Array) -> Plane:
+        """Completing the square shows that any `solved` gives one, however roughly it was found."""
+        values, vectors = eigen(bottom)
+        solved = with_spectrum(vectors, 1 / values) @ top
+        return Plane((2 * solved, -solved @ solved.swapaxes(-1, -2)))
+
+    def range(self, top: Box, bottom: Box) -> Box:
+        (upper, upper_radius), (lower, lower_radius) = centre_and_radius(top), centre_and_radius(bottom)
+        least = _least_eigenvalue(bottom)
+        root = np.sqrt(self.value(upper, lower)) + upper_radius / np.sqrt(least)
+        most = root**2 * (1 + lower_radius / least)
+        return Box(np.zeros(most.shape), most)
+
+    def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
+        solved = frobenius(boxes[0].farthest) / _least_eigenvalue(boxes[1])
+        return 2 * solved * frobenius(rates[0]) + solved**2 * frobenius(rates[1])
+
+    def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], top: Linear, bottom: Linear) -> Linear:
+        width = shapes[0][1]
+        height = builder.symmetric(width)
+        builder.bordered(bottom, top, height)
+        return diagonal_of(height).sums(width)
+
+    def domain(self, builder: Builder, shapes: tuple[Shape, ...], top: Linear, bottom: Linear) -> None:
+        builder.semidefinite(bottom)
+
+    def expression(self, top: cp.Expression, bottom: cp.Expression) -> cp.Expression:
+        return each_in_cvxpy(MatrixFrac, top, bottom)
+
+
+@reads(cp.log_det)
+def _log_det(node: cp.Expression, reader: Reading) -> Tree:
+    """cvxpy takes the symmetric part, in the value and the conic form alike."""
+    shape = node.args[0].shape
+    return -NegativeLogDet()(symmetric_part(reader.read(node.args[0]), shape), shapes=(shape,))
+
+
+def _fraction(top: Tree, bottom: cp.Expression, reader: Reading) -> Tree:
+    shapes = ((bottom.shape[0], top.size // bottom.shape[0]), bottom.shape)
+    return of_symmetric(bottom, reader, lambda symmetric: MatrixFraction()(top, symmetric, shapes=shapes))
+
+
+@reads(MatrixFrac)
+def _matrix_frac(node: cp.Expression, reader: Reading) -> Tree:
+    return _fraction(reader.read(node.args[0]), node.args[1], reader)
+
+
+@reads(cp.tr_inv)
+def _trace_of_inverse(node: cp.Expression, reader: Reading) -> Tree:
+    return _fraction(Tree.constant(np.eye(node.args[0].shape[0])), node.args[0], reader)

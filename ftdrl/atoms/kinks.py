@@ -1,0 +1,102 @@
+"""abs, and the larger or smaller of some expressions, entry by entry."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import cvxpy as cp
+import numpy as np
+
+from ftdrl.arrays import Array
+from ftdrl.atoms.base import Atom, Plane, ScalarFunction, Univariate, between
+from ftdrl.atoms.rules import Reading, groups, reads
+from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.batches import Box
+from ftdrl.conic.builder import Builder, Linear
+
+
+@dataclass(frozen=True)
+class Absolute(Univariate, ScalarFunction):
+    """The one kink of the Newton methods. Hinge and quantile losses are a multiple of it plus a linear term."""
+
+    name = "Absolute"
+    least = minimiser = 0.0
+
+    def value(self, r: Array) -> Array:
+        return np.abs(r)
+
+    def slope(self, r: Array) -> Array:
+        return np.sign(r)
+
+    def curvature(self, r: Array) -> Array:
+        return np.zeros(r.shape)
+
+    def point_of_slope(self, slope: Array) -> Array:
+        return np.zeros(slope.shape)
+
+    def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
+        height = builder.variables(r.size)
+        builder.nonnegative(Linear.joined([height - r, height + r]))
+        return height
+
+    def expression(self, r: cp.Expression) -> cp.Expression:
+        return cp.abs(r)
+
+
+@dataclass(frozen=True)
+class Maximum(Atom):
+    name = "Maximum"
+
+    def value(self, *args: Array) -> Array:
+        return reduce(np.maximum, args)
+
+    def minorant(self, *args: Array) -> Plane:
+        largest = self.value(*args)
+        ties = [(arg == largest) * 1.0 for arg in args]
+        count = sum(ties)
+        return Plane(tuple(tie / count for tie in ties))
+
+    def range(self, *boxes: Box) -> Box:
+        return Box(self.value(*(box.low for box in boxes)), self.value(*(box.high for box in boxes)))
+
+    def slopes(self, *boxes: Box) -> tuple[Box, ...]:
+        return tuple(between(0.0, 1.0, box) for box in boxes)
+
+    def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
+        return self.value(*rates)
+
+    def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], *args: Linear) -> Linear:
+        height = builder.variables(args[0].size)
+        builder.nonnegative(Linear.joined([height - arg for arg in args]))
+        return height
+
+    def expression(self, *args: cp.Expression) -> cp.Expression:
+        return cp.maximum(*args)
+
+
+ABSOLUTE, MAXIMUM = Absolute(), Maximum()
+
+
+@reads(cp.abs)
+def _absolute(node: cp.Expression, reader: Reading) -> Tree:
+    return ABSOLUTE(reader.read(node.args[0]))
+
+
+@reads(cp.maximum)
+def _maximum(node: cp.Expression, reader: Reading) -> Tree:
+    return MAXIMUM(*(reader.broadcast(arg, node.shape) for arg in node.args))
+
+
+@reads(cp.minimum)
+def _minimum(node: cp.Expression, reader: Reading) -> Tree:
+    return -MAXIMUM(*(-reader.broadcast(arg, node.shape) for arg in node.args))
+
+
+@reads(cp.cummax)
+def _running_maximum(node: cp.Expression, reader: Reading) -> Tree:
+    """Each pass doubles how far back an entry looks."""
+    members, running, reach = groups(node.args[0].shape, node.axis), reader.read(node.args[0]), 1
+    while reach < members.shape[1]:
+        earlier = np.empty(node.size, dtype=int)
+        earlier[members] = members[:, np.maximum(np.arange(members.shape[1]) - reach, 0)]
+        running, reach = MAXIMUM(running, running.take(earlier)), 2 * reach
+    return running

@@ -1,0 +1,88 @@
+"""The p-norms, for p from 1 to infinity. cvxpy's pnorm with p < 1 is a mean."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.pnorm import Pnorm, PnormApprox
+
+from ftdrl.arrays import Array
+from ftdrl.atoms.base import Atom, Plane, each_in_cvxpy
+from ftdrl.atoms.kinks import ABSOLUTE
+from ftdrl.atoms.means import NegativePowerMean
+from ftdrl.atoms.ordered import largest
+from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
+from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.batches import Box, lengths
+from ftdrl.conic.builder import Builder, Linear
+
+
+@dataclass(frozen=True)
+class Norm(Atom):
+    """For 1 < order < infinity."""
+
+    name = "Norm"
+    order: float
+
+    def value(self, entries: Array) -> Array:
+        return lengths(entries, self.order)
+
+    def minorant(self, entries: Array) -> Plane:
+        length = self.value(entries)[..., None]
+        direction = np.sign(entries) * (np.abs(entries) / np.where(length > 0, length, 1.0)) ** (self.order - 1)
+        # A large order magnifies the rounding of the ratio, which could leave the dual ball.
+        return Plane((direction / np.maximum(lengths(direction, self.order / (self.order - 1)), 1.0)[..., None],))
+
+    def range(self, box: Box) -> Box:
+        return Box(self.value(box.nearest), self.value(box.farthest))
+
+    def slopes(self, box: Box) -> tuple[Box, ...]:
+        return (Box(-1.0 * (box.low < 0), 1.0 * (box.high > 0)),)
+
+    def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
+        return self.value(rates[0])
+
+    def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], entries: Linear) -> Linear:
+        ((width,),) = shapes
+        length = builder.variables(entries.size // width)
+        if self.order == 2:
+            builder.second_order(length, entries)
+            return length
+        shares = builder.variables(entries.size)
+        builder.zero(shares.sums(width) - length)
+        builder.power(shares, length.repeated(width), entries, 1 / self.order)
+        return length
+
+    def expression(self, entries: cp.Expression) -> cp.Expression:
+        if self.order == 2:
+            return cp.norm(entries, 2, axis=1)
+        return each_in_cvxpy(lambda row: cp.pnorm(row, self.order, approx=False), entries)
+
+
+def _norm_of(node: cp.Expression, reader: Reading, order: float) -> Tree:
+    entries, width = grouped(node, reader)
+    if not width:
+        return Tree(node.size, None, 0.0)
+    if order < 1:
+        return -reduced(NegativePowerMean(order), entries, width)
+    if order == 1 or width == 1:
+        return ABSOLUTE(entries).sums(width)
+    return largest(ABSOLUTE(entries), width) if order == np.inf else reduced(Norm(order), entries, width)
+
+
+@reads(cp.norm1)
+def _one_norm(node: cp.Expression, reader: Reading) -> Tree:
+    return _norm_of(node, reader, 1.0)
+
+
+@reads(cp.norm_inf)
+def _max_norm(node: cp.Expression, reader: Reading) -> Tree:
+    return _norm_of(node, reader, np.inf)
+
+
+@reads(Pnorm, PnormApprox)
+def _p_norm(node: cp.Expression, reader: Reading) -> Tree:
+    """`p` may have been rounded to a fraction, and it is then the fraction that cvxpy evaluates."""
+    if node.p == 0:
+        raise NotConvex
+    return _norm_of(node, reader, float(node.p))

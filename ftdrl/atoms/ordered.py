@@ -1,0 +1,123 @@
+"""Weighted sums of sorted entries: max, min, ptp, sum_largest and dotsort."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.wraps import nonneg_wrap
+
+from ftdrl.arrays import Array, to_dense
+from ftdrl.atoms.base import Atom, Plane, between, each_in_cvxpy
+from ftdrl.atoms.kinks import MAXIMUM
+from ftdrl.atoms.rules import Reading, grouped, reads, reduced
+from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.batches import Box
+from ftdrl.conic.builder import Builder, Linear
+from ftdrl.exceptions import InvalidLoss
+
+
+@dataclass(frozen=True, eq=False)
+class SortedSum(Atom):
+    """weights @ the entries from largest to smallest. The weights never rise, which makes it convex."""
+
+    name = "SortedSum"
+    weights: Array
+
+    @classmethod
+    def of_largest(cls, k: float, width: int) -> "SortedSum":
+        """A fraction of k counts the next entry in part."""
+        return cls(np.clip(float(k) - np.arange(width), 0.0, 1.0))
+
+    def levels(self) -> Iterator[tuple[int, float]]:
+        """Each k and c for which this is the sum of c * (the sum of the k largest). Only the last c can be negative."""
+        drops = self.weights - np.append(self.weights[1:], 0.0)
+        return ((int(k) + 1, float(drops[k])) for k in np.flatnonzero(drops))
+
+    def _weighted(self, entries: Array, chosen: Array) -> Array:
+        return np.sort(entries, axis=-1)[..., ::-1][..., chosen] @ self.weights[chosen]
+
+    def value(self, entries: Array) -> Array:
+        return self._weighted(entries, self.weights != 0)
+
+    def minorant(self, entries: Array) -> Plane:
+        return Plane((self.weights[np.argsort(np.argsort(-entries, axis=-1, kind="stable"), axis=-1)],))
+
+    def range(self, box: Box) -> Box:
+        rising, falling = self.weights > 0, self.weights < 0
+        return Box(
+            self._weighted(box.low, rising) + self._weighted(box.high, falling),
+            self._weighted(box.high, rising) + self._weighted(box.low, falling),
+        )
+
+    def slopes(self, box: Box) -> tuple[Box, ...]:
+        return (between(self.weights[-1], self.weights[0], box),)
+
+    def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
+        return np.sort(rates[0], axis=-1) @ np.sort(np.abs(self.weights))
+
+    def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], entries: Linear) -> Linear:
+        width = self.weights.size
+        total = Linear.constant(np.zeros(entries.size // width))
+        for k, weight in self.levels():
+            if k == width:
+                total += entries.sums(width) * weight
+                continue
+            threshold = builder.variables(total.size)
+            room, total = threshold.repeated(width) - entries, total + threshold * (k * weight)
+            if k > 1:
+                excess = builder.variables(entries.size)
+                builder.nonnegative(excess)
+                room, total = room + excess, total + excess.sums(width) * weight
+            builder.nonnegative(room)
+        return total
+
+    def expression(self, entries: cp.Expression) -> cp.Expression:
+        if list(self.levels()) == [(1, 1.0)]:
+            return cp.max(entries, axis=1)
+        return each_in_cvxpy(lambda row: cp.dotsort(row, self.weights), entries)
+
+
+def largest(entries: Tree, width: int, k: float = 1.0) -> Tree:
+    if not width:
+        raise InvalidLoss("it takes the largest of no entries")
+    return reduced(SortedSum.of_largest(k, width), entries, width)
+
+
+@reads(cp.max)
+def _max(node: cp.Expression, reader: Reading) -> Tree:
+    return largest(*grouped(node, reader))
+
+
+@reads(cp.min)
+def _min(node: cp.Expression, reader: Reading) -> Tree:
+    entries, width = grouped(node, reader)
+    return -largest(-entries, width)
+
+
+@reads(cp.sum_largest)
+def _sum_largest(node: cp.Expression, reader: Reading) -> Tree:
+    entries, width = grouped(node, reader)
+    return largest(entries, width, node.k) if width else Tree(node.size, None, 0.0)
+
+
+@reads(cp.dotsort)
+def _dotsort(node: cp.Expression, reader: Reading) -> Tree:
+    entries, given = reader.read(node.args[0]), np.ravel(to_dense(reader.constant(node.args[1])))
+    if not np.isfinite(given).all():
+        raise InvalidLoss("the weights of its dotsort hold NaN or infinity")
+    weights = np.concatenate([given, np.zeros(entries.size - given.size)])
+    return reduced(SortedSum(-np.sort(-weights) + 0.0), entries, entries.size) if entries.size else Tree(1, None, 0.0)
+
+
+@reads(nonneg_wrap)
+def _declared_nonnegative(node: cp.Expression, reader: Reading) -> Tree:
+    """As with every wrap, the declaration is not taken on trust. It is true of cvxpy's ptp, max(z) - min(z)."""
+    inner, tree = node.args[0], reader.read(node.args[0])
+    if type(inner) is AddExpression and [type(arg) for arg in inner.args] == [cp.max, NegExpression]:
+        top, bottom = inner.args[0], inner.args[1].args[0]
+        if type(bottom) is cp.min and bottom.args[0] is top.args[0] and bottom.get_data() == top.get_data():
+            return MAXIMUM(tree, Tree(tree.size, None, 0.0))
+    return tree

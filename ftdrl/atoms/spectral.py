@@ -1,0 +1,125 @@
+"""What the atoms of a matrix share: decompositions that never raise, and the symmetry that cvxpy demands."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ftdrl.arrays import Array, from_entries, nonzero_entries
+from ftdrl.atoms.base import Atom, Plane, between
+from ftdrl.atoms.rules import NotConvex, Reading, positions
+from ftdrl.atoms.tree import Branch, Shape, Tree
+from ftdrl.batches import Box, lengths
+from ftdrl.conic.builder import Builder, Linear
+from ftdrl.limits import EQUALITY_TOLERANCE
+
+
+def _guarded(decompose: Callable[[Array], Any], matrices: Array) -> list[Array]:
+    """LAPACK refuses a whole batch for one NaN. Here only that matrix's results are NaN."""
+    finite = np.isfinite(matrices).all(axis=(-2, -1))
+    parts = list(decompose(np.where(finite[..., None, None], matrices, 0.0)))
+    for part in parts:
+        part[~finite] = np.nan
+    return parts
+
+
+def eigen(matrices: Array) -> list[Array]:
+    """Values in rising order, and vectors in columns."""
+    return _guarded(np.linalg.eigh, matrices)
+
+
+def singular(matrices: Array) -> list[Array]:
+    return _guarded(lambda finite: np.linalg.svd(finite, full_matrices=False), matrices)
+
+
+def with_spectrum(vectors: Array, values: Array) -> Array:
+    return (vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def frobenius(matrices: Array) -> Array:
+    return lengths(matrices.reshape(*matrices.shape[:-2], -1))
+
+
+def centre_and_radius(box: Box) -> tuple[Array, Array]:
+    """Within the box, no eigenvalue or singular value is further than the radius from the centre's."""
+    return (box.low + box.high) / 2, frobenius(box.high - box.low) / 2
+
+
+class MatrixAtom(Atom):
+    """It is monotone in no entry, so its arguments are affine. A decomposition rounds relative to the whole matrix."""
+
+    def multiplier_sizes(self, multipliers: Array, entries: Array) -> Array:
+        return np.broadcast_to(frobenius(multipliers)[..., None, None], multipliers.shape)
+
+    def slopes(self, *boxes: Box) -> tuple[Box, ...]:
+        return tuple(between(-np.inf, np.inf, box) for box in boxes)
+
+
+@dataclass(frozen=True)
+class Vanishes(Atom):
+    """Zero where its argument is, and infinite elsewhere: the part of a domain that is an equality."""
+
+    name = "Vanishes"
+    restricted = True
+
+    def value(self, r: Array) -> Array:
+        return np.where(np.abs(r) <= EQUALITY_TOLERANCE, 0.0, np.inf)
+
+    def minorant(self, r: Array) -> Plane:
+        return Plane((np.zeros(r.shape),))
+
+    def range(self, box: Box) -> Box:
+        return between(0.0, 0.0, box)
+
+    def slopes(self, box: Box) -> tuple[Box, ...]:
+        return (between(-np.inf, np.inf, box),)
+
+    def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
+        self.domain(builder, shapes, r)
+        return Linear.constant(np.zeros(r.size))
+
+    def domain(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> None:
+        builder.zero(r)
+
+    def expression(self, r: cp.Expression) -> cp.Expression:
+        return cp.Constant(np.zeros(r.shape))
+
+
+def symmetric_part(matrices: Tree, shape: Shape) -> Tree:
+    return matrices.plus(matrices.take(positions(shape).swapaxes(-1, -2))).scaled(0.5)
+
+
+def of_symmetric(node: cp.Expression, reader: Reading, function: Callable[[Tree], Tree]) -> Tree:
+    """A function of the matrices `node`, with their symmetry as part of its domain."""
+    matrices = reader.read(node)
+    if matrices.branches:
+        raise NotConvex
+    result, skew = function(symmetric_part(matrices, node.shape)), _skew(matrices, node.shape)
+    if not skew.size:
+        return result
+    domain = [Branch(np.zeros((result.size, skew.size)), call) for _, call in Vanishes()(skew).branches]
+    return result._replace(branches=(*result.branches, *domain))
+
+
+def _skew(matrices: Tree, shape: Shape) -> Tree:
+    """The differences across the diagonal, each scaled to one, without those that are only rounding.
+
+    B @ S @ B.T differs from its transpose by noise, which as an equality would cut off real points.
+    """
+    above, below = np.triu_indices(shape[-1], 1)
+    skew = matrices.take(positions(shape)[..., above, below]).plus(-matrices.take(positions(shape)[..., below, above]))
+    offsets = np.where(np.abs(skew.offsets) > EQUALITY_TOLERANCE * np.abs(matrices.offsets).max(), skew.offsets, 0.0)
+    sizes, coefficients = np.zeros(skew.size), None
+    if matrices.matrix is not None:
+        _, columns, values = nonzero_entries(matrices.matrix)
+        noise = np.zeros(matrices.matrix.shape[1])
+        np.maximum.at(noise, columns, EQUALITY_TOLERANCE * np.abs(values))
+        rows, columns, values = nonzero_entries(skew.matrix)
+        real = np.abs(values) > noise[columns]
+        coefficients = from_entries(rows[real], columns[real], values[real], skew.matrix.shape)
+        np.maximum.at(sizes, rows[real], np.abs(values[real]))
+    sizes = np.where(sizes > 0, sizes, np.abs(offsets))
+    kept = np.flatnonzero(sizes)
+    return Tree(skew.size, coefficients, offsets).take(kept).scaled(1 / sizes[kept])

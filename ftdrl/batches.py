@@ -1,0 +1,95 @@
+"""Products of matrices with batches of vectors, and with boxes of them.
+
+Vectors have shape (batch, entries), and a batch of one stands for all. A matrix is shared by the batch, or has a
+leading batch axis of its own if it is dense or diagonal. A float is that multiple of the identity.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ftdrl.arrays import Array, Diagonal, Matrix
+
+_LARGEST = float(np.finfo(float).max)
+
+
+class Box(NamedTuple):
+    """Bounds on each entry of an array."""
+
+    low: Array
+    high: Array
+
+    @property
+    def farthest(self) -> Array:
+        """The largest magnitude."""
+        return np.maximum(-self.low, self.high)
+
+    @property
+    def nearest(self) -> Array:
+        """The least magnitude."""
+        return np.maximum(np.maximum(self.low, -self.high), 0.0)
+
+    def above(self, floor: float) -> "Box":
+        return self if floor == -np.inf else Box(np.maximum(self.low, floor), np.maximum(self.high, floor))
+
+    def known(self) -> "Box":
+        """A bound that is NaN says nothing, and one that has overflowed says less than it seems to."""
+        return Box(np.minimum(np.fmax(self.low, -np.inf), _LARGEST), np.maximum(np.fmin(self.high, np.inf), -_LARGEST))
+
+
+def times(matrix: Matrix, vectors: Array) -> Array:
+    if type(matrix) is np.ndarray:
+        if matrix.ndim == 2:
+            return vectors @ matrix.T
+        if len(vectors) == 1:
+            return (matrix.reshape(-1, matrix.shape[2]) @ vectors[0]).reshape(matrix.shape[:2])
+        return np.einsum("bij,bj->bi", matrix, vectors)
+    if isinstance(matrix, float):
+        return matrix * vectors
+    return matrix.entries * vectors if type(matrix) is Diagonal else (matrix @ vectors.T).T
+
+
+def transposed_times(matrix: Matrix, vectors: Array) -> Array:
+    if type(matrix) is np.ndarray:
+        return vectors @ matrix if matrix.ndim == 2 else np.einsum("bij,bi->bj", matrix, vectors)
+    return times(matrix if isinstance(matrix, float) else matrix.T, vectors)
+
+
+def entrywise(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
+    """A function that keeps zero at zero, applied to each entry."""
+    if type(matrix) is np.ndarray:
+        return function(matrix)
+    if isinstance(matrix, float):
+        return float(function(np.array(matrix)))
+    if type(matrix) is Diagonal:
+        return Diagonal(function(matrix.entries))
+    return sp.csr_array((function(matrix.data), matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+
+
+def signed_parts(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """Two matrices with no negative entry, whose difference is this one."""
+    return entrywise(lambda m: np.maximum(m, 0.0), matrix), entrywise(lambda m: np.maximum(-m, 0.0), matrix)
+
+
+def product_range(matrix: Matrix, box: Box) -> Box:
+    """Bounds on matrix @ v for v in the box. A zero coefficient ignores an infinite side."""
+    rising, falling = signed_parts(matrix)
+    no_low, no_high = ~np.isfinite(box.low), ~np.isfinite(box.high)
+    low, high = np.where(no_low, 0.0, box.low), np.where(no_high, 0.0, box.high)
+    least, most = times(rising, low) - times(falling, high), times(rising, high) - times(falling, low)
+    if no_low.any() or no_high.any():
+        least = np.where(times(rising, no_low * 1.0) + times(falling, no_high * 1.0) > 0, -np.inf, least)
+        most = np.where(times(rising, no_high * 1.0) + times(falling, no_low * 1.0) > 0, np.inf, most)
+    return Box(least, most).known()
+
+
+def lengths(vectors: Array, order: float = 2.0) -> Array:
+    """The norm along the last axis. Dividing by the largest entry first keeps powers from overflowing."""
+    size = np.abs(vectors)
+    largest = size.max(axis=-1, initial=0.0)
+    if order == np.inf:
+        return largest
+    scale = np.where((largest > 0) & (largest < np.inf), largest, 1.0)
+    return scale * ((size / scale[..., None]) ** order).sum(axis=-1) ** (1 / order)
