@@ -10,6 +10,7 @@ from .geometry import Entropic as Entropic
 from .geometry import Euclidean as Euclidean
 from .geometry import Geometry as Geometry
 from .geometry import PNorm as PNorm
+from .guarantees.verdicts import Check as Check
 from .learners import DMD as DMD
 from .learners import DMDRSC as DMDRSC
 from .learners import DOGD as DOGD
@@ -21,9 +22,9 @@ from .learners import SDMDRSC as SDMDRSC
 from .learners import Doubling as Doubling
 from .learners import Learner as Learner
 from .learners import LinearisedFTDRL as LinearisedFTDRL
-from .learners import load_learner as load_learner
-from .learners.errors import Errors as Errors
+from .learners.error_models import Errors as Errors
 from .learners.feedback import subgradient as subgradient
+from .learners.saving import load_learner as load_learner
 from .learners.step import Step as Step
 from .learners.tolerance import Decay as Decay
 from .learners.tolerance import TheoremRho as TheoremRho
@@ -32,7 +33,6 @@ from .losses.scalar import ScalarLoss as ScalarLoss
 from .result import Result as Result
 from .result import run as run
 from .runs.problem import Problem as Problem
-from .runs.verdicts import Check as Check
 from .solvers.certificate import Certificate as Certificate
 from .studies.study import Study as Study
 from .studies.study import study as study

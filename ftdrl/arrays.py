@@ -7,8 +7,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.storage.codec import storable
-
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
 # Up to this many columns, dense arrays beat sparse ones even when they hold mostly zeros.
@@ -19,7 +17,6 @@ Array: TypeAlias = np.ndarray
 Matrix: TypeAlias = Any
 
 
-@storable
 @dataclass(frozen=True)
 class Diagonal:
     """A square diagonal matrix: the rows of a penalty that acts on each coordinate."""

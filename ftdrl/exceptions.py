@@ -15,3 +15,6 @@ class CertificationError(FtdrlError):
 
 class FtdrlWarning(UserWarning):
     """A missed tolerance, an infinite loss, or input that is probably not what was meant."""
+
+
+NOT_FINITE = "its data holds NaN or infinity; clean or drop that value"

@@ -13,16 +13,14 @@ import numpy as np
 from ftdrl import arguments
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError
+from ftdrl.guarantees.lemmas import lemma_checks
+from ftdrl.guarantees.setting import Setting
+from ftdrl.guarantees.verdicts import Check, regret_check
 from ftdrl.learners.base import Learner
 from ftdrl.reports.summary import run_text
 from ftdrl.runs import hindsight
-from ftdrl.runs.bounds import derived_bound
 from ftdrl.runs.findings import Findings
-from ftdrl.runs.lemmas import lemma_checks
 from ftdrl.runs.play import Replay, warn_of_infinite_losses
-from ftdrl.runs.setting import Method, Setting
-from ftdrl.runs.theorems import theorem_bound
-from ftdrl.runs.verdicts import Check, regret_check
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,7 +51,8 @@ def run(learner: Learner, losses: Iterable[Any], delays: Any, *, progress: bool 
     trace, geometry = replay.trace(), learner.geometry
     warn_of_infinite_losses(trace.losses)
     best = hindsight.best_point(geometry, replay.losses, trace.decisions[-1])
-    setting = Setting(Method.of(learner), geometry, replay.losses, trace, best.x)
+    setting = Setting.of(learner.method, learner.guarantee, geometry, replay.losses, trace, best.x)
+    derived, theorem = setting.bounds()
     findings = Findings(
         method=setting.method,
         geometry=repr(geometry),
@@ -62,8 +61,8 @@ def run(learner: Learner, losses: Iterable[Any], delays: Any, *, progress: bool 
         comparator=best.x.copy(),
         comparator_losses=np.array([loss.value(best.x, geometry.potential) for loss in replay.losses]),
         comparator_bracket=(best.certificate.lower, best.certificate.upper),
-        derived=derived_bound(setting),
-        theorem=theorem_bound(setting),
+        derived=derived,
+        theorem=theorem,
     )
     return Result(findings, setting)
 

@@ -1,1 +1,1 @@
-"""Conic programs: building them from cvxpy, solving them with Clarabel, and bounding them by duality."""
+"""Conic programs: building them, solving them with Clarabel, and bounding them by duality."""

@@ -1,4 +1,4 @@
-"""The dual of each cone that cvxpy gives Clarabel. Every method takes one cone a row."""
+"""The dual of each cone that Clarabel is given. Every method takes one cone a row."""
 
 import math
 from abc import ABC, abstractmethod
@@ -117,20 +117,19 @@ class Exponential(Cone):
 
 @dataclass(frozen=True)
 class Power(Cone):
-    """Dual: prod (u_i / weights_i) ** weights_i >= |w|, with w last."""
+    """Dual: (u / share) ** share * (v / (1 - share)) ** (1 - share) >= |w|."""
 
-    weights: tuple[float, ...]
+    share: float
+
+    @property
+    def weights(self) -> Array:
+        return np.array([self.share, 1 - self.share])
 
     def for_clarabel(self) -> Any:
-        if self.size == 3:
-            return clarabel.PowerConeT(self.weights[0])
-        # Clarabel panics unless its own running sum comes to exactly 1.
-        leading = list(self.weights[:-1])
-        return clarabel.GenPowerConeT([*leading, 1.0 - float(np.cumsum(leading)[-1])], 1)
+        return clarabel.PowerConeT(self.share)
 
     def _mean(self, z: Array) -> Array:
-        weights = np.array(self.weights)
-        return np.exp(np.log(z[:, :-1] / weights) @ weights)
+        return np.exp(np.log(z[:, :-1] / self.weights) @ self.weights)
 
     def margin(self, z: Array) -> Array:
         return np.where((z[:, :-1] > 0).all(axis=1), self._mean(z) - np.abs(z[:, -1]), -1.0)
@@ -142,7 +141,7 @@ class Power(Cone):
         return moved
 
     def frame(self, z: Array) -> Frame:
-        weights, last = np.array(self.weights), self.size - 1
+        weights, last = self.weights, self.size - 1
         margin, base = self.margin(z)[:, None], np.arange(last)
         width = np.sqrt(margin / (margin + self._mean(z)[:, None] * weights * (1 - weights)))
         rows = np.concatenate([np.arange(self.size), base, np.full(self.size, last)])

@@ -18,12 +18,12 @@ _INWARD_DEPTHS = (1e-13, 1e-11, 1e-9, 1e-6)
 
 
 class DualBound(NamedTuple):
-    """The objective is at least intercept + slope'x, up to EPS * depth * (size + gain * |x|) of rounding."""
+    """The objective is at least intercept + slope'x, up to EPS * depth * (size + slope_size * |x|) of rounding."""
 
     intercept: float
     slope: Array
     size: float
-    gain: float
+    slope_size: float
     depth: float
     dual: Array
 
@@ -84,7 +84,7 @@ class Duality:
             intercept=float(program.constants.sum() - products.sum() - quadratic - charge),
             slope=residual[: program.dim] * kept,
             size=float(total + quadratic),
-            gain=norm(size[: program.dim] * kept),
+            slope_size=norm(size[: program.dim] * kept),
             depth=rounding_depth(dual.size) + rounding_depth(program.dim),
             dual=dual,
         )

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from ftdrl.arrays import Array
-from ftdrl.conic import cones
 from ftdrl.conic.cones import Cone
 
 
@@ -41,35 +39,6 @@ class Block:
     def scaled(self, weight: float) -> "Block":
         curvature = None if self.curvature is None else weight * self.curvature
         return replace(self, cost=weight * self.cost, constant=weight * self.constant, curvature=curvature)
-
-
-def compile_block(x: cp.Variable, objective: cp.Expression, constraints: Sequence[cp.Constraint] = ()) -> Block:
-    """Canonicalise with cvxpy. `x` must have no attributes, or cvxpy would substitute another variable."""
-    problem = cp.Problem(cp.Minimize(objective + 0 * x[0]), list(constraints))
-    data, _, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={"use_quad_obj": False})
-    cost, start, dims = data["c"], data["param_prob"].var_id_to_col[x.id], data["dims"]
-    position = np.arange(cost.size)
-    order = np.concatenate([position[start : start + x.size], position[:start], position[start + x.size :]])
-    matrix = sp.coo_array(data["A"])
-    matrix.eliminate_zeros()
-    layout: list[Cone] = [
-        cones.Zero(dims.zero),
-        cones.Nonnegative(dims.nonneg),
-        *(cones.SecondOrder(size) for size in dims.soc),
-        *(cones.Semidefinite(side * (side + 1) // 2) for side in dims.psd),
-        *[cones.Exponential(3)] * dims.exp,
-        *(cones.Power(3, (float(alpha), 1 - float(alpha))) for alpha in dims.p3d),
-        *(cones.Power(len(weights) + 1, tuple(map(float, weights))) for weights in dims.pnd),
-    ]
-    return Block(
-        cost=cost[order],
-        constant=float(np.sum(inverse[-1]["offset"])),
-        rows=matrix.row.astype(int),
-        columns=np.argsort(order)[matrix.col],
-        values=matrix.data,
-        rhs=np.array(data["b"], dtype=float),
-        cones=tuple(cone for cone in layout if cone.size),
-    )
 
 
 class Program:

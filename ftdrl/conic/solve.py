@@ -13,7 +13,6 @@ import scipy.sparse as sp
 
 from ftdrl.arrays import Array
 from ftdrl.conic.program import Program
-from ftdrl.storage.codec import storable
 
 # Settings to try in turn when the usual ones stall.
 RESCUES: tuple[Mapping[str, Any], ...] = (
@@ -33,7 +32,6 @@ _USUAL = {
 }
 
 
-@storable
 class Outcome(Enum):
     SOLVED = auto()
     STALLED = auto()

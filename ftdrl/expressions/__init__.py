@@ -1,1 +1,1 @@
-"""Reading cvxpy expressions without keeping or touching the user's objects."""
+"""Whole expressions: reading them from cvxpy, then evaluating, bounding and compiling them atom by atom."""

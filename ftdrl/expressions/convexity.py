@@ -1,28 +1,41 @@
-"""Explains why an expression is not convex by cvxpy's rules."""
+"""The DCP rules, entry by entry. Monotonicity comes from each atom's slopes over the range of its arguments."""
 
-import cvxpy as cp
+import itertools
+import math
 
-from ftdrl.exceptions import InvalidLoss
-from ftdrl.expressions.naming import describe
+import numpy as np
 
-_REMEDIES = {
-    "log": "write log(1 + exp(z)) as cp.logistic(z), and log(sum(exp(z))) as cp.log_sum_exp(z)",
-    "log1p": "write log1p(exp(z)) as cp.logistic(z)",
-    "Power": "write sqrt(sum of squares) as cp.norm(z), and square only what is affine or has a known sign",
-    "multiply": "write z * z as cp.square(z), and z * log(z) as -cp.entr(z)",
-    "MulExpression": "write z @ z as cp.sum_squares(z), and z @ P @ z as cp.quad_form(z, P)",
-    "DivExpression": "write 1 / z as cp.inv_pos(z), and z**2 / y as cp.quad_over_lin(z, y)",
-}
+from ftdrl.arrays import Array, nonzero_entries
+from ftdrl.atoms.rules import NotConvex
+from ftdrl.atoms.tree import Call, Tree
+from ftdrl.expressions.ranges import Ranges
 
 
-def require_convex(expression: cp.Expression) -> None:
-    if expression.is_convex():
-        return
-    culprit = expression
-    while (inner := next((arg for arg in culprit.args if not arg.is_dcp()), None)) is not None:
-        culprit = inner
-    if culprit.is_dcp():
-        raise InvalidLoss(f"{describe(culprit)} is concave, not convex; a gain becomes a loss with a minus sign")
-    name = type(culprit).__name__.removesuffix("Approx")
-    remedy = _REMEDIES.get(name, "rewrite it with atoms whose curvature cvxpy can prove")
-    raise InvalidLoss(f"{describe(culprit)} is not convex by the DCP rules; {remedy}")
+class OutsideDomain(Exception):
+    """A convex argument may be below an atom's domain. What is left is not convex, and cvxpy solves something else."""
+
+
+def concave_call(tree: Tree) -> Call | None:
+    """A call that has a negative weight."""
+    return next((branch.call for branch in tree.branches if (nonzero_entries(branch.matrix)[2] < 0).any()), None)
+
+
+def require_composable(call: Call, ranges: Ranges) -> None:
+    boxes = ranges.of_arguments(call)
+    floors = itertools.chain(call.atom.floors(), itertools.repeat(-math.inf))
+    for arg, box, slopes, floor in zip(call.args, boxes, call.atom.slopes(*boxes), floors):
+        convex, concave = _curved_entries(arg)
+        least, greatest = (np.broadcast_to(side, box.low.shape).ravel() for side in slopes)
+        if not ((least[convex] >= 0).all() and (greatest[concave] <= 0).all()):
+            raise NotConvex
+        if not (box.low.ravel()[convex] >= floor).all():
+            raise OutsideDomain
+
+
+def _curved_entries(tree: Tree) -> tuple[Array, Array]:
+    """Which entries have a convex part, and which a concave one."""
+    convex, concave = np.zeros((2, tree.size), dtype=bool)
+    for branch in tree.branches:
+        rows, _, weights = nonzero_entries(branch.matrix)
+        convex[rows[~(weights < 0)]] = concave[rows[~(weights > 0)]] = True
+    return convex, concave

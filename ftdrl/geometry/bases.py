@@ -8,8 +8,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import EPS, TINY, Array, Diagonal, Matrix, dual_order, norm
-from ftdrl.storage.codec import storable
+from ftdrl.arrays import EPS, TINY, Array, Diagonal, Matrix, dual_order, exact_reciprocal, norm
+from ftdrl.atoms.norms import Norm
+from ftdrl.batches import lengths
+from ftdrl.conic.builder import Builder, Linear
+from ftdrl.conic.program import Block
 
 # Points are kept this far inside a ball, so that any sound way of computing their norm agrees.
 INSIDE = 1 - 8 * EPS
@@ -22,8 +25,7 @@ def row_norms(matrix: Matrix, order: float) -> Array:
         return np.array([norm(row, order) if row.size else 0.0 for row in np.split(matrix.data, matrix.indptr[1:-1])])
     if len(matrix) == 1:
         return np.array([norm(matrix[0], order)])
-    largest = np.abs(matrix).max(axis=1) + TINY
-    return largest * np.linalg.norm(matrix / largest[:, None], order, axis=1)
+    return lengths(matrix, order)
 
 
 def norm_gradient(vector: Array, order: float) -> tuple[Array, float]:
@@ -34,7 +36,6 @@ def norm_gradient(vector: Array, order: float) -> tuple[Array, float]:
     return np.copysign((np.abs(vector) / length) ** (order - 1), vector), length
 
 
-@storable
 @dataclass(frozen=True)
 class Ball:
     """The ball of a p-norm, 1 < p <= 2. An infinite radius gives all of space."""
@@ -51,6 +52,25 @@ class Ball:
         if self.radius == math.inf:
             return []
         return [(cp.norm(x) if self.order == 2 else cp.pnorm(x, self.order, approx=False)) <= self.radius]
+
+    def slack_form(self, builder: Builder) -> Linear:
+        """The radius less the norm. The cones hold x in units of the radius, however large or small that is."""
+        if self.radius == math.inf:
+            return Linear.constant(np.array([math.inf]))
+        length = Norm(self.order).epigraph(builder, ((self.dim,),), builder.x * self._unit)
+        return length * (-1 / self._unit) + self.radius
+
+    @property
+    def _unit(self) -> float:
+        return float(exact_reciprocal(np.array(self.radius)))
+
+    def block(self) -> Block:
+        builder = Builder(self.dim)
+        if self.radius < math.inf and self.order == 2:
+            builder.second_order(Linear.constant(np.array([self.radius * self._unit])), builder.x * self._unit)
+        elif self.radius < math.inf:
+            builder.nonnegative(self.slack_form(builder) * self._unit)
+        return builder.block()
 
     def contains(self, x: Array) -> bool:
         return norm(x, self.order) <= self.radius * (1 - 4 * EPS)
@@ -70,8 +90,8 @@ class Ball:
 
     def span(self, matrix: Matrix) -> tuple[Array, Array]:
         """The least and greatest value of each row on the set."""
-        lengths = row_norms(matrix, dual_order(self.order))
-        reach = lengths * self.radius if self.radius < math.inf else np.where(lengths > 0, math.inf, 0.0)
+        norms = row_norms(matrix, dual_order(self.order))
+        reach = norms * self.radius if self.radius < math.inf else np.where(norms > 0, math.inf, 0.0)
         return -reach, reach
 
     def project(self, x: Array) -> Array:
@@ -109,7 +129,6 @@ def _shrink_to_unit(target: Array, order: float) -> Array:
     return y
 
 
-@storable
 @dataclass(frozen=True)
 class Simplex:
     """Entries of at least `floor` that sum to one."""
@@ -131,6 +150,12 @@ class Simplex:
 
     def constraints(self, x: cp.Variable) -> list[cp.Constraint]:
         return [cp.sum(x) == 1, x >= self.floor]
+
+    def block(self) -> Block:
+        builder = Builder(self.dim)
+        builder.zero(builder.x.sums(self.dim) - 1.0)
+        builder.nonnegative(builder.x - self.floor)
+        return builder.block()
 
     def contains(self, x: Array) -> bool:
         return bool(x.min() >= self.floor and abs(x.sum() - 1) <= 1e-13)

@@ -8,19 +8,17 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, SOC, Equality, ExpCone, Inequality, NonNeg, NonPos, PowCone3D, Zero
 
-from ftdrl.arrays import Array, Matrix, stored_entries, to_sparse
-from ftdrl.conic.formula import Formula, signed
-from ftdrl.exceptions import FtdrlError, InvalidLoss
-from ftdrl.expressions.affine import read_affine
-from ftdrl.expressions.coefficients import require_finite
-from ftdrl.expressions.convexity import require_convex
-from ftdrl.expressions.tree import Scope, build, freeze
-from ftdrl.storage.codec import storable
+from ftdrl.arrays import Array, Matrix, canonical, to_sparse
+from ftdrl.atoms.tree import Tree
+from ftdrl.conic.builder import Builder, Linear
+from ftdrl.exceptions import NOT_FINITE, FtdrlError, InvalidLoss
+from ftdrl.expressions.formula import Formula
+from ftdrl.expressions.ranges import span_of_orthant
+from ftdrl.expressions.reader import Reader, too_deep
 
 _SUPPORTED_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
 
 
-@storable
 @dataclass(frozen=True)
 class Constraints:
     """lower <= x <= upper, rows @ x <= limits, equalities @ x = levels, and each curved formula <= 0."""
@@ -36,6 +34,11 @@ class Constraints:
     def __bool__(self) -> bool:
         bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
         return bool(bounded or self.limits.size or self.levels.size or self.curved)
+
+    def slack_forms(self, builder: Builder, lower: Array) -> Linear:
+        """Above `lower`, below `upper`, the rows, then the curved. A bound that is missing has an infinite offset."""
+        linear = [builder.x - lower, -builder.x + self.upper, -builder.x.after(self.rows) + self.limits]
+        return Linear.joined([*linear, *(-formula.epigraph(builder) for formula in self.curved)])
 
     def written_in(self, x: cp.Variable) -> list[cp.Constraint]:
         low, high = np.flatnonzero(np.isfinite(self.lower)), np.flatnonzero(np.isfinite(self.upper))
@@ -55,37 +58,61 @@ def variable_sign(x: cp.Variable) -> int:
     return 1 if x.is_nonneg() else -1 if x.is_nonpos() else 0
 
 
-def read_constraints(x: cp.Variable, constraints: Iterable[cp.Constraint]) -> Constraints:
-    dim, sign = x.size, variable_sign(x)
+def reader_for(x: cp.Variable) -> Reader:
+    """For what defines X, where only the variable's declared sign is known."""
+    return Reader(x, x.size, span_of_orthant(variable_sign(x)))
+
+
+def read_constraints(
+    x: cp.Variable, constraints: Iterable[cp.Constraint], implied: Iterable[tuple[Tree, bool]] = ()
+) -> Constraints:
+    """`implied` are affine trees that are <= 0 too, or = 0 where the flag is set."""
     lower, upper = _attribute_bounds(x)
     rows: list[tuple[Array, float]] = []
     equalities: list[tuple[Array, float]] = []
-    curved = []
+    curved: list[Formula] = []
+
+    def add_linear(tree: Tree, is_equality: bool) -> None:
+        matrix = canonical(to_sparse((tree.size, x.size) if tree.matrix is None else tree.matrix))
+        limits = -tree.offsets
+        if not (np.isfinite(matrix.data).all() and np.isfinite(limits[is_equality | (limits != math.inf)]).all()):
+            raise InvalidLoss(NOT_FINITE)
+        if is_equality:
+            equalities.extend(zip(matrix.toarray(), limits))
+        else:
+            rows.extend(_take_bounds(matrix, limits, lower, upper))
+
+    def add(expression: cp.Expression, is_equality: bool) -> None:
+        reader = reader_for(x)
+        tree = reader.read(expression)
+        if not tree.branches:
+            return add_linear(tree, is_equality)
+        if is_equality:
+            raise InvalidLoss("an equality must be affine on both sides")
+        # An entry with an infinite limit holds wherever it is defined.
+        unlimited = tree.offsets == -math.inf
+        if unlimited.any():
+            tree = tree._replace(offset=np.where(unlimited, 0.0, tree.offsets)).scaled(1.0 * ~unlimited)
+            tree = tree.shifted(-1.0 * unlimited)
+        curved.append(reader.convex(tree))
+        for part, vanishes in curved[-1].linear_domain():
+            if vanishes:
+                add_linear(part, True)
+
     listed = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
     for number, constraint in enumerate(listed, start=1):
         try:
-            for expression, is_equality in _normal_form(constraint):
-                affine = read_affine(expression, Scope(x, dim))
-                if affine is None:
-                    tree = freeze(expression, Scope(x, dim))
-                    if is_equality:
-                        raise InvalidLoss("an equality must be affine on both sides")
-                    require_convex(build(tree, signed(x, sign)))
-                    curved.append(Formula(tree, dim, sign))
-                    continue
-                matrix = to_sparse((expression.size, dim) if affine.matrix is None else affine.matrix)
-                limits = -affine.offsets(expression.size)
-                require_finite(stored_entries(matrix))
-                require_finite(limits if is_equality else limits[limits != math.inf])
-                if is_equality:
-                    equalities += zip(matrix.toarray(), limits)
-                else:
-                    rows += _take_bounds(matrix, limits, lower, upper)
-        except InvalidLoss as error:
-            raise FtdrlError(f"Constraint {number} cannot be used: {error}.") from None
+            with np.errstate(all="ignore"):
+                for expression, is_equality in _normal_form(constraint):
+                    add(expression, is_equality)
+        except (InvalidLoss, RecursionError) as error:
+            reason = error if isinstance(error, InvalidLoss) else too_deep()
+            raise FtdrlError(f"Constraint {number} cannot be used: {reason}.") from None
+    for tree, is_equality in implied:
+        add_linear(tree, is_equality)
     for index in np.flatnonzero(lower == upper):
-        equalities.append(((np.arange(dim) == index) * 1.0, lower[index]))
-    return Constraints(lower, upper, *_stacked(rows, dim), *_stacked(equalities, dim), tuple(curved))
+        equalities.append(((np.arange(x.size) == index) * 1.0, lower[index]))
+    return Constraints(lower, upper, *_stacked(rows, x.size), *_stacked(equalities, x.size), tuple(curved))
 
 
 def _stacked(pairs: list[tuple[Array, float]], dim: int) -> tuple[Array, Array]:
@@ -129,10 +156,11 @@ def _normal_form(constraint: cp.Constraint) -> Iterator[tuple[cp.Expression, boo
     elif isinstance(constraint, NonNeg):
         yield -constraint.expr, False
     elif isinstance(constraint, PSD):
-        yield cp.lambda_max(-(constraint.expr + constraint.expr.T) / 2), False
+        yield cp.lambda_max(-(constraint.expr + cp.swapaxes(constraint.expr, -1, -2)) / 2), False
     elif isinstance(constraint, SOC):
         limit, vectors = constraint.args
-        yield cp.norm(vectors, 2, axis=constraint.axis if vectors.ndim == 2 else None) - limit, False
+        norms = cp.pnorm(vectors, 2, axis=constraint.axis if vectors.ndim >= 2 else None)
+        yield norms - cp.reshape(limit, norms.shape, order="F"), False
     elif isinstance(constraint, ExpCone):
         first, second, third = constraint.args
         yield first + cp.rel_entr(second, third), False

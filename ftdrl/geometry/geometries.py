@@ -9,23 +9,18 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Inequality
 
 from ftdrl import arguments, arrays
-from ftdrl.conic.formula import Formula
 from ftdrl.exceptions import FtdrlError, InvalidLoss
-from ftdrl.expressions.convexity import require_convex
-from ftdrl.expressions.tape import domains_within
-from ftdrl.expressions.tree import Scope, freeze
+from ftdrl.expressions.reader import Reader, too_deep
 from ftdrl.geometry.bases import Ball, Simplex
-from ftdrl.geometry.constraints import read_constraints, variable_sign
+from ftdrl.geometry.constraints import Constraints, read_constraints, reader_for, variable_sign
+from ftdrl.geometry.extent import Extent
 from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm, Potential, Projection, Symbolic
 from ftdrl.geometry.region import Region
 from ftdrl.limits import MAX_DIMENSION
-from ftdrl.storage.codec import storable
 
 
-@storable
 class Geometry:
     """A regulariser of your own, on the set that `constraints` define.
 
@@ -45,39 +40,40 @@ class Geometry:
         norm: float | str = 2,
         constraints: Iterable[cp.Constraint] = (),
     ) -> None:
-        dim = _dimension(x)
+        _dimension(x)
         order = math.inf if norm == "inf" else norm
         if not isinstance(order, Real) or not float(order) >= 1:
             raise FtdrlError(f"norm must be the order of a p-norm, from 1 to infinity, not {norm!r}.")
         if not isinstance(psi, cp.Expression) or psi.size != 1:
             raise FtdrlError("psi must be a scalar cvxpy expression in x.")
         try:
-            formula = Formula(freeze(psi, Scope(x, dim)), dim, variable_sign(x))
-            require_convex(formula.expression)
-        except InvalidLoss as error:
-            raise FtdrlError(f"psi cannot be used: {error}.") from None
+            formula = reader_for(x).formula(psi)
+        except (InvalidLoss, RecursionError) as error:
+            raise FtdrlError(
+                f"psi cannot be used: {error if isinstance(error, InvalidLoss) else too_deep()}."
+            ) from None
         # psi's domain is part of X. Where it is linear, it joins the constraints, and so can bound X.
-        rules = domains_within(formula.written_in(x))
-        linear = [rule for rule in rules if isinstance(rule, Inequality) and rule.expr.is_affine()]
-        stated = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
-        domain = formula if len(linear) < len(rules) else None
-        self._define(x, Symbolic(formula), arguments.positive("sigma", sigma), float(order), stated + linear, domain)
+        extra = read_constraints(x, constraints, formula.linear_domain())
+        self._define(x, Symbolic(formula), arguments.positive("sigma", sigma), float(order), extra)
         self._refute_sigma()
 
-    def _define(
-        self,
-        x: cp.Variable,
-        potential: Potential,
-        sigma: float,
-        order: float,
-        constraints: Iterable[cp.Constraint],
-        domain: Formula | None = None,
-    ) -> None:
+    def _define(self, x: cp.Variable, potential: Potential, sigma: float, order: float, extra: Constraints) -> None:
         self.x, self.dim, self.sign = x, x.size, 1 if isinstance(potential, Entropy) else variable_sign(x)
         self.potential, self.sigma = potential, sigma
         self.norm, self.dual_norm = order, arrays.dual_order(order)
-        self.region = Region(potential.base, read_constraints(x, constraints), domain)
+        domain = potential.formula if isinstance(potential, Symbolic) and potential.formula.has_curved_domain else None
+        self.region = Region(potential.base, extra, domain)
         self._bound_to: cp.Variable | None = x
+
+    @classmethod
+    def restored(cls, potential: Potential, sigma: float, order: float, extra: Constraints, sign: int) -> "Geometry":
+        """From its stored parts. It takes losses in any variable that fits."""
+        geometry = object.__new__(cls)
+        geometry._define(
+            cp.Variable(potential.base.dim, nonneg=sign > 0, nonpos=sign < 0), potential, sigma, order, extra
+        )
+        geometry._bound_to = None
+        return geometry
 
     def _refute_sigma(self) -> None:
         """Sampling cannot prove sigma, but it can catch a wrong one."""
@@ -93,7 +89,8 @@ class Geometry:
 
     def __getstate__(self) -> dict[str, Any]:
         # A variable's id means nothing in another process, so a copy takes losses in any variable that fits.
-        return {name: value for name, value in vars(self).items() if name not in ("x", "psi")} | {"_bound_to": None}
+        kept = ("dim", "sign", "potential", "sigma", "norm", "dual_norm", "region")
+        return {name: getattr(self, name) for name in kept} | {"_bound_to": None}
 
     @cached_property
     def x(self) -> cp.Variable:
@@ -111,9 +108,13 @@ class Geometry:
         return self.region.constraints(self.x)
 
     @cached_property
+    def extent(self) -> Extent:
+        return Extent(self.region)
+
+    @cached_property
     def radius(self) -> float:
         """R, a proven bound on the norm of the points of X. Infinite if none is known."""
-        return self.region.radius(self.norm)
+        return self.extent.radius(self.norm)
 
     @cached_property
     def psi_range(self) -> float:
@@ -132,8 +133,9 @@ class Geometry:
         euclidean = isinstance(self.potential, HalfSquaredNorm) and (self.potential.order == 2 or self.dim == 1)
         return 1.0 if euclidean else math.inf
 
-    def scope(self) -> Scope:
-        return Scope(self._bound_to, self.dim)
+    def reader(self) -> Reader:
+        """For one loss."""
+        return Reader(self._bound_to, self.dim, self.extent.span)
 
     def euclidean(self) -> "Geometry":
         """The same X with psi = half the squared 2-norm."""
@@ -157,15 +159,13 @@ class Geometry:
         return f"{type(self).__name__}({', '.join(parts + ['constrained'] * bool(self.region.extra))})"
 
 
-@storable
 class Euclidean(Geometry):
     """psi = half the squared 2-norm, on the ball of `radius` or on all of space, cut by `constraints`."""
 
     def __init__(self, x: cp.Variable, radius: float | None = None, constraints: Iterable[cp.Constraint] = ()) -> None:
-        self._define(x, HalfSquaredNorm(_ball(x, 2.0, radius)), 1.0, 2.0, constraints)
+        self._define(x, HalfSquaredNorm(_ball(x, 2.0, radius)), 1.0, 2.0, read_constraints(x, constraints))
 
 
-@storable
 class PNorm(Geometry):
     """psi = half the squared p-norm, 1 < p <= 2, on the p-ball of `radius` or on all of space."""
 
@@ -177,10 +177,11 @@ class PNorm(Geometry):
                 f"p must be above 1 and at most 2, not {p!r}: psi is not strongly convex otherwise. "
                 "Near the 1-norm, try p = 1 + 1/ln n, or Entropic."
             )
-        self._define(x, HalfSquaredNorm(_ball(x, float(p), radius)), float(p) - 1, float(p), constraints)
+        self._define(
+            x, HalfSquaredNorm(_ball(x, float(p), radius)), float(p) - 1, float(p), read_constraints(x, constraints)
+        )
 
 
-@storable
 class Entropic(Geometry):
     """psi = sum x ln x + ln n, on the simplex with every entry at least `floor`, cut by `constraints`."""
 
@@ -188,7 +189,7 @@ class Entropic(Geometry):
         dim, floor = _dimension(x), arguments.positive("floor", floor, or_zero=True)
         if floor * dim >= 1:
             raise FtdrlError(f"floor must be below 1/n = {1 / dim:g}, or X is empty or one point; not {floor:g}.")
-        self._define(x, Entropy(Simplex(dim, floor)), 1.0, 1.0, constraints)
+        self._define(x, Entropy(Simplex(dim, floor)), 1.0, 1.0, read_constraints(x, constraints))
 
 
 def _ball(x: cp.Variable, order: float, radius: float | None) -> Ball:

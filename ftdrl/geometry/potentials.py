@@ -10,11 +10,11 @@ import numpy as np
 from scipy.special import xlogy
 
 from ftdrl.arrays import TINY, Array, dual_order, norm
-from ftdrl.conic.formula import Formula
-from ftdrl.conic.program import Block, compile_block
-from ftdrl.expressions.tree import build
+from ftdrl.conic.program import Block
+from ftdrl.exceptions import InvalidLoss
+from ftdrl.expressions.formula import Formula
+from ftdrl.expressions.reader import Reader
 from ftdrl.geometry.bases import INSIDE, Ball, Base, Simplex, norm_gradient
-from ftdrl.storage.codec import storable
 
 
 class Jacobian(NamedTuple):
@@ -66,6 +66,10 @@ class Potential(ABC):
     @abstractmethod
     def block(self) -> Block: ...
 
+    def size(self, x: Array, value: float) -> float:
+        """The magnitude of the terms in psi's `value` at x, besides `hidden_size`."""
+        return abs(value)
+
     def divergence(self, u: Array, x: Array) -> float:
         return max(0.0, self.value(u) - self.value(x) - float(self.gradient(x) @ (u - x)))
 
@@ -92,7 +96,6 @@ class ClosedForm(Potential):
         return Mirrored(x, gradient, float(theta.dot(x)) - value, conjugate, float(gradient.dot(x)) - value, size)
 
 
-@storable
 class HalfSquaredNorm(ClosedForm):
     """Half the squared norm of a ball, on that ball."""
 
@@ -161,10 +164,9 @@ def _norm_block(dim: int, order: float) -> Block:
     if order == 2:
         return Block(np.zeros(dim), curvature=np.ones(dim))
     x = cp.Variable(dim)
-    return compile_block(x, HalfSquaredNorm(Ball(dim, order)).expression(x))
+    return Reader(x, dim).formula(HalfSquaredNorm(Ball(dim, order)).expression(x)).block
 
 
-@storable
 class Projection(HalfSquaredNorm):
     """Half the squared 2-norm on any base set, whose mirror map is the Euclidean projection."""
 
@@ -194,7 +196,6 @@ class Projection(HalfSquaredNorm):
         return Jacobian(1.0)  # The projection's Lipschitz bound. Only linear objectives use this potential.
 
 
-@storable
 class Entropy(ClosedForm):
     """sum x ln x + ln n on a simplex. Mirror coordinates are log-weights, so underflow loses nothing."""
 
@@ -252,10 +253,9 @@ class Entropy(ClosedForm):
 @cache
 def _entropy_block(dim: int) -> Block:
     x = cp.Variable(dim)
-    return compile_block(x, Entropy(Simplex(dim)).expression(x))
+    return Reader(x, dim).formula(Entropy(Simplex(dim)).expression(x)).block
 
 
-@storable
 class Symbolic(Potential):
     """A user's psi. It has no closed forms, so every step takes the general path."""
 
@@ -266,10 +266,16 @@ class Symbolic(Potential):
         return self.formula.value(x)
 
     def gradient(self, x: Array) -> Array:
-        return self.formula.subgradient(x)
+        gradient = self.formula.subgradient(x)
+        if not np.isfinite(gradient).all():
+            raise InvalidLoss("psi has no gradient at the decision; keep X off the edge of psi's domain")
+        return gradient
+
+    def size(self, x: Array, value: float) -> float:
+        return self.formula.measure(x).size
 
     def expression(self, x: cp.Variable) -> cp.Expression:
-        return build(self.formula.tree, x)
+        return cp.sum(self.formula.written_in(x))
 
     def block(self) -> Block:
         return self.formula.block

@@ -1,22 +1,16 @@
 """The online algorithms. They say which objective each round minimises, and leave the numerics to the solvers."""
 
-# Importing every learner registers it as storable, so any saved one can be loaded.
-from ftdrl.learners.base import Learner, load_learner
+from ftdrl.learners.base import Learner
 from ftdrl.learners.doubling import Doubling
 from ftdrl.learners.leader import FTDL, FTDRL, LinearisedFTDRL
 from ftdrl.learners.mirror import DMD, DMDRSC, DOGD, DOGDSC, SDMD, SDMDRSC
 
+# By the name under which runs and learners are stored.
+ALGORITHMS: dict[str, type[Learner]] = {
+    cls.name: cls for cls in (FTDRL, LinearisedFTDRL, FTDL, DMD, DMDRSC, SDMD, SDMDRSC, DOGD, DOGDSC)
+}
+
 __all__ = [
-    "DMD",
-    "DMDRSC",
-    "DOGD",
-    "DOGDSC",
-    "FTDL",
-    "FTDRL",
-    "SDMD",
-    "SDMDRSC",
-    "Doubling",
-    "Learner",
+    "ALGORITHMS", "DMD", "DMDRSC", "DOGD", "DOGDSC", "FTDL", "FTDRL", "SDMD", "SDMDRSC", "Doubling", "Learner",
     "LinearisedFTDRL",
-    "load_learner",
-]
+]  # fmt: skip

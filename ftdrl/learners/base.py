@@ -1,63 +1,52 @@
-"""What all learners share: reading feedback, solving to rho, reporting a miss, and changing state all at once."""
+"""What all learners share: reading feedback, reporting a miss, and changing state all at once."""
 
 import math
 import os
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from pathlib import Path
 from time import perf_counter
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ftdrl import arguments
-from ftdrl.arrays import Array, norm
-from ftdrl.conic.solve import Outcome
+from ftdrl.arrays import Array
 from ftdrl.exceptions import CertificationError, FtdrlError, FtdrlWarning, InvalidLoss
 from ftdrl.geometry import Geometry
-from ftdrl.learners.errors import Errors, as_errors
-from ftdrl.learners.feedback import READERS, Feedback, as_batch, gradient_at, read_function, read_point
+from ftdrl.guarantees.base import Guarantee
+from ftdrl.guarantees.setting import Method
+from ftdrl.learners.error_models import Errors, as_errors
+from ftdrl.learners.feedback import Feedback, Round, read_batch
+from ftdrl.learners.settings import CHECKS, FIXED, feasible_start
+from ftdrl.learners.solving import StepSolver
 from ftdrl.learners.step import Step
-from ftdrl.learners.tolerance import Rho, TheoremRho, as_rho
+from ftdrl.learners.tolerance import describe_rho, tolerance
 from ftdrl.losses.history import History
-from ftdrl.losses.loss import Loss
-from ftdrl.solvers import inexact
 from ftdrl.solvers.certificate import Certificate
-from ftdrl.solvers.minimise import general_path_reason, minimise
-from ftdrl.solvers.objective import Objective, Solution
-from ftdrl.storage.archive import read_archive, write_archive
-from ftdrl.storage.codec import storable
-
-FORMAT, FORMAT_VERSION = "ftdrl learner", 1
-_SOLVERS = ("auto", "clarabel")
+from ftdrl.solvers.minimise import general_path_reason
 
 
-@storable
 class State(NamedTuple):
     """All that changes from round to round. It is replaced whole, so an error or Ctrl-C changes nothing.
 
-    `waiting` is the sum over the rounds so far of the feedback outstanding in each.
+    `algorithm` is the algorithm's own part. `waiting` is the sum over the rounds of the feedback outstanding in each.
     """
 
     step: Step
-    core: Any
+    algorithm: Any
     round: int = 0
     received: int = 0
     waiting: int = 0
 
 
-class Round(NamedTuple):
-    """The round that is ending. `received` and `waiting` include it."""
-
-    t: int
-    batch: list[Any]
-    received: int
-    waiting: int
-    upcoming: Any = None
-
-
+@dataclass(eq=False, repr=False)
 class Learner(ABC):
     """An online algorithm: play `decision`, then call `update` with whatever feedback arrived.
+
+    Each argument is also an attribute. All but `geometry` and `x1` may be set between rounds.
 
     Args:
         geometry: the set X and the regulariser psi.
@@ -70,29 +59,31 @@ class Learner(ABC):
         errors: an `Errors`, or the name of its mode.
     """
 
-    feedback: ClassVar[Feedback]
+    geometry: Geometry
+    _: KW_ONLY
+    lipschitz: float | None = None
+    x1: Any = None
+    solver: str = "auto"
+    strict: bool = False
+    errors: Errors | str = "lazy"
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        rho: Rho | str | None,
-        lipschitz: float | None,
-        x1: Any,
-        solver: str,
-        strict: bool,
-        errors: Errors | str,
-    ) -> None:
-        if not isinstance(geometry, Geometry):
-            raise FtdrlError(
-                f"The first argument must be a geometry, such as Euclidean(x), not {type(geometry).__name__}."
-            )
-        self.geometry, self.rho, self.errors = geometry, as_rho(rho), as_errors(errors)
-        self.lipschitz = arguments.optional_positive("lipschitz", lipschitz)
-        self.solver, self.strict = arguments.one_of("solver", solver, _SOLVERS), bool(strict)
-        self._x1 = None if x1 is None else _feasible_start(x1, geometry)
+    name: ClassVar[str]
+    feedback: ClassVar[Feedback]
+    guarantee: ClassVar[Guarantee]
+    _checks: ClassVar[dict[str, Callable[[Any], Any]]] = CHECKS
+
+    def __post_init__(self) -> None:
+        if self.x1 is not None:
+            self.x1 = feasible_start(self.x1, self.geometry)
         self._warned = False
         with np.errstate(all="ignore"):
             self._state = State(*self._start())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in FIXED and "_state" in vars(self):
+            raise FtdrlError(f"A learner's {name} cannot be changed; make a new learner.")
+        vars(self).pop("_solver", None)
+        object.__setattr__(self, name, self._checks[name](value) if name in self._checks else value)
 
     @abstractmethod
     def _start(self) -> tuple[Step, Any]:
@@ -102,15 +93,38 @@ class Learner(ABC):
     def _advance(self, state: State, now: Round) -> tuple[Step, Any]:
         """The same after one more round. It must not change `state`."""
 
+    @abstractmethod
+    def _solved_problem(self, algorithm: Any) -> tuple[Geometry, History]: ...
+
+    @cached_property
+    def _solver(self) -> StepSolver:
+        return StepSolver(self.geometry, as_errors(self.errors), self.solver == "clarabel")
+
     @property
     def decision(self) -> Array:
         """The point to play now. It is a copy."""
         return self._state.step.decision
 
     @property
+    def last_step(self) -> Step:
+        """The step that chose the decision, without the work that it took."""
+        return self._state.step.carried()
+
+    @property
     def round(self) -> int:
         """How many rounds have ended."""
         return self._state.round
+
+    @property
+    def method(self) -> Method:
+        """The settings as plain data."""
+        eta, gamma, rho = (getattr(self, name, None) for name in ("eta", "gamma", "rho"))
+        return Method(self.name, False, eta, gamma, self.lipschitz, describe_rho(rho), str(self.errors), self.solver)
+
+    @property
+    def needs_rounds(self) -> bool:
+        """Whether `update` has a use for time stamps."""
+        return False
 
     @property
     def path(self) -> str:
@@ -120,133 +134,52 @@ class Learner(ABC):
     @property
     def path_reason(self) -> str | None:
         """The subexpression or setting that forced the general path, if any."""
-        return (
-            'solver="clarabel"'
-            if self.solver == "clarabel"
-            else general_path_reason(*self._solved_problem(self._state.core))
-        )
-
-    @abstractmethod
-    def _solved_problem(self, core: Any) -> tuple[Geometry, History]: ...
-
-    @classmethod
-    def stepping_geometry(cls, geometry: Geometry) -> Geometry:
-        """The geometry whose psi and norm the algorithm steps in."""
-        return geometry
+        if self.solver == "clarabel":
+            return 'solver="clarabel"'
+        return general_path_reason(*self._solved_problem(self._state.algorithm))
 
     def update(self, feedback: Any = (), *, upcoming: Any = None) -> Step:
         """End the round with what arrived: none, one or many pieces of feedback, with no time stamps.
 
         `upcoming` is the next round's loss, for adversarial errors. Without it they aim at the newest feedback.
         """
-        return self._update(feedback, upcoming)
+        return self._update(feedback, upcoming, None)
 
     @np.errstate(all="ignore")
-    def _update(self, feedback: Any, upcoming: Any) -> Step:
+    def _update(self, feedback: Any, upcoming: Any, played: Sequence[int] | None) -> Step:
         started, state = perf_counter(), self._state
-        t, read, batch = state.round + 1, READERS[self.feedback._name_], []
-        try:
-            for item in feedback if type(feedback) is list else as_batch(feedback, self.feedback):
-                batch.append(read(item, self.geometry))
-        except InvalidLoss as error:
-            raise InvalidLoss(f"Round {t}: feedback {len(batch) + 1} cannot be used: {error}.") from None
+        t = state.round + 1
+        batch = read_batch(feedback, self.feedback, self.geometry, t)
         received = state.received + len(batch)
         waiting = state.waiting + max(t - received, 0)
         try:
-            step, core = self._advance(state, Round(t, batch, received, waiting, upcoming))
+            step, algorithm = self._advance(state, Round(t, batch, received, waiting, upcoming, played))
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the feedback cannot be used: {error}.") from None
         missed = not step.certificate.upper - step.certificate.lower <= step.rho
         if missed and self.strict:
             raise CertificationError(f"{_miss(t, step)} The learner is unchanged; raise rho, or rescale the data.")
         step.seconds = perf_counter() - started
-        self._state = State(step.carried(), core, t, received, waiting)
-        if missed and not self._warned and self.errors.mode != "shift":
+        vars(self)["_state"] = State(step.carried(), algorithm, t, received, waiting)
+        if missed and not self._warned and self._solver.errors.mode != "shift":
             self._warned = True
             warnings.warn(f"{_miss(t, step)} Later misses show only in step.certified.", FtdrlWarning, stacklevel=4)
         return step
 
-    def _tolerance(self, t: int, theorem: float) -> float:
-        rho = self.rho
-        if isinstance(rho, TheoremRho):
-            return rho.multiple * min(theorem, 1e300)
-        return arguments.positive(f"rho({t})", rho(t), or_zero=True) if callable(rho) else rho
-
-    def _first_step(self, x: Array, certificate: Certificate, eta: float) -> Step:
-        """Nothing is asked of the start, so it is never a miss."""
-        rho = self._tolerance(1, 0.0) or certificate.exact_tolerance
-        return Step(x, rho if certificate.gap <= rho else math.inf, certificate, eta)
-
-    def _solve(
-        self, objective: Objective, previous: Solution, rho: float, now: Round, added: list[Loss], inner: int = 0
-    ) -> tuple[Solution, Solution]:
-        """The solution to go on from, and the one to play under the error model. `inner` counts down to 0."""
-        mode, force = self.errors.mode, self.solver == "clarabel"
-        asked = {"lazy": rho, "shift": 0.0}.get(mode, rho * inexact.ACCURATE_SHARE)
-        solved = minimise(objective, previous._replace(iterations=0), asked, added, force)
-        if solved.outcome is Outcome.INFEASIBLE:
-            raise InvalidLoss("no point of X lies in the domains of all the losses so far")
-        if solved.outcome is Outcome.UNBOUNDED:
-            raise FtdrlError(
-                f"Round {now.t}: the objective is unbounded below on X, so there is no leader. "
-                "Give the geometry a radius, add a ridge term to the losses, or use FTDRL."
-            )
-        if mode == "lazy" or (mode == "shift" and (inner or not self.errors.scale)):
-            return solved, solved
-        if mode == "shift":
-            x = inexact.shifted(self.geometry, solved.x, self.errors.shift(now.t))
-            return solved, inexact.played_at(objective, solved, x)
-        played = inexact.spend_budget(objective, solved, rho, self._error_direction(solved.x, now, inner), force)
-        return solved._replace(memory=played.memory), played
-
-    def _error_direction(self, x: Array, now: Round, inner: int) -> Array:
-        if self.errors.mode == "adversarial" and (now.upcoming is not None or now.batch):
-            target = now.batch[-1] if now.upcoming is None else read_function(now.upcoming, self.geometry)
-            try:
-                gradient = gradient_at(target, x, self.geometry)
-            except InvalidLoss:  # The loss is already infinite here.
-                gradient = np.zeros(0)
-            if norm(gradient) > 1e-150:
-                return gradient
-        return self.errors.random_direction(x.size, now.t, inner)
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the learner to one file, atomically. `load_learner` reads it back."""
-        write_archive(Path(path), FORMAT, FORMAT_VERSION, self)
+        from ftdrl.learners.saving import save_learner  # It knows every learner, so it cannot be imported first.
+
+        save_learner(self, Path(path))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.geometry!r}, round={self.round})"
 
 
-def load_learner(path: str | os.PathLike[str], *, rho: Rho | None = None) -> Learner:
-    """Read a saved learner, running no code from the file. It takes losses in any variable of the right length.
-
-    A `rho` that was a function of your own is not stored, so pass it again.
-    """
-
-    def schedule() -> Rho:
-        if rho is None:
-            raise FtdrlError(f"{path} was saved with a function for rho, and code is not stored; pass it as rho=.")
-        return as_rho(rho)
-
-    learner = read_archive(Path(path), FORMAT, FORMAT_VERSION, schedule)
-    if not isinstance(learner, Learner) or not isinstance(getattr(learner, "_state", None), State):
-        raise FtdrlError(f"{path} does not hold a whole learner.")
-    if rho is not None and learner.rho is not rho:
-        raise FtdrlError(f"{path} holds its own rho; pass rho= only for a learner saved with a function.")
-    return learner
-
-
-def psi_minimum(geometry: Geometry, weight: float = 1.0) -> Solution:
-    return minimise(Objective(geometry, History.of(geometry.dim), weight), None, 0.0)
-
-
-def _feasible_start(x1: Any, geometry: Geometry) -> Array:
-    x = read_point("x1", x1, geometry.dim)
-    inside = x if geometry.region.contains(x) else geometry.region.restore(x)
-    if norm(inside - x) > 1e-8 * (1 + norm(x)):
-        raise FtdrlError("x1 is not in X; pass a feasible point, or leave it out to start at the minimiser of psi.")
-    return inside
+def first_step(x: Array, certificate: Certificate, eta: float, rho: Any) -> Step:
+    """Nothing is asked of the start, so it is never a miss."""
+    allowed = tolerance(rho, 1, 0.0) or certificate.exact_tolerance
+    return Step(x, allowed if certificate.gap <= allowed else math.inf, certificate, eta)
 
 
 def _miss(t: int, step: Step) -> str:

@@ -7,25 +7,25 @@ from typing import Any, NamedTuple
 from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
-from ftdrl.learners.base import Learner, Round, State, psi_minimum
+from ftdrl.learners.base import Learner, State, first_step
+from ftdrl.learners.feedback import Round
 from ftdrl.learners.step import Move, Step
-from ftdrl.learners.tolerance import TheoremRho
+from ftdrl.learners.tolerance import Rho, TheoremRho, tolerance
 from ftdrl.losses.history import History
 from ftdrl.solvers.certificate import Certificate
-from ftdrl.solvers.minimise import CLOSED_FORM, UNSOLVED
+from ftdrl.solvers.minimise import CLOSED_FORM, UNSOLVED, psi_minimum
 from ftdrl.solvers.mirror_step import Centre, closed_form_step, step_objective
 from ftdrl.solvers.objective import Solution
-from ftdrl.storage.codec import storable
 
 # B(x; z) is never negative, and is zero at z.
 _AT_REST = Certificate(0.0, 0.0, CLOSED_FORM)
 
 
-@storable
-class Position(NamedTuple):
-    """Where descent stands, the rate that it has reached, and the steepest gradient so far."""
+class DescentState(NamedTuple):
+    """Where descent stands and started, the rate that it has reached, and the steepest gradient so far."""
 
     centre: Centre
+    start: Centre
     eta: float = math.inf
     steepest: float = 0.0
 
@@ -33,29 +33,29 @@ class Position(NamedTuple):
 class Descent(Learner):
     """Steps by  argmin <g, x> + B(x; z)/eta  over X."""
 
+    rho: Rho | str | None
+
     @abstractmethod
-    def _descend(self, position: Position, now: Round, walk: "Walk") -> Position:
+    def _descend(self, position: DescentState, now: Round, walk: "Walk") -> DescentState:
         """Apply a non-empty batch, through `walk.step`."""
 
-    def _start(self) -> tuple[Step, Position]:
-        self._steps_in = geometry = self.stepping_geometry(self.geometry)
-        simple = geometry.region.is_simple and isinstance(geometry.potential, ClosedForm)
-        self._closed_form = simple and self.solver == "auto" and self.errors.mode in ("lazy", "shift")
-        x = psi_minimum(geometry).x if self._x1 is None else self._x1
-        self._origin = Centre.at(geometry.potential, x)
-        return self._first_step(x, _AT_REST, math.inf), Position(self._origin)
+    def _start(self) -> tuple[Step, DescentState]:
+        self._steps_in = geometry = self.guarantee.stepping_geometry(self.geometry)
+        self._has_closed_form = geometry.region.is_simple and isinstance(geometry.potential, ClosedForm)
+        start = Centre.at(geometry.potential, psi_minimum(geometry).x if self.x1 is None else self.x1.copy())
+        return first_step(start.x, _AT_REST, math.inf, self.rho), DescentState(start, start)
 
-    def _advance(self, state: State, now: Round) -> tuple[Step, Position]:
+    def _advance(self, state: State, now: Round) -> tuple[Step, DescentState]:
         if not now.batch:
-            return state.step.carried(), state.core
+            return state.step.carried(), state.algorithm
         walk = Walk(self, now)
-        position = self._descend(state.core, now, walk)
+        position = self._descend(state.algorithm, now, walk)
         # The round is certified only if every inner step is, so a miss is reported in place of the last step.
         shown = walk.missed or walk.moves[-1]
         step = Step(position.centre.x, shown.rho, shown.certificate, shown.eta, walk.iterations, tuple(walk.moves))
         return step, position
 
-    def _solved_problem(self, core: Position) -> tuple[Geometry, History]:
+    def _solved_problem(self, algorithm: DescentState) -> tuple[Geometry, History]:
         return self._steps_in, History.of(self.geometry.dim)
 
 
@@ -72,17 +72,19 @@ class Walk:
     def step(self, centre: Centre, gradient: Array, eta: float, applied: int) -> Centre:
         learner = self.learner
         geometry: Any = learner._steps_in
-        rho = learner._tolerance(self.now.t, eta * eta * eta / (2 * geometry.sigma))
+        solver = learner._solver
+        rho = tolerance(learner.rho, self.now.t, eta * eta * eta / (2 * geometry.sigma))
         self.unapplied -= applied
         if eta == math.inf:  # The anytime rate is unset while every gradient is zero, and the point stays.
             end, certificate, exact, eta, rho = centre, _AT_REST, True, 1.0, 0.0
-        elif learner._closed_form and (self.unapplied or learner.errors.mode == "lazy"):
+        elif learner._has_closed_form and not solver.force_general and solver.errors.leaves_exact(self.unapplied):
             end, certificate = closed_form_step(geometry.potential, centre, gradient, eta)
             exact = True
         else:
             objective = step_objective(geometry, centre, gradient, eta)
             inner = 2 * self.unapplied + (not applied)
-            solved, played = learner._solve(objective, Solution(centre.x, UNSOLVED), rho, self.now, [], inner)
+            solved = solver.solve(objective, Solution(centre.x, UNSOLVED), rho, self.now, [])
+            played = solver.to_play(objective, solved, rho, self.now, inner)
             exact = played is solved and played.certificate.method == CLOSED_FORM
             end = Centre.at(geometry.potential, played.x, played.theta if exact else None)
             certificate = played.certificate

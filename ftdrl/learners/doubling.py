@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
-from ftdrl.learners.base import Learner, Round, State
-from ftdrl.learners.errors import Errors
-from ftdrl.learners.feedback import Feedback, as_batch
+from ftdrl.guarantees.base import Guarantee
+from ftdrl.guarantees.setting import Method
+from ftdrl.learners.base import Learner, State
+from ftdrl.learners.error_models import Errors
+from ftdrl.learners.feedback import Feedback, Round, as_batch
 from ftdrl.learners.leader import FTDRL
 from ftdrl.learners.mirror import ConvexDescent
+from ftdrl.learners.settings import CHECKS
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import Rho
 from ftdrl.losses.history import History
-from ftdrl.storage.codec import storable
 
 
-@storable
 class Epoch(NamedTuple):
     """One learner's reign, from round `first`. `load` sums 1 + 2 m_t over its rounds, the coming one included."""
 
@@ -29,7 +31,6 @@ class Epoch(NamedTuple):
     load: int = 1
 
 
-@storable
 class Doubling(Learner):
     """Restarts `algorithm` with eta = sqrt(2 sigma P / 2^j) / G whenever the sum of 1 + 2 m_t would pass 2^j.
 
@@ -39,6 +40,9 @@ class Doubling(Learner):
         algorithm: the class FTDRL, LinearisedFTDRL, DMD, SDMD or DOGD.
         lipschitz: G, which sets the rates. The other arguments are described in `Learner`.
     """
+
+    name = "Doubling"
+    _checks = CHECKS | {"lipschitz": lambda lipschitz: arguments.positive("lipschitz", lipschitz)}
 
     def __init__(
         self,
@@ -53,42 +57,60 @@ class Doubling(Learner):
     ) -> None:
         if not (isinstance(algorithm, type) and issubclass(algorithm, FTDRL | ConvexDescent)):
             raise FtdrlError("Doubling takes one of the classes FTDRL, LinearisedFTDRL, DMD, SDMD and DOGD.")
-        self.algorithm = algorithm
-        self._stamps: Sequence[int] = ()
-        super().__init__(geometry, rho, arguments.positive("lipschitz", lipschitz), None, solver, strict, errors)
+        self.algorithm, self.rho = algorithm, rho
+        super().__init__(geometry, lipschitz=lipschitz, solver=solver, strict=strict, errors=errors)
 
     @property
     def feedback(self) -> Feedback:  # type: ignore[override]
         return self.algorithm.feedback
+
+    @property
+    def guarantee(self) -> Guarantee:  # type: ignore[override]
+        return self.algorithm.guarantee
+
+    @property
+    def method(self) -> Method:
+        return replace(super().method, algorithm=self.algorithm.name, doubling=True)
+
+    @property
+    def needs_rounds(self) -> bool:
+        return True
 
     def update(self, feedback: Any = (), *, upcoming: Any = None, rounds: Sequence[int] = ()) -> Step:
         """As for any learner, with `rounds` giving the round, from 1, in which each piece of feedback was played."""
         batch = list(as_batch(feedback, self.feedback))
         if len(rounds) != len(batch):
             raise FtdrlError(f"Doubling needs rounds=, one round for each of the {len(batch)} pieces of feedback.")
-        self._stamps = [arguments.whole("Each of rounds", played, 1, self.round + 1) for played in rounds]
-        return self._update(batch, upcoming)
+        return self._update(batch, upcoming, [arguments.whole("Each of rounds", t, 1, self.round + 1) for t in rounds])
 
-    def _open(self, number: int, first: int) -> tuple[Step, Epoch]:
-        geometry = self.algorithm.stepping_geometry(self.geometry)
+    def restarted(self, number: int) -> Learner:
+        """The learner of one epoch."""
+        geometry = self.guarantee.stepping_geometry(self.geometry)
         eta = math.sqrt(2 * geometry.sigma * geometry.psi_range / 2**number) / (self.lipschitz or 1.0)
-        learner = self.algorithm(
+        return self.algorithm(
             self.geometry, eta, self.rho, lipschitz=self.lipschitz, solver=self.solver, errors=self.errors
         )
-        return learner._state.step.carried(), Epoch(number, first, learner, learner._state)
+
+    def _open(self, number: int, first: int) -> tuple[Step, Epoch]:
+        learner = self.restarted(number)
+        return replace(learner.last_step, epoch_start=first), Epoch(number, first, learner, learner._state)
 
     def _start(self) -> tuple[Step, Epoch]:
         return self._open(0, 1)
 
     def _advance(self, state: State, now: Round) -> tuple[Step, Epoch]:
-        epoch: Epoch = state.core
-        batch = [item for item, played in zip(now.batch, self._stamps) if played >= epoch.first]
+        epoch: Epoch = state.algorithm
+        batch = [item for item, played in zip(now.batch, now.played or ()) if played >= epoch.first]
         received = epoch.state.received + len(batch)
         load = epoch.load + 1 + 2 * max(now.t - epoch.first + 1 - received, 0)
         if load > 2**epoch.number:
             return self._open(epoch.number + 1, now.t + 1)
-        step, core = epoch.learner._advance(epoch.state, Round(now.t, batch, received, 0, now.upcoming))
-        return step, epoch._replace(state=State(step.carried(), core, now.t, received), load=load)
+        for name in ("rho", "solver", "errors"):
+            if getattr(epoch.learner, name) is not getattr(self, name):
+                setattr(epoch.learner, name, getattr(self, name))
+        step, algorithm = epoch.learner._advance(epoch.state, Round(now.t, batch, received, 0, now.upcoming))
+        step.epoch_start = epoch.first
+        return step, epoch._replace(state=State(step.carried(), algorithm, now.t, received), load=load)
 
-    def _solved_problem(self, core: Epoch) -> tuple[Geometry, History]:
-        return core.learner._solved_problem(core.state.core)
+    def _solved_problem(self, algorithm: Epoch) -> tuple[Geometry, History]:
+        return algorithm.learner._solved_problem(algorithm.state.algorithm)

@@ -1,10 +1,10 @@
 """The three kinds of feedback, and the checks on each."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from enum import Enum
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -21,6 +21,20 @@ class Feedback(Enum):
     LOSS = "losses"
     FUNCTION = "losses or gradient functions"
     GRADIENT = "gradient vectors"
+
+
+class Round(NamedTuple):
+    """The round that is ending. `received` and `waiting` include it, and `played` holds any time stamps."""
+
+    t: int
+    batch: list[Any]
+    received: int
+    waiting: int
+    upcoming: Any = None
+    played: Sequence[int] | None = None
+
+
+BEFORE_THE_START = Round(0, [], 0, 0)
 
 
 def as_batch(feedback: Any, kind: Feedback) -> Iterable[Any]:
@@ -56,11 +70,21 @@ def read_function(item: Any, geometry: Geometry) -> Loss | Callable[[Array], Any
 
 
 # Keyed by name, which hashes far faster than an enum member.
-READERS: dict[str, Callable[[Any, Geometry], Any]] = {
+_READERS: dict[str, Callable[[Any, Geometry], Any]] = {
     Feedback.LOSS.name: read_loss,
     Feedback.FUNCTION.name: read_function,
     Feedback.GRADIENT.name: read_gradient,
 }
+
+
+def read_batch(feedback: Any, kind: Feedback, geometry: Geometry, t: int) -> list[Any]:
+    read, batch = _READERS[kind._name_], []
+    try:
+        for item in feedback if type(feedback) is list else as_batch(feedback, kind):
+            batch.append(read(item, geometry))
+    except InvalidLoss as error:
+        raise InvalidLoss(f"Round {t}: feedback {len(batch) + 1} cannot be used: {error}.") from None
+    return batch
 
 
 def gradient_at(item: Any, x: Array, geometry: Geometry) -> Array:

@@ -2,29 +2,27 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
 
-from ftdrl import arguments
 from ftdrl.arrays import norm
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.geometry import Geometry
-from ftdrl.learners.base import Learner, Round, State, psi_minimum
-from ftdrl.learners.errors import Errors
-from ftdrl.learners.feedback import Feedback
+from ftdrl.guarantees.leader import RegularisedLeader, StronglyConvexLeader
+from ftdrl.learners.base import Learner, State, first_step
+from ftdrl.learners.feedback import BEFORE_THE_START, Feedback, Round
 from ftdrl.learners.step import Step
-from ftdrl.learners.tolerance import Rho, TheoremRho
+from ftdrl.learners.tolerance import Rho, TheoremRho, tolerance
 from ftdrl.losses.constants import strong_convexity
 from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.solvers.certificate import Certificate, Witness
 from ftdrl.solvers.inexact import played_at
-from ftdrl.solvers.minimise import CLOSED_FORM
+from ftdrl.solvers.minimise import CLOSED_FORM, psi_minimum
 from ftdrl.solvers.objective import Objective, Solution
-from ftdrl.storage.codec import storable
 
 
-@storable
-class Lead(NamedTuple):
+class LeaderState(NamedTuple):
     """The history, its last accurate solution, and the extreme constants among its losses."""
 
     history: History
@@ -36,63 +34,68 @@ class Lead(NamedTuple):
 class Leader(Learner):
     """Minimises the revealed history plus psi/eta."""
 
-    feedback: ClassVar[Feedback] = Feedback.LOSS
+    feedback = Feedback.LOSS
+    rho: Rho | str | None
 
     @abstractmethod
     def _rate(self, lipschitz: float, now: Round) -> float:
         """eta for the decision that follows `now`."""
 
     @abstractmethod
-    def _theorem_rho(self, lipschitz: float, eta: float, lead: Lead, now: Round) -> float: ...
+    def _theorem_rho(self, lipschitz: float, eta: float, leader: LeaderState, now: Round) -> float: ...
 
-    def _start(self) -> tuple[Step, Lead]:
-        eta, history = self._rate(self.lipschitz or 0.0, Round(0, [], 0, 0)), History.of(self.geometry.dim)
+    def _start(self) -> tuple[Step, LeaderState]:
+        eta, history = self._rate(self.lipschitz or 0.0, BEFORE_THE_START), History.of(self.geometry.dim)
         solution = psi_minimum(self.geometry, 1 / eta or 1.0)
-        if self._x1 is not None:
-            solution = played_at(Objective(self.geometry, history, 1 / eta), solution, self._x1)
+        if self.x1 is not None:
+            solution = played_at(Objective(self.geometry, history, 1 / eta), solution, self.x1.copy())
         if eta == math.inf:  # The objective is zero everywhere.
-            zero = history.read(solution.x)
-            solution = Solution(
-                solution.x, Certificate(0.0, 0.0, CLOSED_FORM, Witness(0.0, zero.slope.copy(), 0.0)), zero
-            )
-        return self._first_step(solution.x, solution.certificate, eta), Lead(history, solution)
+            zero = history.at(solution.x)
+            certificate = Certificate(0.0, 0.0, CLOSED_FORM, Witness(0.0, zero.slope.copy(), 0.0))
+            solution = Solution(solution.x, certificate, zero)
+        return first_step(solution.x, solution.certificate, eta, self.rho), LeaderState(history, solution)
 
-    def _advance(self, state: State, now: Round) -> tuple[Step, Lead]:
+    def _advance(self, state: State, now: Round) -> tuple[Step, LeaderState]:
         losses = self._losses(now.batch)
-        lead = self._with_losses(state.core, losses) if losses else state.core
-        lipschitz = self.lipschitz or lead.steepest
+        leader = self._with_losses(state.algorithm, losses) if losses else state.algorithm
+        lipschitz = self.lipschitz or leader.steepest
         eta = self._rate(lipschitz, now)
         if not losses and eta == state.step.eta:
-            return state.step.carried(), lead
-        rho = self._tolerance(now.t, self._theorem_rho(lipschitz, eta, lead, now))
-        solved, played = self._solve(Objective(self.geometry, lead.history, 1 / eta), lead.solution, rho, now, losses)
+            return state.step.carried(), leader
+        rho = tolerance(self.rho, now.t, self._theorem_rho(lipschitz, eta, leader, now))
+        objective = Objective(self.geometry, leader.history, 1 / eta)
+        solved = self._solver.solve(objective, leader.solution, rho, now, losses)
+        played = self._solver.to_play(objective, solved, rho, now)
         step = Step(played.x, rho or played.certificate.exact_tolerance, played.certificate, eta, played.iterations)
-        return step, Lead(lead.history, solved, lead.steepest, lead.flattest)
+        solved = solved if played is solved else solved._replace(memory=played.memory)
+        return step, LeaderState(leader.history, solved, leader.steepest, leader.flattest)
 
     def _losses(self, batch: list[Any]) -> list[Loss]:
         return batch
 
-    def _with_losses(self, lead: Lead, losses: list[Loss]) -> Lead:
-        history, solution, steepest, flattest = lead
+    def _with_losses(self, leader: LeaderState, losses: list[Loss]) -> LeaderState:
+        history, solution, steepest, flattest = leader
         for loss in losses:
-            steepest = max(steepest, loss.lipschitz if loss.lipschitz < math.inf else self._observed_slope(loss, lead))
+            steepest = max(
+                steepest, loss.lipschitz if loss.lipschitz < math.inf else self._observed_slope(loss, leader)
+            )
             flattest = min(flattest, strong_convexity(loss, self.geometry))
-        return Lead(history.plus(losses), solution, steepest, flattest)
+        return LeaderState(history.plus(losses), solution, steepest, flattest)
 
-    def _observed_slope(self, loss: Loss, lead: Lead) -> float:
+    def _observed_slope(self, loss: Loss, leader: LeaderState) -> float:
         """Where X bounds no gradient, the one at the decision sets the rate and rho. No bound relies on it."""
-        if self.lipschitz or not (isinstance(self.rho, TheoremRho) or self._rate(0.0, Round(0, [], 0, 0)) == math.inf):
+        if self.lipschitz or not (isinstance(self.rho, TheoremRho) or self._rate(0.0, BEFORE_THE_START) == math.inf):
             return 0.0
         try:
-            return norm(loss.subgradient(lead.solution.x, self.geometry.potential), self.geometry.dual_norm)
+            return norm(loss.subgradient(leader.solution.x, self.geometry.potential), self.geometry.dual_norm)
         except InvalidLoss:
-            return lead.steepest or 1.0
+            return leader.steepest or 1.0
 
-    def _solved_problem(self, core: Lead) -> tuple[Geometry, History]:
-        return self.geometry, core.history
+    def _solved_problem(self, algorithm: LeaderState) -> tuple[Geometry, History]:
+        return self.geometry, algorithm.history
 
 
-@storable
+@dataclass(eq=False, repr=False)
 class FTDRL(Leader):
     """Follow the delayed regularised leader (Algorithm 1): minimise the revealed losses plus psi/eta, to within rho.
 
@@ -100,20 +103,11 @@ class FTDRL(Leader):
     The theorem's rho is eta G^2 / (8 sigma). The other arguments are described in `Learner`.
     """
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        eta: float | None = None,
-        rho: Rho | str | None = None,
-        *,
-        lipschitz: float | None = None,
-        x1: Any = None,
-        solver: str = "auto",
-        strict: bool = False,
-        errors: Errors | str = "lazy",
-    ) -> None:
-        self.eta = arguments.optional_positive("eta", eta)
-        super().__init__(geometry, rho, lipschitz, x1, solver, strict, errors)
+    eta: float | None = None
+    rho: Rho | str | None = None
+
+    name = "FTDRL"
+    guarantee = RegularisedLeader(theorem=1, step_lemma=2)
 
     def _rate(self, lipschitz: float, now: Round) -> float:
         if self.eta is not None:
@@ -121,15 +115,15 @@ class FTDRL(Leader):
         load = 2 * (now.t + 1 + now.waiting)
         return math.sqrt(self.geometry.sigma * self.geometry.psi_range / load) / lipschitz if lipschitz else math.inf
 
-    def _theorem_rho(self, lipschitz: float, eta: float, lead: Lead, now: Round) -> float:
+    def _theorem_rho(self, lipschitz: float, eta: float, leader: LeaderState, now: Round) -> float:
         return eta * lipschitz * lipschitz / (8 * self.geometry.sigma) if lipschitz else 0.0
 
 
-@storable
 class LinearisedFTDRL(FTDRL):
     """FTDRL on the gradients at the points played. Its history is one vector, so a round costs O(n)."""
 
-    feedback: ClassVar[Feedback] = Feedback.GRADIENT
+    name = "LinearisedFTDRL"
+    feedback = Feedback.GRADIENT
 
     def _losses(self, batch: list[Any]) -> list[Loss]:
         losses = [Loss.linear(gradient) for gradient in batch]
@@ -138,7 +132,7 @@ class LinearisedFTDRL(FTDRL):
         return losses
 
 
-@storable
+@dataclass(eq=False, repr=False)
 class FTDL(Leader):
     """Follow the delayed leader (Algorithm 2): minimise the revealed losses, to within rho.
 
@@ -146,28 +140,20 @@ class FTDL(Leader):
     theorem's rho, |F_t|^2 G^2 / (8 N_t gamma sigma). The other arguments are described in `Learner`.
     """
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        rho: Rho | str | None = None,
-        *,
-        gamma: float | None = None,
-        lipschitz: float | None = None,
-        x1: Any = None,
-        solver: str = "auto",
-        strict: bool = False,
-        errors: Errors | str = "lazy",
-    ) -> None:
-        self.gamma = arguments.optional_positive("gamma", gamma)
-        super().__init__(geometry, rho, lipschitz, x1, solver, strict, errors)
+    rho: Rho | str | None = None
+    _: KW_ONLY
+    gamma: float | None = None
+
+    name = "FTDL"
+    guarantee = StronglyConvexLeader(theorem=2, step_lemma=5)
 
     def _rate(self, lipschitz: float, now: Round) -> float:
         return math.inf
 
-    def _theorem_rho(self, lipschitz: float, eta: float, lead: Lead, now: Round) -> float:
+    def _theorem_rho(self, lipschitz: float, eta: float, leader: LeaderState, now: Round) -> float:
         if not isinstance(self.rho, TheoremRho):
             return 0.0
-        modulus = lead.flattest if self.gamma is None else self.gamma * self.geometry.sigma
+        modulus = leader.flattest if self.gamma is None else self.gamma * self.geometry.sigma
         if not modulus:
             raise FtdrlError(
                 f"Round {now.t}: FTDL's default rho needs strongly convex losses, and this one is not provably so. "

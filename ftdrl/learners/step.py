@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 from ftdrl.arrays import Array
 from ftdrl.solvers.certificate import Certificate
-from ftdrl.storage.codec import storable
 
 
-@storable
 class Move(NamedTuple):
     """One inner step of mirror descent, from mirror coordinates `centre` to `x`, whose coordinates are `theta`.
 
@@ -26,7 +24,6 @@ class Move(NamedTuple):
     exact: bool
 
 
-@storable
 @dataclass(slots=True, repr=False, eq=False)
 class Step:
     """The outcome of one round.
@@ -37,6 +34,8 @@ class Step:
         eta: the rate in that objective; infinite where it has no regulariser.
         iterations: Newton and Clarabel iterations spent in this round.
         seconds: the time that `update` took.
+        moves: the inner steps of a mirror descent round.
+        epoch_start: the round of the last restart, under `Doubling`.
     """
 
     _x: Array
@@ -44,8 +43,9 @@ class Step:
     certificate: Certificate
     eta: float
     iterations: int = 0
-    _moves: tuple[Move, ...] = ()
+    moves: tuple[Move, ...] = ()
     seconds: float = 0.0
+    epoch_start: int = 1
 
     @property
     def decision(self) -> Array:
@@ -58,7 +58,7 @@ class Step:
         return self.certificate.gap <= self.rho
 
     def carried(self) -> "Step":
-        return Step(self._x, self.rho, self.certificate, self.eta)
+        return Step(self._x, self.rho, self.certificate, self.eta, 0, (), 0.0, self.epoch_start)
 
     def __repr__(self) -> str:
         gap, method = self.certificate.gap, self.certificate.method

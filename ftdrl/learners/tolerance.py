@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
-from ftdrl.storage.codec import storable
 
 
-@storable
 @dataclass(frozen=True)
 class Decay:
     """rho_t = scale / t**power."""
@@ -28,7 +26,6 @@ class Decay:
         return f"{self.scale:.12g}/t^{self.power:.12g}"
 
 
-@storable
 @dataclass(frozen=True)
 class TheoremRho:
     """A multiple of the tolerance that the learner's theorem asks for."""
@@ -67,7 +64,14 @@ def _parse(text: str) -> Rho:
         raise FtdrlError(f"rho must look like 0.01, 1/t^1.5, theorem or 10*theorem, not {text!r}.") from None
 
 
-def describe_rho(rho: Rho) -> str:
+def tolerance(rho: Any, t: int, theorem: float) -> float:
+    """A checked rho's value in round t, where the theorem's is as given."""
+    if isinstance(rho, TheoremRho):
+        return rho.multiple * min(theorem, 1e300)
+    return arguments.positive(f"rho({t})", rho(t), or_zero=True) if callable(rho) else rho
+
+
+def describe_rho(rho: Any) -> str:
     if isinstance(rho, float):
         return f"{rho:.12g}"
     return str(rho) if isinstance(rho, Decay | TheoremRho) else "a function of t"

@@ -5,14 +5,15 @@ import math
 import numpy as np
 
 from ftdrl.arrays import EPS, Array, Diagonal, norm, scale_rows, stored_entries
+from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.exceptions import InvalidLoss
+from ftdrl.expressions.formula import Formula
+from ftdrl.expressions.ranges import lipschitz_constant
 from ftdrl.geometry import Geometry
-from ftdrl.geometry.bases import Ball
+from ftdrl.geometry.bases import Ball, row_norms
 from ftdrl.geometry.potentials import Entropy, Symbolic
-from ftdrl.losses.intervals import formula_lipschitz
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.rows import Rows
-from ftdrl.losses.scalar import SQUARE
 
 
 def derive_constants(loss: Loss, geometry: Geometry) -> None:
@@ -27,7 +28,7 @@ def derive_constants(loss: Loss, geometry: Geometry) -> None:
     if loss.psi_weight:
         lipschitz += loss.psi_weight * _psi_lipschitz(geometry)
     if loss.formula is not None:
-        lipschitz += formula_lipschitz(loss.formula, geometry)
+        lipschitz += _formula_lipschitz(loss.formula, geometry)
     loss.lipschitz = math.inf if math.isnan(lipschitz) else lipschitz
 
 
@@ -41,12 +42,13 @@ def _rows_lipschitz(rows: Rows, geometry: Geometry) -> float:
             middle, reach = rows.offset.item(), length * base.radius
             ends = np.array((middle - reach, middle + reach))
         else:
-            ends = np.concatenate(region.span(matrix)) + rows.offset
+            ends = np.concatenate(geometry.extent.span(matrix)) + rows.offset
         if kind.restricted:
             _require_domain(rows, ends[1:])
         falling, rising = kind.slope(ends).tolist()
-        return rows.weights.item() * length * max(-falling, rising) if length else 0.0
-    low, high = (end + rows.offset for end in region.span(matrix))
+        steepest = math.inf if math.isnan(falling) or math.isnan(rising) else max(-falling, rising)
+        return rows.weights.item() * length * steepest if length else 0.0
+    low, high = (end + rows.offset for end in geometry.extent.span(matrix))
     _require_domain(rows, high)
     steepest = rows.weights * np.maximum(-kind.slope(low), kind.slope(high))
     return norm(abs(matrix).T @ steepest, geometry.dual_norm) if np.isfinite(steepest).all() else math.inf
@@ -74,12 +76,19 @@ def curvature_range(squares: Rows) -> tuple[float, float]:
 def _quadratic_lipschitz(squares: Rows, greatest: float, geometry: Geometry) -> float:
     at_origin = norm(squares.matrix.T @ (2 * squares.weights * squares.offset), geometry.dual_norm)
     widening = geometry.dim ** max(0.0, 1 / geometry.dual_norm - 0.5)
-    return at_origin + (widening * greatest * geometry.region.reach if greatest else 0.0)
+    return at_origin + (widening * greatest * geometry.extent.reach if greatest else 0.0)
+
+
+@np.errstate(all="ignore")
+def _formula_lipschitz(formula: Formula, geometry: Geometry) -> float:
+    return lipschitz_constant(
+        formula.root, formula.calls, geometry.extent.span, lambda m: row_norms(m, geometry.dual_norm)
+    )
 
 
 def _psi_lipschitz(geometry: Geometry) -> float:
     if isinstance(geometry.potential, Symbolic):
-        return formula_lipschitz(geometry.potential.formula, geometry)
+        return _formula_lipschitz(geometry.potential.formula, geometry)
     if isinstance(geometry.potential, Entropy):
         return max(1.0, math.log(geometry.psi_smoothness) - 1)
     return geometry.radius

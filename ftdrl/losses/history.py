@@ -2,27 +2,32 @@
 
 import hashlib
 import math
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 
 from ftdrl.arrays import Array, Diagonal, rounding_depth, stored_entries, to_dense
-from ftdrl.conic.formula import Formula
-from ftdrl.losses.loss import Loss
-from ftdrl.losses.rows import Reading, Rows
-from ftdrl.losses.scalar import LINEAR, SQUARE
+from ftdrl.atoms.base import ScalarFunction
+from ftdrl.atoms.quadratics import SQUARE
+from ftdrl.expressions.formula import Formula
+from ftdrl.expressions.stacking import stacked
+from ftdrl.losses.loss import EXACT_FACTORS, FactorError, Loss
+from ftdrl.losses.rows import Rows
+from ftdrl.losses.scalar import LINEAR
 from ftdrl.losses.stacks import Centred, Repeated, RunningSum, Stack, stackable
-from ftdrl.storage.codec import storable
+from ftdrl.minorant import Minorant
 
+Store: TypeAlias = Stack | Repeated | Centred
 _MAX_PENALTIES = 8
 _NOTHING, _NO_FLOOR = RunningSum(0.0), RunningSum(-math.inf)
 
 
-@storable
 @dataclass(slots=True)
 class History:
-    """constant + linear'x + blocks + formulas + psi_weight * psi. Values and readings leave psi out.
+    """constant + linear'x + blocks + formulas + psi_weight * psi. Values and minorants leave psi out.
 
     `plus` returns a new history, and this one stays as it was.
     """
@@ -33,11 +38,12 @@ class History:
     psi_weight: RunningSum = _NOTHING
     linear_size: float = 0.0
     constant_size: float = 0.0
-    fuzz: tuple[float, float] = (0.0, 0.0)
-    stores: dict[str, Stack | Repeated | Centred] = field(default_factory=dict)
+    factor_error: FactorError = EXACT_FACTORS
+    stores: dict[Hashable, Store] = field(default_factory=dict)
     formulas: tuple[Formula, ...] = ()
-    unknown: str | None = None
+    formula_name: str | None = None
     least: RunningSum = _NOTHING
+    _batches: list[Formula] | None = None
 
     @classmethod
     def of(cls, dim: int, losses: Iterable[Loss] = ()) -> "History":
@@ -55,10 +61,10 @@ class History:
             self.psi_weight,
             self.linear_size,
             self.constant_size,
-            self.fuzz,
+            self.factor_error,
             self.stores.copy(),
             self.formulas,
-            self.unknown,
+            self.formula_name,
             self.least,
         )
         for loss in losses:
@@ -70,11 +76,11 @@ class History:
                 new._add_constant(loss.constant)
             if loss.psi_weight:
                 new.psi_weight = new.psi_weight.plus(loss.psi_weight)
-            if loss.fuzz[0]:
-                new.fuzz = (new.fuzz[0] + loss.fuzz[0], new.fuzz[1] + loss.fuzz[1])
+            if loss.factor_error.quadratic:
+                new.factor_error = new.factor_error.plus(*loss.factor_error)
             if loss.formula is not None:
                 new.formulas += (loss.formula,)
-                new.unknown = new.unknown or loss.unknown
+                new.formula_name = new.formula_name or loss.formula_name
         return new
 
     def _add_constant(self, constant: float) -> None:
@@ -82,29 +88,26 @@ class History:
         self.constant_size += abs(constant)
 
     def _add_rows(self, rows: Rows) -> None:
-        stores, name = self.stores, type(rows.kind).__name__
+        stores = self.stores
         if rows.kind is LINEAR:
             self.linear = self.linear.plus(to_dense(rows.matrix)[0])
             self.linear_size += math.sqrt(rows.matrix_mass)
         elif rows.kind is SQUARE and type(rows.matrix) is Diagonal:
-            centred = stores.get("centred")
-            stores["centred"], left = (centred if type(centred) is Centred else Centred.empty(self.dim)).plus(rows)
+            centred = stores.get(Centred)
+            stores[Centred], left = (centred if type(centred) is Centred else Centred.empty(self.dim)).plus(rows)
             self._add_constant(left)
-        elif not self._add_penalty(name, rows):
+        elif not self._add_penalty(rows):
             rows = stackable(rows)
-            key = name if type(rows.matrix) is np.ndarray else f"sparse {name}"
+            key = _stack_key(rows)
             stack = stores.get(key)
             stores[key] = stack.plus(rows) if type(stack) is Stack else Stack(rows)
 
-    def _add_penalty(self, name: str, rows: Rows) -> bool:
+    def _add_penalty(self, rows: Rows) -> bool:
         """Rows on coordinates or their differences tend to recur, so they are matched by content."""
-        count, matrix = rows.offset.size, rows.matrix
-        if count == 1 or np.count_nonzero(entries := stored_entries(matrix)) > 2 * count:
+        count = rows.offset.size
+        if count == 1 or np.count_nonzero(stored_entries(rows.matrix)) > 2 * count:
             return False
-        digest = hashlib.sha256(entries.tobytes() + rows.offset.tobytes())
-        if type(matrix) not in (Diagonal, np.ndarray):
-            digest.update(matrix.indices.tobytes() + matrix.indptr.tobytes())
-        key = f"{name} {digest.hexdigest()}"
+        key = _penalty_key(rows)
         seen = self.stores.get(key)
         if type(seen) is Repeated:
             self.stores[key] = seen.plus(rows)
@@ -114,18 +117,41 @@ class History:
             return False
         return True
 
-    def affine_part(self, x: Array) -> Reading:
+    def affine_part(self, x: Array) -> Minorant:
         constant, linear = self.constant.total, self.linear.total
         value = constant + float(linear.dot(x)) if self.linear_size else constant
-        return Reading(value, constant, linear, self.constant_size, self.linear_size, rounding_depth(self.dim))
+        return Minorant(value, constant, linear, self.constant_size, self.linear_size, rounding_depth(self.dim))
 
-    def read(self, x: Array) -> Reading:
-        """The value at x, and the tangent there if there are no formulas, which have none to hand."""
-        reading = self.affine_part(x)
+    def at(self, x: Array, *, tangent: bool = False) -> Minorant:
+        """The value at x, and the tangent there. That of any formulas is left unknown unless it is asked for."""
+        minorant = self.affine_part(x)
         for rows in self.blocks:
-            reading = reading.plus(rows.tangent(rows.residual(x)))
-        if self.formulas:
-            values = np.array([formula.value(x) for formula in self.formulas])
-            size, depth = float(np.abs(values).sum()), rounding_depth(values.size) + rounding_depth(self.dim)
-            reading = reading.plus(Reading(float(values.sum()), -math.inf, np.zeros(1), size, 0.0, depth))
-        return reading
+            minorant = minorant.plus(rows.tangent(rows.residual(x)))
+        for batch in self._formula_batches():
+            minorant = minorant.plus(batch.measure(x, tangent=tangent))
+        return minorant
+
+    def _formula_batches(self) -> list[Formula]:
+        if self._batches is None:
+            alike = defaultdict(list)
+            for formula in self.formulas:
+                alike[formula.layout].append(formula)
+            self._batches = list(map(stacked, alike.values()))
+        return self._batches
+
+
+def store_key(store: Store) -> Hashable:
+    """What decides which new rows join it."""
+    return Centred if type(store) is Centred else (_stack_key if type(store) is Stack else _penalty_key)(store.rows)
+
+
+def _stack_key(rows: Rows) -> tuple[ScalarFunction, bool]:
+    return rows.kind, type(rows.matrix) is np.ndarray
+
+
+def _penalty_key(rows: Rows) -> tuple[ScalarFunction, type, bytes]:
+    matrix = rows.matrix
+    digest = hashlib.sha256(stored_entries(matrix).tobytes() + rows.offset.tobytes())
+    if type(matrix) not in (Diagonal, np.ndarray):
+        digest.update(np.concatenate([matrix.indices, matrix.indptr]).astype(np.int64).tobytes())
+    return rows.kind, type(matrix), digest.digest()

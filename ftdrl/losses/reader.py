@@ -8,37 +8,42 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
+from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from ftdrl.arrays import Array, to_dense
-from ftdrl.conic.formula import Formula
+from ftdrl.arrays import filled
+from ftdrl.atoms.linear import constant_factor, entries_of, reciprocal
+from ftdrl.atoms.rules import positions
+from ftdrl.atoms.tree import Branch, Tree
 from ftdrl.exceptions import InvalidLoss
-from ftdrl.expressions import affine
-from ftdrl.expressions.convexity import require_convex
 from ftdrl.expressions.naming import describe
-from ftdrl.expressions.tree import Node, Scope, constant, freeze, too_deep
+from ftdrl.expressions.reader import Reader, too_deep
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import Symbolic
 from ftdrl.losses.constants import derive_constants
 from ftdrl.losses.loss import Loss
-from ftdrl.losses.patterns import recognise, without_user_psi
-from ftdrl.losses.terms import Terms, Weight
+from ftdrl.losses.own_psi import without_psi
+from ftdrl.losses.patterns import add_call
+from ftdrl.losses.scalar import USERS_OWN, ScalarLoss, users_own_call
+from ftdrl.losses.terms import Terms, Weight, WeightedCalls, weighted_calls
 
 Weighted = list[tuple[cp.Expression, Weight]]
 
 
-def read_loss(expression: Any, geometry: Geometry, scope: Scope | None = None) -> Loss:
+def read_loss(expression: Any, geometry: Geometry, reader: Reader | None = None) -> Loss:
     """Capture a loss as it stands now. Raises InvalidLoss with a clause that says what is wrong with "it"."""
     if type(expression) is Loss:
         return expression
-    terms = Terms(geometry, scope or geometry.scope())
+    terms, reader, psi = Terms(geometry), reader or geometry.reader(), geometry.potential
     try:
-        unknown = _collect(_scalar_expression(expression), terms)
+        calls = _collect(_scalar_expression(expression), reader, terms)
+        if type(psi) is Symbolic:
+            calls = without_psi(calls, psi.formula.root, terms)
+        others = [(call, weight) for call, weight in calls if not add_call(call, weight, terms)]
         loss = terms.finish()
-        if unknown:
-            _attach_formula(loss, unknown, terms)
+        if others:
+            _attach_formula(loss, others, reader)
         derive_constants(loss, geometry)
     except RecursionError:
         raise too_deep() from None
@@ -59,116 +64,79 @@ def _scalar_expression(loss: Any) -> cp.Expression:
     return loss
 
 
-def _collect(expression: cp.Expression, terms: Terms) -> Weighted:
-    """Hand every known part to `terms` and return the rest. A loop, so sums and multiples nest freely."""
-    psi = terms.geometry.potential
+def _collect(expression: cp.Expression, reader: Reader, terms: Terms) -> WeightedCalls:
+    """Hand the linear part to `terms`, and return the calls. A loop, so that sums and multiples nest freely."""
     pending: Weighted = [(expression, 1.0)]
-    unknown: Weighted = []
+    calls: WeightedCalls = []
     while pending:
         node, weight = pending.pop()
-        if type(psi) is Symbolic and (rest := without_user_psi(node, weight, psi, terms)) is not None:
-            pending += [(part, float(np.sum(weight))) for part in rest]
-            continue
         spread = _SPREADERS.get(type(node))
-        if spread is None and recognise(node, weight, terms):
-            continue
-        parts = (spread or _through_other)(node, weight, terms)
-        if parts is None:
-            unknown.append((node, weight))
-        else:
+        if spread is not None and 0 not in node.shape and (parts := spread(node, weight, reader)) is not None:
             pending += parts
-    return unknown
+            continue
+        tree = _with_users_own(node, weight, reader) if USERS_OWN else reader.read(node)
+        terms.add_linear(tree, weight)
+        calls += weighted_calls(tree, weight)
+    return calls
+
+
+def _with_users_own(node: cp.Expression, weight: Weight, reader: Reader) -> Tree:
+    """With any `ScalarLoss` that matches, unless its weights keep it from becoming rows."""
+    reader.shortcut = users_own_call
+    tree, reader.shortcut = reader.read(node), None
+    own = [
+        (call.atom, np.min(each)) for call, each in weighted_calls(tree, weight) if isinstance(call.atom, ScalarLoss)
+    ]
+    return tree if all(least > 0 or (least == 0 and not kind.restricted) for kind, least in own) else reader.read(node)
 
 
 def _onto(arg: cp.Expression, node: cp.Expression, weight: Weight) -> tuple[cp.Expression, Weight]:
     """The weights of an argument that was broadcast to the node's shape."""
     if arg.shape == node.shape or arg.size == node.size:
         return arg, weight
-    sources = np.broadcast_to(np.arange(arg.size).reshape(arg.shape), node.shape).ravel()
+    sources = np.broadcast_to(positions(arg.shape), node.shape).ravel()
     return arg, np.bincount(sources, np.broadcast_to(weight, sources.shape), arg.size)
 
 
-def _through_sum(node: cp.Expression, weight: Weight, terms: Terms) -> Weighted | None:
+def _through_sum(node: cp.Expression, weight: Weight, reader: Reader) -> Weighted | None:
     return [_onto(arg, node, weight) for arg in reversed(node.args)]
 
 
-def _through_negation(node: cp.Expression, weight: Weight, terms: Terms) -> Weighted | None:
+def _through_negation(node: cp.Expression, weight: Weight, reader: Reader) -> Weighted | None:
     return [(node.args[0], -weight)]
 
 
-def _through_product(node: cp.Expression, weight: Weight, terms: Terms) -> Weighted | None:
-    split = affine.split_product(node, terms.scope)
-    if split is None:
-        return None
-    return [_onto(node.args[split[1]], node, weight * affine.entrywise(split[0], node.shape))]
+def _through_product(node: cp.Expression, weight: Weight, reader: Reader) -> Weighted | None:
+    found = constant_factor(node, reader)
+    return None if found is None else [_onto(node.args[found[1]], node, weight * entries_of(found[0], node.shape))]
 
 
-def _through_quotient(node: cp.Expression, weight: Weight, terms: Terms) -> Weighted | None:
-    divisor = affine.constant_value(node.args[1], terms.scope)
-    if divisor is None:
-        return None
-    return [_onto(node.args[0], node, weight * affine.reciprocal(affine.entrywise(divisor, node.shape)))]
+def _through_quotient(node: cp.Expression, weight: Weight, reader: Reader) -> Weighted | None:
+    divisor = reader.constant(node.args[1])
+    return (
+        None if divisor is None else [_onto(node.args[0], node, weight * reciprocal(entries_of(divisor, node.shape)))]
+    )
 
 
-def _through_total(node: cp.Expression, weight: Weight, terms: Terms) -> Weighted | None:
-    inner = node.args[0]
-    if isinstance(weight, float) or node.size == 1:
-        return [(inner, float(np.sum(weight)))]
-    kept = np.ones(inner.shape).sum(axis=node.axis, keepdims=True).shape
-    return [(inner, np.broadcast_to(weight.reshape(kept), inner.shape).ravel())]
+def _through_total(node: cp.Expression, weight: Weight, reader: Reader) -> Weighted | None:
+    return [(node.args[0], float(np.sum(weight)))] if isinstance(weight, float) or node.size == 1 else None
 
 
-def _through_matrix(node: cp.Expression, weight: Weight, terms: Terms) -> Weighted | None:
-    if terms.add_linear(affine.read_affine(node, terms.scope), weight, node.size):
-        return []
-    split = affine.split_product(node, terms.scope)
-    if split is None or node.args[split[1]].ndim != 1 or split[0].ndim not in (1, 2):
-        return None
-    left: Array = np.atleast_2d(to_dense(split[0] if split[1] == 1 else split[0].T))
-    return [(node.args[split[1]], np.broadcast_to(weight, node.size) @ left)]
-
-
-def _through_other(node: cp.Expression, weight: Weight, terms: Terms) -> Weighted | None:
-    if terms.add_linear(affine.read_affine(node, terms.scope), weight, node.size):
-        return []
-    if type(node).__name__ not in affine.REARRANGING:
-        return None
-    ends = np.cumsum([arg.size for arg in node.args])
-    weights = np.bincount(affine.entry_sources(node), np.broadcast_to(weight, node.size), ends[-1])
-    return list(zip(node.args, np.split(weights, ends[:-1])))
-
-
-_SPREADERS: dict[type, Callable[[cp.Expression, Weight, Terms], Weighted | None]] = {
+_SPREADERS: dict[type, Callable[[cp.Expression, Weight, Reader], Weighted | None]] = {
     AddExpression: _through_sum,
     NegExpression: _through_negation,
     multiply: _through_product,
     DivExpression: _through_quotient,
     Sum: _through_total,
-    MulExpression: _through_matrix,
 }
 
 
-def _attach_formula(loss: Loss, unknown: Weighted, terms: Terms) -> None:
-    dim, sign = terms.geometry.dim, terms.geometry.sign
-    pieces = [(node, _weighted_tree(node, weight, terms.scope), np.any(weight)) for node, weight in unknown]
-    # A piece with no weight matters only if it has a domain.
-    pieces = [piece for piece in pieces if piece[2] or Formula(piece[1], dim, sign).tape.is_restricted]
-    if not pieces:
-        return
-    trees = tuple(tree for _, tree, _ in pieces)
-    formula = Formula(trees[0] if len(trees) == 1 else Node("AddExpression", trees), dim, sign)
-    if not formula.expression.is_convex():
-        for tree in trees:
-            require_convex(Formula(tree, dim, sign).expression)
-    _ = formula.block  # Compiled now, so that a failure names this loss.
-    loss.formula, loss.unknown = formula, describe(pieces[0][0])
-    if not formula.expression.is_nonneg():
-        loss.least = -math.inf
-
-
-def _weighted_tree(node: cp.Expression, weight: Weight, scope: Scope) -> Node:
-    tree = freeze(node, scope)
-    if not np.all(weight == 1.0):
-        factor = constant(np.broadcast_to(weight, math.prod(node.shape)).reshape(node.shape))
-        tree = Node("multiply", (factor, tree))
-    return Node("Sum", (tree,)) if node.shape else tree
+def _attach_formula(loss: Loss, calls: WeightedCalls, reader: Reader) -> None:
+    branches = [Branch(filled(weight, call.count)[None, :], call) for call, weight in calls]
+    # A call with no weight matters only if there is a domain in it.
+    kept = [b for b in branches if reader.convex(Tree(1, None, 0.0, (b,))).is_restricted or b.weights.any()]
+    if kept:
+        loss.formula = reader.convex(Tree(1, None, 0.0, tuple(kept)))
+        loss.formula_name = describe(reader.sources[kept[0].call])
+        if not reader.is_nonnegative(loss.formula.root):
+            loss.least = -math.inf

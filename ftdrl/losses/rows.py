@@ -6,49 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ftdrl.arrays import EPS, Array, Diagonal, Matrix, canonical, rounding_depth
-from ftdrl.losses.scalar import ABSOLUTE, ScalarLoss
-from ftdrl.storage.codec import storable
+from ftdrl.atoms.base import ScalarFunction
+from ftdrl.atoms.kinks import ABSOLUTE
+from ftdrl.minorant import Minorant
 
 
-@storable
-class Reading(NamedTuple):
-    """A convex function's value at one point x, and a minorant: intercept + slope'y + bend |y - x|^2 / 2.
-
-    At a point y, rounding moves either by at most EPS * depth * (size + gain * |y|). Readings at one point add.
-    """
-
-    value: float
-    intercept: float
-    slope: Array
-    size: float
-    gain: float
-    depth: float
-    bend: float = 0.0
-
-    def plus(self, other: "Reading") -> "Reading":
-        return Reading(
-            self.value + other.value,
-            self.intercept + other.intercept,
-            self.slope + other.slope,
-            self.size + other.size,
-            self.gain + other.gain,
-            max(self.depth, other.depth) + 0.5,
-            self.bend + other.bend,
-        )
-
-    def with_minorant_of(self, other: "Reading") -> "Reading":
-        sizes = (max(self.size, other.size), max(self.gain, other.gain), max(self.depth, other.depth))
-        return Reading(self.value, other.intercept, other.slope, *sizes)
-
-
-@storable
 class Rows(NamedTuple):
     """sum of weights * phi(matrix @ x + offset), with weights > 0.
 
     The masses are the weighted sums of squares of the matrix and the offset; `terms` counts the rows summed in.
     """
 
-    kind: ScalarLoss
+    kind: ScalarFunction
     matrix: Matrix
     offset: Array
     weights: Array
@@ -57,7 +26,7 @@ class Rows(NamedTuple):
     terms: int
 
     @classmethod
-    def of(cls, kind: ScalarLoss, matrix: Matrix, offset: Array, weights: Array) -> "Rows":
+    def of(cls, kind: ScalarFunction, matrix: Matrix, offset: Array, weights: Array) -> "Rows":
         if type(matrix) is np.ndarray:
             if len(matrix) == 1:
                 row, weight, shift = matrix[0], weights.item(), offset.item()
@@ -77,7 +46,7 @@ class Rows(NamedTuple):
     def value(self, x: Array) -> float:
         return float(self.weights.dot(self.kind.value(self.residual(x))))
 
-    def tangent(self, r: Array, signs: Array | None = None) -> Reading:
+    def tangent(self, r: Array, signs: Array | None = None) -> Minorant:
         """The tangent at any residuals r. For kinks, any `signs` in [-1, 1] give a minorant."""
         kind, matrix, offset, weights, matrix_mass, offset_mass, terms = self
         heights, slopes = kind.value(r), kind.slope(r) if signs is None else signs
@@ -98,4 +67,4 @@ class Rows(NamedTuple):
         size += steepness * math.sqrt(offset_mass) + EPS * offset_mass
         depth = rounding_depth(terms) + rounding_depth(matrix.shape[1])
         slope = pull.dot(matrix) if type(matrix) is np.ndarray else matrix.T @ pull
-        return Reading(value, intercept, slope, size, steepness * math.sqrt(matrix_mass), depth)
+        return Minorant(value, intercept, slope, size, steepness * math.sqrt(matrix_mass), depth)

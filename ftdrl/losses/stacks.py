@@ -7,12 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ftdrl.arrays import Array, Diagonal, scale_rows, to_dense, to_sparse
+from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.losses.rows import Rows
-from ftdrl.losses.scalar import SQUARE
-from ftdrl.storage.codec import storable
 
 
-@storable
 class RunningSum(NamedTuple):
     """A compensated sum of floats or arrays: its error does not grow with the number of terms."""
 
@@ -43,7 +41,6 @@ def _written(room: Array, used: int, new: Array) -> Array:
     return room
 
 
-@storable
 class Stack:
     """Rows of one kind, all dense or all sparse. Dense squares are compressed, so they take O(n^2) numbers."""
 
@@ -88,7 +85,6 @@ def _compressed(squares: Rows) -> Rows:
     return squares._replace(matrix=factor[:, :-1].copy(), offset=factor[:, -1].copy(), weights=np.ones(len(factor)))
 
 
-@storable
 class Repeated(NamedTuple):
     """A penalty that comes with every loss: the same rows, with growing weights."""
 
@@ -101,7 +97,6 @@ class Repeated(NamedTuple):
         return Repeated(Rows(old.kind, old.matrix, old.offset, weights.total, *masses, old.terms), weights)
 
 
-@storable
 class Centred(NamedTuple):
     """Squares of single coordinates, as sum weights * (x - centre)^2."""
 

@@ -6,18 +6,19 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array, Diagonal, filled, stored_entries, to_sparse
-from ftdrl.exceptions import InvalidLoss
-from ftdrl.expressions.affine import Affine
-from ftdrl.expressions.coefficients import require_finite
-from ftdrl.expressions.tree import Scope
+from ftdrl.arrays import Array, Diagonal, Matrix, added, filled, scale_rows, stored_entries, take_rows
+from ftdrl.atoms.base import ScalarFunction
+from ftdrl.atoms.kinks import ABSOLUTE
+from ftdrl.atoms.tree import Call, Tree
+from ftdrl.exceptions import NOT_FINITE, InvalidLoss
 from ftdrl.geometry import Geometry
-from ftdrl.losses.loss import Loss
+from ftdrl.losses.loss import EXACT_FACTORS, Loss
 from ftdrl.losses.rows import Rows
-from ftdrl.losses.scalar import ABSOLUTE, LINEAR, ScalarLoss
+from ftdrl.losses.scalar import LINEAR
 
 # One weight for every entry of a node, or one each in C order.
 Weight: TypeAlias = float | Array
+WeightedCalls: TypeAlias = list[tuple[Call, Weight]]
 
 
 def uniform(weight: Weight) -> float | None:
@@ -26,42 +27,45 @@ def uniform(weight: Weight) -> float | None:
     return float(weight[0]) if (weight == weight[0]).all() else None
 
 
-class Terms:
-    __slots__ = ("constant", "fuzz", "geometry", "least", "linear", "psi_weight", "rows", "scope")
+def weighted_calls(tree: Tree, weight: Weight) -> WeightedCalls:
+    """The calls in weight @ tree."""
+    return [
+        (call, weight * own if isinstance(own, float) else own.T @ filled(weight, tree.size))
+        for own, call in tree.branches
+    ]
 
-    def __init__(self, geometry: Geometry, scope: Scope) -> None:
-        self.geometry, self.scope = geometry, scope
+
+class Terms:
+    __slots__ = ("constant", "factor_error", "geometry", "least", "linear", "psi_weight", "rows")
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry = geometry
         self.rows: list[Rows] = []
-        self.linear: Affine | None = None
+        self.linear: Matrix = None
         # `least` bounds the sum of the rows and the linear part from below.
         self.constant = self.psi_weight = self.least = 0.0
-        self.fuzz = (0.0, 0.0)
+        self.factor_error = EXACT_FACTORS
 
-    def add_linear(self, part: Affine | None, weight: Weight, size: int) -> bool:
-        if part is None:
-            return False
-        part = part.scaled(weight)
-        self.constant += part.offset * size if isinstance(part.offset, float) else float(part.offset.sum())
-        matrix = part.matrix
-        if matrix is not None:
-            if type(matrix) is Diagonal:
-                matrix = matrix.entries[None, :]
-            elif size > 1:
-                ones = np.ones((1, size))
-                matrix = (sp.csr_array(ones) if sp.issparse(matrix) else ones) @ matrix
-            row, self.least = Affine(matrix, 0.0), -math.inf
-            self.linear = row if self.linear is None else self.linear.plus(row)
-        return True
+    def add_linear(self, tree: Tree, weight: Weight) -> None:
+        """Add the part of weight @ tree that is in no call."""
+        size, matrix, offset, _ = tree
+        offset = offset * weight
+        self.constant += offset * size if isinstance(offset, float) else float(offset.sum())
+        if matrix is None:
+            return
+        row = scale_rows(matrix, weight)
+        if type(row) is Diagonal:
+            row = row.entries[None, :]
+        elif size != 1:
+            row = (sp.csr_array(np.ones((1, size))) if sp.issparse(row) else np.ones((1, size))) @ row
+        self.linear, self.least = row if self.linear is None else added(self.linear, row), -math.inf
 
-    def add_rows(self, kind: ScalarLoss, part: Affine | None, weight: Weight, size: int) -> bool:
-        """Add weight * phi(part), unless that is not a convex term of this kind."""
-        if part is None:
-            return False
+    def add_rows(self, kind: ScalarFunction, argument: Tree, weight: Weight) -> bool:
+        """Add weight * phi(argument), unless that is not a convex term of this kind."""
         lightest = weight if isinstance(weight, float) else weight.min()
-        if lightest < 0 or (lightest == 0 and kind.restricted):
+        if argument.branches or lightest < 0 or (lightest == 0 and kind.restricted):
             return False
-        matrix, offset = part.matrix, part.offsets(size)
-        weights = filled(weight, size)
+        matrix, offset, weights = argument.matrix, argument.offsets, filled(weight, argument.size)
         if matrix is None:
             self.constant += float(weights.dot(kind.value(offset)))
             return True
@@ -69,8 +73,7 @@ class Terms:
         _require_usable(rows)
         if lightest == 0:
             keep = np.flatnonzero(weights)
-            matrix = matrix if type(matrix) is np.ndarray else to_sparse(matrix)
-            rows = Rows.of(kind, matrix[keep], offset[keep], weights[keep])
+            rows = Rows.of(kind, take_rows(matrix, keep), offset[keep], weights[keep])
         if kind.least:
             self.least += kind.least * float(weights.sum()) if kind.least > -math.inf else -math.inf
         if rows.offset.size and not self._merge_kink(rows):
@@ -92,14 +95,15 @@ class Terms:
 
     def finish(self) -> Loss:
         if self.linear is not None:
-            self.rows.append(Rows.of(LINEAR, self.linear.matrix, np.zeros(1), np.ones(1)))
+            self.rows.append(Rows.of(LINEAR, self.linear, np.zeros(1), np.ones(1)))
             _require_usable(self.rows[-1])
         if not math.isfinite(self.constant + self.psi_weight):
-            require_finite(np.array([self.constant, self.psi_weight]))
-        return Loss(self.rows, self.constant, self.psi_weight, fuzz=self.fuzz, least=self.least + self.constant)
+            raise InvalidLoss(NOT_FINITE)
+        least = self.least + self.constant
+        return Loss(self.rows, self.constant, self.psi_weight, factor_error=self.factor_error, least=least)
 
 
 def _require_usable(rows: Rows) -> None:
     if not math.isfinite(rows.matrix_mass + rows.offset_mass):
-        require_finite(np.concatenate([stored_entries(rows.matrix), rows.offset, rows.weights]))
-        raise InvalidLoss("its data is so large that its square overflows; rescale it")
+        finite = np.isfinite(np.concatenate([stored_entries(rows.matrix), rows.offset, rows.weights])).all()
+        raise InvalidLoss("its data is so large that its square overflows; rescale it" if finite else NOT_FINITE)

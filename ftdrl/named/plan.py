@@ -10,23 +10,20 @@ from ftdrl import arguments, delays, theory
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
-from ftdrl.learners import DOGD, DOGDSC, FTDL, FTDRL, Doubling, Learner
-from ftdrl.learners.errors import Errors, as_errors
-from ftdrl.learners.mirror import StronglyConvexDescent
+from ftdrl.guarantees.trace import counted
+from ftdrl.learners import ALGORITHMS, FTDL, Doubling, Learner
+from ftdrl.learners.error_models import Errors, as_errors
+from ftdrl.learners.settings import SOLVERS
 from ftdrl.learners.tolerance import Rho, as_rho
 from ftdrl.losses.constants import derive_constants, euclidean_convexity, relative_convexity
 from ftdrl.losses.loss import Loss
 from ftdrl.runs.play import read_stream
 from ftdrl.runs.problem import Problem
-from ftdrl.runs.setting import ALGORITHMS
-from ftdrl.runs.trace import counted
-from ftdrl.storage.codec import storable
 
 DEFAULT_MAX_DELAY = 10
 _NAMES = "ftdrl, ftdl, dmd, dmd-rsc, sdmd, sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or one such as doubling-dmd"
 
 
-@storable
 @dataclass(frozen=True, eq=False)
 class Stream:
     """A problem with its losses read. It holds no cvxpy variable and no code, so it can be hashed and sent."""
@@ -74,7 +71,6 @@ def algorithm_named(name: str) -> tuple[Any, bool]:
     raise FtdrlError(f"There is no algorithm {name!r}; choose {_NAMES}.")
 
 
-@storable
 @dataclass(frozen=True)
 class Plan:
     """How to run a problem. `eta` is a number, "tuned", "anytime", or None for tuned where the constants allow.
@@ -100,7 +96,7 @@ class Plan:
         if self.eta not in (None, "tuned", "anytime"):
             arguments.positive("eta, unless it is tuned or anytime,", self.eta)
         arguments.optional_positive("gamma", self.gamma)
-        arguments.one_of("solver", self.solver, ("auto", "clarabel"))
+        arguments.one_of("solver", self.solver, SOLVERS)
         self._drawn(1, 0)
 
     def _drawn(self, rounds: int, seed: int) -> Array:
@@ -109,7 +105,7 @@ class Plan:
 
     @property
     def takes_gamma(self) -> bool:
-        return issubclass(algorithm_named(self.algorithm)[0], FTDL | StronglyConvexDescent)
+        return not algorithm_named(self.algorithm)[0].guarantee.takes_eta
 
     @property
     def takes_eta(self) -> bool:
@@ -125,7 +121,7 @@ class Plan:
 
     def learner(self, stream: Stream, lags: Array, seed: int) -> Learner:
         cls, doubling = algorithm_named(self.algorithm)
-        baseline, geometry = cls in (DOGD, DOGDSC), stream.geometry
+        baseline, geometry = cls.guarantee.is_baseline, stream.geometry
         shared: dict[str, Any] = {
             "rho": self.rho,
             "solver": self.solver,
@@ -153,7 +149,7 @@ class Plan:
             if baseline:
                 eta = math.sqrt(2 * geometry.euclidean().psi_range / (2 * total - lags.size)) / steepest
             else:
-                eta = theory.tuned_rate(geometry, steepest, lags.size, total, mirror=not issubclass(cls, FTDRL))
+                eta = theory.tuned_rate(geometry, steepest, lags.size, total, mirror=cls.guarantee.has_moves)
             return cls(geometry, self.rate_scale * eta, lipschitz=declared if baseline else steepest, **shared)
         return cls(geometry, None if self.eta == "anytime" else self.eta, lipschitz=declared, **shared)
 

@@ -24,7 +24,7 @@ def run_named(source: str, options: Mapping[str, Any], plan: Plan, seed: int, pr
     notes = tuple(problem.notes)
     if problem.delays is not None and plan.sets_delays:
         notes += ("The problem's own delays were replaced by drawn ones.",)
-    rho = describe_rho(plan.rho)  # type: ignore[arg-type]
+    rho = describe_rho(plan.rho)
     chosen = (
         plan.algorithm,
         plan.eta,

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ftdrl.guarantees.verdicts import Bound, Check
+from ftdrl.learners import ALGORITHMS
 from ftdrl.reports.terminal import aligned
-from ftdrl.runs.bounds import Bound
 from ftdrl.runs.findings import Findings
-from ftdrl.runs.verdicts import Check
 
 CHECK_HEADINGS = ("claim", "measured", "limit", "verdict")
 
@@ -27,7 +27,7 @@ def _bound(bound: Bound) -> str:
 def facts(findings: Findings) -> list[tuple[str, str]]:
     trace, method = findings.trace, findings.method
     rate = "doubling" if method.doubling else "anytime" if method.eta is None else number(method.eta)
-    tuning = f"eta {rate}, " if method.algorithm in ("FTDRL", "LinearisedFTDRL", "DMD", "SDMD", "DOGD") else ""
+    tuning = f"eta {rate}, " if ALGORITHMS[method.algorithm].guarantee.takes_eta else ""
     tuning += "" if method.gamma is None else f"gamma {number(method.gamma)}, "
     delays, never = trace.counted_delays, int(np.isinf(trace.delays).sum())
     missed, infinite = np.flatnonzero(~findings.certified), np.flatnonzero(np.isinf(trace.losses))

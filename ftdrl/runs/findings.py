@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ftdrl.arrays import Array
-from ftdrl.runs.bounds import Bound
+from ftdrl.guarantees.setting import Method
+from ftdrl.guarantees.trace import Trace
+from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.runs.hindsight import Prefix, regret_interval
-from ftdrl.runs.setting import Method
-from ftdrl.runs.trace import Trace
-from ftdrl.runs.verdicts import Check
 
 if TYPE_CHECKING:
     import pandas as pd

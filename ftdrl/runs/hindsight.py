@@ -8,11 +8,10 @@ import numpy as np
 
 from ftdrl.arrays import EPS, Array
 from ftdrl.geometry import Geometry
+from ftdrl.guarantees.setting import Setting
+from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
-from ftdrl.runs.bounds import derived_bound
-from ftdrl.runs.setting import Setting
-from ftdrl.runs.theorems import theorem_bound
 from ftdrl.solvers.minimise import UNSOLVED, minimise
 from ftdrl.solvers.objective import Objective, Solution
 
@@ -39,11 +38,6 @@ def regret_interval(losses: Array, upper: float, lower: float) -> tuple[float, f
     return paid - upper - rounding, paid - lower + rounding
 
 
-def spread_rounds(total: int, count: int) -> Array:
-    """Up to `count` distinct numbers from 1 to `total`, evenly spaced and ending there."""
-    return np.unique(np.ceil(np.arange(1, count + 1) * total / count).astype(int)) if total else np.zeros(0, int)
-
-
 def prefixes(setting: Setting, count: int) -> Iterator[Prefix]:
     geometry, trace = setting.geometry, setting.trace
     history, used, best = History.of(geometry.dim), 0, Solution(setting.comparator, UNSOLVED)
@@ -54,9 +48,7 @@ def prefixes(setting: Setting, count: int) -> Iterator[Prefix]:
         start = Solution(setting.comparator if stop == len(trace) else best.x, UNSOLVED)
         best = minimise(Objective(geometry, history, 0.0), start, tolerance)
         part = setting.window(0, stop, best.x)
-        bounds = [
-            math.nan if found.value is None else found.value for found in (derived_bound(part), theorem_bound(part))
-        ]
+        bounds = [math.nan if found.value is None else found.value for found in part.bounds()]
         yield Prefix(
             stop, *regret_interval(trace.losses[:stop], best.certificate.upper, best.certificate.lower), *bounds
         )

@@ -16,15 +16,15 @@ from ftdrl import delays as delay_patterns
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, FtdrlWarning, InvalidLoss
 from ftdrl.geometry import Geometry
+from ftdrl.guarantees.trace import OVERRIDDEN, Moves, Trace
 from ftdrl.learners.base import Learner
-from ftdrl.learners.descent import Descent
-from ftdrl.learners.doubling import Doubling
-from ftdrl.learners.feedback import Feedback
+from ftdrl.learners.error_models import as_errors
+from ftdrl.learners.feedback import Feedback, read_point
 from ftdrl.learners.step import Move
 from ftdrl.limits import MAX_DENSE_ENTRIES, MAX_ROUNDS
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
-from ftdrl.runs.trace import Moves, Trace
+from ftdrl.solvers.certificate import Certificate
 
 
 def require_stream(losses: Any) -> None:
@@ -37,12 +37,12 @@ def read_stream(losses: Iterable[Any], geometry: Geometry) -> Iterator[tuple[Los
     owners: dict[int, int] = {}
     warned = not isinstance(losses, Sized)
     for t, expression in enumerate(losses, start=1):
-        started, scope = perf_counter(), geometry.scope()
+        started, reader = perf_counter(), geometry.reader()
         try:
-            loss = read_loss(expression, geometry, scope)
+            loss = read_loss(expression, geometry, reader)
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the loss cannot be used: {error}.") from None
-        shared = [parameter for parameter in scope.parameters if owners.setdefault(id(parameter), t) != t]
+        shared = [parameter for parameter in reader.parameters if owners.setdefault(id(parameter), t) != t]
         if shared and not warned:
             warned = True
             warnings.warn(
@@ -107,11 +107,17 @@ class Replay:
 
     def _play(self, t: int, loss: Loss) -> None:
         learner, psi = self.learner, self.learner.geometry.potential
-        played, started = learner._state.step, perf_counter()
+        played, x = learner.last_step, learner.decision
+        certificate = played.certificate
+        if type(learner).decision is not Learner.decision:
+            x = read_point(f"The decision of round {t + 1}", x, learner.geometry.dim)
+            if not np.array_equal(x, played.decision):
+                certificate = Certificate(math.inf, certificate.lower, OVERRIDDEN)
+        started = perf_counter()
         feedback: Sequence[Any] = self.losses
         if learner.feedback is Feedback.GRADIENT:
             try:
-                self._gradients.append(loss.subgradient(played._x, psi))
+                self._gradients.append(loss.subgradient(x, psi))
             except InvalidLoss as error:
                 raise InvalidLoss(f"Round {t + 1}: the loss cannot be used: {error}.") from None
             feedback = self._gradients
@@ -120,25 +126,23 @@ class Replay:
         self._due[t + delay - 1].append(t)
         due = self._due.pop(t, [])
         options: dict[str, Any] = {}
-        if learner.errors.mode == "adversarial":
+        if as_errors(learner.errors).mode == "adversarial":
             options["upcoming"] = self._draw(t + 1) or loss
-        epoch = 0
-        if isinstance(learner, Doubling):
-            options["rounds"], epoch = [k + 1 for k in due], learner._state.core.first - 1
+        if learner.needs_rounds:
+            options["rounds"] = [k + 1 for k in due]
         step = learner.update([feedback[k] for k in due], **options)
         seconds += step.seconds + sum(self._reading_times[k] for k in due)
-        self._moves += [(t, move) for move in step._moves]
-        upper, lower, method, *_ = played.certificate
-        value = loss.value(played._x, psi)
+        self._moves += [(t, move) for move in step.moves]
+        upper, lower, method, *_ = certificate
+        value, epoch = loss.value(x, psi), played.epoch_start - 1
         self._rows.append(
-            (delay, played._x, value, upper, lower, played.rho, played.eta, method, step.iterations, seconds, epoch)
+            (delay, x, value, upper, lower, played.rho, played.eta, method, step.iterations, seconds, epoch)
         )
 
     def trace(self) -> Trace:
         gradients = np.array(self._gradients) if self._gradients else None
-        kind = self.learner.algorithm if isinstance(self.learner, Doubling) else type(self.learner)
         columns: list[Any] = [np.array(column) for column in zip(*self._rows)]
-        moves = self._move_table() if issubclass(kind, Descent) else None
+        moves = self._move_table() if self.learner.guarantee.has_moves else None
         return replace(Trace(*columns), gradients=gradients, moves=moves)
 
     def _move_table(self) -> Moves:

@@ -13,7 +13,8 @@ from ftdrl import arguments
 from ftdrl import delays as delay_patterns
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, InvalidLoss
-from ftdrl.expressions.tree import snapshot, too_deep
+from ftdrl.expressions.reader import too_deep
+from ftdrl.expressions.snapshot import snapshot
 from ftdrl.geometry import Geometry
 from ftdrl.runs.play import require_stream
 

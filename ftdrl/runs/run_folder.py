@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from ftdrl.exceptions import FtdrlError
-from ftdrl.runs.bounds import Bound
+from ftdrl.guarantees.setting import Method
+from ftdrl.guarantees.trace import Moves, Trace
+from ftdrl.guarantees.verdicts import Bound, Check
+from ftdrl.learners import ALGORITHMS
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.hindsight import Prefix
-from ftdrl.runs.setting import ALGORITHMS, Method
-from ftdrl.runs.trace import Moves, Trace
-from ftdrl.runs.verdicts import Check
 from ftdrl.storage.archive import DAMAGE, require_version
 from ftdrl.storage.atomic import atomic_folder, require_free, write_text
-from ftdrl.storage.codec import fingerprint
+from ftdrl.storage.fingerprint import fingerprint
 from ftdrl.storage.text import plain, to_csv, to_json
 
 FORMAT, FORMAT_VERSION = "ftdrl run", 1

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg import orth
 
 from ftdrl.arrays import EPS, TINY, Array, norm, rounding_depth
+from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.potentials import HalfSquaredNorm
-from ftdrl.losses.rows import Reading
-from ftdrl.losses.scalar import ABSOLUTE
+from ftdrl.minorant import Minorant
 from ftdrl.solvers import unregularised
 from ftdrl.solvers.barrier_terms import Inequalities, NewtonSystem, SmoothNorm
 from ftdrl.solvers.local import Local
@@ -65,29 +65,29 @@ class _Progress(NamedTuple):
 class _Path:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.history, self.region = objective, objective.history, objective.geometry.region
-        self.walls = Inequalities(self.region)
+        self.inequalities = Inequalities(self.region)
         self.equalities, self.levels = self.region.equalities
         lengths = np.linalg.norm(self.equalities, axis=1, keepdims=True) + TINY
         self.normals = orth((self.equalities / lengths).T, 1e-12).T if self.levels.size else self.equalities
         base, dim = self.region.base, self.region.dim
         self.ball = base if isinstance(base, Ball) and base.radius < math.inf else None
         kinks = min(dim, sum(rows.offset.size for rows in self.history.blocks if rows.kind is ABSOLUTE))
-        # A curved wall jams the steps unless it keeps as much distance as all the flat ones together.
-        self.ball_weight = max(1, self.walls.limits.size + kinks) if self.ball else 0
-        self.count = max(1, self.walls.limits.size + kinks + self.ball_weight)
-        self.has_barrier = bool(self.ball or self.walls.limits.size)
-        self.open_ended = not objective.weight and self.region.reach == math.inf
+        # The ball jams the steps unless it keeps as much distance as all the inequalities together.
+        self.ball_weight = max(1, self.inequalities.limits.size + kinks) if self.ball else 0
+        self.count = max(1, self.inequalities.limits.size + kinks + self.ball_weight)
+        self.has_barrier = bool(self.ball or self.inequalities.limits.size)
+        self.open_ended = not objective.weight and objective.geometry.extent.reach == math.inf
         # In a flat, open direction the barrier alone would push x out for ever. This pull stops it near the anchor.
         self.pull = 0.3 / (1 + norm(self.region.anchor, math.inf)) if self.open_ended else 0.0
-        self.bend = 0.0 if objective.weight else unregularised.least_curvature(self.history)
+        self.curvature = 0.0 if objective.weight else unregularised.least_curvature(self.history)
         self.floor = None if objective.weight else unregularised.floor_minorant(self.history)
         self.lean: Array | None = None
-        self.prices = np.zeros(len(self.normals))
+        self.equality_multipliers = np.zeros(len(self.normals))
 
     def begin(self, start: Solution) -> bool:
-        """Step back from the walls towards the anchor, by about as much as the start is suboptimal."""
+        """Step back from the inequalities towards the anchor, by about as much as the start is suboptimal."""
         anchor, gap = self.region.anchor, start.certificate.gap
-        at_anchor = self.objective.upper(anchor, self.history.read(anchor))[0]
+        at_anchor = self.objective.upper(anchor, self.history.at(anchor))[0]
         if not gap < math.inf:
             gap = max(1e-6, abs(min(start.certificate.upper, at_anchor)))
         rise = max(at_anchor - start.certificate.upper, 0.0)
@@ -102,7 +102,7 @@ class _Path:
             point = self._visit(start.x + part * (anchor - start.x))
             if point is not None:
                 self.point, self.signs = point, point.local.signs
-                self.duals = self.wall_prices = self.tau / point.slacks
+                self.duals = self.inequality_multipliers = self.tau / point.slacks
                 self.ball_dual = self.ball_weight * self.tau / point.ball_slack
                 return True
         return False
@@ -113,7 +113,7 @@ class _Path:
         self.point = self._visit(self.point.local.x, self.point.local.residuals) or self.point
 
     def _visit(self, x: Array, residuals: list[Array] | None = None) -> _Point | None:
-        slacks, ball, ball_slack = self.walls.limits - self.walls.times(x), None, 1.0
+        slacks, ball, ball_slack = self.inequalities.limits - self.inequalities.times(x), None, 1.0
         if self.ball:
             ball = SmoothNorm.at(x, self.ball.order, self.width)
             ball_slack = (self.ball.radius - ball.length) * (self.ball.radius + ball.length) / 2
@@ -132,9 +132,9 @@ class _Path:
     def _newton_system(self, curvatures: list[Array]) -> tuple[Array, Array]:
         local, slacks, ball, ball_slack, psi, _ = self.point
         weight = self.objective.weight
-        gradient = local.reading.slope + self.walls.combine(self.tau / slacks - self.tau * self.pull)
+        gradient = local.minorant.slope + self.inequalities.combine(self.tau / slacks - self.tau * self.pull)
         hessian = local.hessian(curvatures)
-        self.walls.add_gram(hessian, self.duals / slacks)
+        self.inequalities.add_gram(hessian, self.duals / slacks)
         if psi is not None:
             gradient += weight * psi.gradient
             psi.add_hessian(hessian, weight, self.lean)
@@ -153,8 +153,11 @@ class _Path:
         curvatures = local.curvatures(self.signs)
         gradient, hessian = self._newton_system(curvatures)
         system = NewtonSystem(hessian, self.normals, 1e-15 if self.has_barrier or self.objective.weight else 1e-13)
-        move, self.prices = system.solve(-gradient)
-        decrement, approach = (-float((gradient + self.prices @ self.normals).dot(move)), self.walls.times(move))
+        move, self.equality_multipliers = system.solve(-gradient)
+        decrement, approach = (
+            -float((gradient + self.equality_multipliers @ self.normals).dot(move)),
+            self.inequalities.times(move),
+        )
         bow = np.zeros(move.size)
         if ball is not None:
             # A second-order correction, so that the step follows the ball instead of leaving it.
@@ -165,8 +168,8 @@ class _Path:
                 bow *= 0.0
             aimed = (self.ball_weight * self.tau + self.ball_dual * outward) / ball_slack
             self.ball_dual = max(aimed, 0.01 * self.ball_dual)
-        self.wall_prices = (self.tau + self.duals * approach) / slacks
-        self.duals = np.maximum(self.wall_prices, 0.01 * self.duals)
+        self.inequality_multipliers = (self.tau + self.duals * approach) / slacks
+        self.duals = np.maximum(self.inequality_multipliers, 0.01 * self.duals)
         self.signs = local.predicted_signs(curvatures, move)
         curved = psi if psi is not None and psi.order != 2 else ball
         self.lean = None if curved is None else curved.predicted_lean(self.lean, move)
@@ -175,7 +178,7 @@ class _Path:
 
     def _search_line(self, move: Array, bow: Array, length: float, decrement: float) -> float:
         here = self.point
-        noise = self.objective.allowance(here.local.reading, norm(here.local.x)) + 8 * EPS * abs(here.merit)
+        noise = self.objective.allowance(here.local.minorant, norm(here.local.x)) + 8 * EPS * abs(here.merit)
         for _ in range(60):
             point = self._visit(here.local.x + length * move + length * length * bow)
             roomy = point is not None and point.ball_slack >= 0.005 * here.ball_slack
@@ -190,35 +193,41 @@ class _Path:
         return 0.0
 
     def solution(self) -> Solution:
-        local, walls = self.point.local, self.walls
-        reading = local.read(self.signs) if any(own is not None for own in self.signs) else local.reading
+        local, inequalities = self.point.local, self.inequalities
+        minorant = local.with_signs(self.signs) if any(own is not None for own in self.signs) else local.minorant
         noise = np.zeros(local.x.size)
         if not self.region.is_simple:
-            prices = np.maximum(self.wall_prices - self.tau * self.pull, 0.0) * walls.priced
-            levies = self.prices @ self.normals @ self.region.equality_inverse if self.levels.size else self.levels
-            slope = walls.combine(prices) + levies @ self.equalities
-            noise = walls.magnitudes(prices) + np.abs(levies) @ np.abs(self.equalities)
-            intercept = -float(prices @ walls.limits + levies @ self.levels)
-            size = float(prices @ np.abs(walls.limits) + np.abs(levies) @ np.abs(self.levels))
-            depth = rounding_depth(prices.size + levies.size)
-            reading = reading.plus(Reading(0.0, intercept, slope, size, norm(noise), depth))
-        if self.bend:
-            reading = reading._replace(bend=self.bend)
+            multipliers = (
+                np.maximum(self.inequality_multipliers - self.tau * self.pull, 0.0) * inequalities.has_multiplier
+            )
+            on_equalities = (
+                self.equality_multipliers @ self.normals @ self.region.equality_inverse
+                if self.levels.size
+                else self.levels
+            )
+            slope = inequalities.combine(multipliers) + on_equalities @ self.equalities
+            noise = inequalities.magnitudes(multipliers) + np.abs(on_equalities) @ np.abs(self.equalities)
+            intercept = -float(multipliers @ inequalities.limits + on_equalities @ self.levels)
+            size = float(multipliers @ np.abs(inequalities.limits) + np.abs(on_equalities) @ np.abs(self.levels))
+            depth = rounding_depth(multipliers.size + on_equalities.size)
+            minorant = minorant.plus(Minorant(0.0, intercept, slope, size, norm(noise), depth))
+        if self.curvature:
+            minorant = minorant._replace(curvature=self.curvature)
         x = self.region.restore(local.x)
         if not np.array_equal(x, local.x):
-            reading = _moved(reading, local.x, x, self.history.read(x))
-        solution = Solution(x, self.objective.certify(x, reading, METHOD), reading)
+            minorant = _moved(minorant, local.x, x, self.history.at(x))
+        solution = Solution(x, self.objective.certify(x, minorant, METHOD), minorant)
         if self.open_ended:
-            for flat in (self.floor, unregularised.stationary_minorant(local, reading, noise)):
+            for flat in (self.floor, unregularised.stationary_minorant(local, minorant, noise)):
                 if flat is not None:
-                    other = reading.with_minorant_of(flat)
+                    other = minorant.with_plane_of(flat)
                     solution = solution.or_better(Solution(x, self.objective.certify(x, other, METHOD), other))
         return solution
 
 
-def _moved(reading: Reading, old: Array, new: Array, at_new: Reading) -> Reading:
+def _moved(minorant: Minorant, old: Array, new: Array, at_new: Minorant) -> Minorant:
     """The same minorant, with its quadratic part centred on `new`."""
-    shift = reading.bend * (new - old)
-    intercept = reading.intercept + float(shift.dot(new - old)) / 2 - float(shift.dot(new))
-    centred = reading._replace(intercept=intercept, slope=reading.slope + shift)
-    return at_new.with_minorant_of(centred)._replace(bend=reading.bend)
+    shift = minorant.curvature * (new - old)
+    intercept = minorant.intercept + float(shift.dot(new - old)) / 2 - float(shift.dot(new))
+    centred = minorant._replace(intercept=intercept, slope=minorant.slope + shift)
+    return at_new.with_plane_of(centred)._replace(curvature=minorant.curvature)

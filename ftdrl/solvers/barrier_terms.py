@@ -23,7 +23,7 @@ class Inequalities:
         self.limits = np.concatenate([-lower[low], upper[high], region.extra.limits])
         # The simplex's own floor needs no multiplier: the conjugate handles it exactly.
         floor = getattr(region.base, "floor", -math.inf)
-        self.priced = np.concatenate([lower[low] > floor, np.ones(self.limits.size - low.size, dtype=bool)])
+        self.has_multiplier = np.concatenate([lower[low] > floor, np.ones(self.limits.size - low.size, dtype=bool)])
 
     def times(self, x: Array) -> Array:
         return np.concatenate([self.sign * x[self.index], self.rows @ x])

@@ -3,13 +3,11 @@
 from typing import NamedTuple
 
 from ftdrl.arrays import Array
-from ftdrl.storage.codec import storable
 
 # With rho = 0 the solvers go as far as they can; a gap below this share of the objective then counts as exact.
 EXACT_SHARE = 1e-8
 
 
-@storable
 class Witness(NamedTuple):
     """The dual evidence: on X, the objective is at least intercept + slope'x + psi_weight * psi(x).
 
@@ -22,7 +20,6 @@ class Witness(NamedTuple):
     dual: Array | None = None
 
 
-@storable
 class Certificate(NamedTuple):
     """lower <= minimum over X <= objective(decision) <= upper.
 

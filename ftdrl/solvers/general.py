@@ -1,7 +1,6 @@
 """The general path: Clarabel at a tolerance mapped from rho, tightened only while the certificate exceeds rho."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +10,7 @@ from ftdrl.conic.duality import Duality
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import RESCUES, Answer, Outcome, solve_program
 from ftdrl.geometry.potentials import ClosedForm
-from ftdrl.losses.loss import dual_reading
-from ftdrl.losses.rows import Reading
+from ftdrl.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate, Witness
 from ftdrl.solvers.objective import Objective, Solution
 from ftdrl.solvers.row_blocks import dual_tangent, rows_block
@@ -49,9 +47,9 @@ def solve_general(objective: Objective, start: Solution, rho: float) -> Solution
             break
     if len(outcomes) == 1 and certificate.gap < rho / 10:
         ratio *= 2
-    memory = replace(start.memory, tolerance_ratio=min(max(ratio, 1e-4), 1.0))
+    memory = start.memory._replace(tolerance_ratio=min(max(ratio, 1e-4), 1.0))
     outcome = max(outcomes, key=outcomes.count) if certificate.gap == math.inf else Outcome.SOLVED
-    return Solution(problem.x, certificate, problem.reading(), None, memory, start.iterations + iterations, outcome)
+    return Solution(problem.x, certificate, problem.minorant(), None, memory, start.iterations + iterations, outcome)
 
 
 class _ConicProblem:
@@ -63,15 +61,19 @@ class _ConicProblem:
         # Only these need a repaired dual when psi and the base set have closed forms, so they come first.
         self.symbolic = [formula.block for formula in history.formulas] + [region.extra_block]
         self.regulariser = [region.base_block]
-        if objective.weight or region.domain is not None:
+        if objective.weight:
             self.regulariser.append(objective.psi.block().scaled(objective.weight))
+        elif region.domain is not None:
+            self.regulariser.append(region.domain.domain_block)
         self.terms = [rows_block(rows) for rows in history.blocks]
         affine = Block(history.linear.total, history.constant.total)
         self.program = Program(region.dim, [*self.symbolic, *self.regulariser, *self.terms, affine])
-        self.has_closed_form = isinstance(objective.psi, ClosedForm) if objective.weight else region.reach < math.inf
-        self.x, self.at_x = start.x, start.reading or history.read(start.x)
+        self.has_closed_form = (
+            isinstance(objective.psi, ClosedForm) if objective.weight else objective.geometry.extent.reach < math.inf
+        )
+        self.x, self.at_x = start.x, history.at(start.x)
         self.upper = objective.upper(self.x, self.at_x)[0]
-        self.minorant: Reading | None = None
+        self.plane: Minorant | None = None
         self.bound = Certificate(math.inf, -math.inf, METHOD)
         if not objective.weight and (floor := floor_minorant(history)) is not None:
             allowance = objective.allowance(floor, 0.0)
@@ -81,14 +83,11 @@ class _ConicProblem:
     def scale(self) -> float:
         return max(1.0, abs(self.upper)) if self.upper < math.inf else 1.0
 
-    def reading(self) -> Reading | None:
-        return None if self.minorant is None else self.at_x.with_minorant_of(self.minorant)
+    def minorant(self) -> Minorant | None:
+        return None if self.plane is None else self.at_x.with_plane_of(self.plane)
 
     def certificate(self) -> Certificate:
-        # The dual's magnitudes also measure how sensitive the formulas' values are to rounding.
-        upper, above = self.objective.upper(self.x, self.reading() or self.at_x)
-        if self.minorant is None and upper < math.inf:
-            upper += self.bound.allowance
+        upper, above = self.objective.upper(self.x, self.at_x)
         if self.bound.lower > upper:
             return Certificate(upper, -math.inf, METHOD, None, above)
         return self.bound._replace(upper=upper, allowance=above + self.bound.allowance)
@@ -101,46 +100,45 @@ class _ConicProblem:
         if self.has_closed_form:
             self._offer_minorant(tangents, answer)
             return
-        if math.isfinite(tangents.size + tangents.gain):
+        if math.isfinite(tangents.size + tangents.slope_size):
             blocks = [*self.symbolic, *self.regulariser, Block(tangents.slope, tangents.intercept)]
             self._offer_bound(Program(self.region.dim, blocks), tangents, answer)
         if self.terms and not self.certificate().settles(rho):
             self._offer_bound(self.program, tangents, answer)
 
     def _offer_point(self, x: Array) -> None:
-        reading = self.history.read(x)
+        minorant = self.history.at(x)
         share = 1e-14
-        while not math.isfinite(reading.value) and share < 10 and self._inner_point is not None:
+        while not math.isfinite(minorant.size) and share < 10 and self._inner_point is not None:
             # Just outside a loss's domain.
             x = self.region.restore(x + min(share, 1.0) * (self._inner_point - x))
-            reading, share = self.history.read(x), share * 8
-        upper = self.objective.upper(x, reading)[0]
+            minorant, share = self.history.at(x), share * 8
+        upper = self.objective.upper(x, minorant)[0]
         if upper < self.upper:
-            self.x, self.at_x, self.upper = x, reading, upper
+            self.x, self.at_x, self.upper = x, minorant, upper
 
     @cached_property
     def _inner_point(self) -> Array | None:
-        restricted = [block for block, rows in zip(self.terms, self.history.blocks) if rows.kind.restricted]
-        point, _ = self.region.inner_point([formula.block for formula in self.history.formulas] + restricted)
-        return None if point is None else self.region.restore(point)
+        domains = [block.scaled(0.0) for block, rows in zip(self.terms, self.history.blocks) if rows.kind.restricted]
+        return self.region.inner_point([formula.domain_block for formula in self.history.formulas] + domains)
 
     @cached_property
     def _symbolic_duality(self) -> Duality:
         return Duality(Program(self.region.dim, self.symbolic))
 
-    def _offer_minorant(self, tangents: Reading, answer: Answer) -> None:
+    def _offer_minorant(self, tangents: Minorant, answer: Answer) -> None:
         duality = self._symbolic_duality
         found = duality.bound(answer.dual[: duality.program.rhs.size], answer.primal[: duality.program.cost.size])
         if found is None:
             return
-        minorant = tangents.plus(dual_reading(found))
-        lower, allowance = self.objective.lower(self.x, minorant)
+        plane = tangents.plus(Minorant(0.0, found.intercept, found.slope, found.size, found.slope_size, found.depth))
+        lower, allowance = self.objective.lower(self.x, plane)
         if lower > self.bound.lower:
-            minorant.slope.flags.writeable = False
-            witness = Witness(minorant.intercept, minorant.slope, self.objective.weight, found.dual)
-            self.minorant, self.bound = minorant, Certificate(math.inf, lower, METHOD, witness, allowance)
+            plane.slope.flags.writeable = False
+            witness = Witness(plane.intercept, plane.slope, self.objective.weight, found.dual)
+            self.plane, self.bound = plane, Certificate(math.inf, lower, METHOD, witness, allowance)
 
-    def _offer_bound(self, program: Program, tangents: Reading, answer: Answer) -> None:
+    def _offer_bound(self, program: Program, tangents: Minorant, answer: Answer) -> None:
         """With no closed form to finish on, the dual must eliminate x as well."""
         found = Duality(program, True, not self.objective.weight).bound(
             answer.dual[: program.rhs.size], answer.primal[: program.cost.size]

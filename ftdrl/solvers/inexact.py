@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -21,13 +20,8 @@ _TILTS = 7
 
 def played_at(objective: Objective, accurate: Solution, x: Array, iterations: int = 0) -> Solution:
     """x, certified by the accurate solution's lower bound."""
-    reading = objective.history.read(x)
-    sized = reading if accurate.reading is None else reading.with_minorant_of(accurate.reading)
-    upper, allowance = objective.upper(x, sized)
-    old = accurate.certificate
-    certificate = old._replace(
-        upper=upper + old.allowance * (accurate.reading is None), allowance=max(allowance, old.allowance)
-    )
+    upper, allowance = objective.upper(x, objective.history.at(x))
+    certificate = accurate.certificate._replace(upper=upper, allowance=max(allowance, accurate.certificate.allowance))
     return Solution(x, certificate, memory=accurate.memory, iterations=accurate.iterations + iterations)
 
 
@@ -59,7 +53,7 @@ def spend_budget(
                 break
         elif search.tilting or far.certificate.upper > near.certificate.upper + 0.5 * rho:
             near = far
-    memory = replace(accurate.memory, tilt=search.tilt)
+    memory = accurate.memory._replace(tilt=search.tilt)
     return near._replace(memory=memory, iterations=accurate.iterations + search.iterations)
 
 
@@ -110,7 +104,9 @@ class _Search:
                 objective = self.objective
                 if number >= 2 or not isinstance(objective.psi, ClosedForm):
                     break
-                outward = objective.history.read(corner).slope + objective.weight * objective.psi.gradient(corner)
+                outward = objective.history.at(corner, tangent=True).slope + objective.weight * objective.psi.gradient(
+                    corner
+                )
                 if not np.isfinite(outward).all():
                     break
 

@@ -9,9 +9,9 @@ from functools import reduce
 import numpy as np
 
 from ftdrl.arrays import Array, add_gram
+from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.losses.history import History
-from ftdrl.losses.rows import Reading
-from ftdrl.losses.scalar import ABSOLUTE
+from ftdrl.minorant import Minorant
 
 # One multiplier a kinked row, by block; None for smooth blocks.
 Signs = list[Array | None]
@@ -22,7 +22,7 @@ def has_kinks(history: History) -> bool:
 
 
 class Local:
-    __slots__ = ("_hypots", "blocks", "history", "reading", "residuals", "signs", "smoothed", "x")
+    __slots__ = ("_hypots", "blocks", "history", "minorant", "residuals", "signs", "smoothed", "x")
 
     def __init__(self, history: History, x: Array, tau: float, residuals: list[Array] | None = None) -> None:
         self.history, self.blocks, self.x = history, history.blocks, x
@@ -39,14 +39,14 @@ class Local:
                 excess += tau * float((width / (hypot + np.abs(r))).sum())
             self.signs.append(signs)
             self._hypots.append(hypot)
-        self.reading = self.read(self.signs)
-        self.smoothed = self.reading.value + excess
+        self.minorant = self.with_signs(self.signs)
+        self.smoothed = self.minorant.value + excess
 
-    def read(self, signs: Signs) -> Reading:
+    def with_signs(self, signs: Signs) -> Minorant:
         parts = [rows.tangent(r, own) for rows, r, own in zip(self.blocks, self.residuals, signs)]
         if self.history.linear_size or self.history.constant_size or not parts:
             parts.append(self.history.affine_part(self.x))
-        return reduce(Reading.plus, parts)
+        return reduce(Minorant.plus, parts)
 
     def curvatures(self, duals: Signs) -> list[Array]:
         """Each row's weight in the Hessian. Kinks use the primal-dual form, which does not overshoot."""

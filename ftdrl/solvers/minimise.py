@@ -24,8 +24,8 @@ _NUMERICAL_FAILURES = (ValueError, ArithmeticError)  # LinAlgError is a ValueErr
 
 def general_path_reason(geometry: Geometry, history: History) -> str | None:
     """What keeps this history off the fast path, if anything."""
-    if history.unknown is not None:
-        return history.unknown
+    if history.formula_name is not None:
+        return history.formula_name
     region = geometry.region
     if not isinstance(geometry.potential, ClosedForm):
         return "a user-made psi"
@@ -84,11 +84,9 @@ def _diagnosis(objective: Objective, best: Solution, general: Solution) -> Outco
     if best.certificate.gap < math.inf:
         return Outcome.SOLVED
     if best.certificate.upper == math.inf:
-        restricted = [rows.kind.restricted for rows in history.blocks] + [
-            f.tape.is_restricted for f in history.formulas
-        ]
+        restricted = [rows.kind.restricted for rows in history.blocks] + [f.is_restricted for f in history.formulas]
         return reported if reported is Outcome.INFEASIBLE and any(restricted) else Outcome.STALLED
-    open_ended = not objective.weight and objective.geometry.region.reach == math.inf
+    open_ended = not objective.weight and objective.geometry.extent.reach == math.inf
     ran_away = reported is Outcome.UNBOUNDED or max(norm(best.x), norm(general.x)) > RUNAWAY
     return Outcome.UNBOUNDED if open_ended and ran_away else Outcome.STALLED
 
@@ -103,26 +101,30 @@ def _closed_form(objective: Objective, previous: Solution) -> Solution | None:
         x = vertex
     else:
         return None
-    reading = objective.history.affine_part(x)
-    certificate = objective.certify(x, reading, CLOSED_FORM)
-    return Solution(x, certificate, reading, theta, previous.memory) if certificate.gap < math.inf else None
+    minorant = objective.history.affine_part(x)
+    certificate = objective.certify(x, minorant, CLOSED_FORM)
+    return Solution(x, certificate, minorant, theta, previous.memory) if certificate.gap < math.inf else None
 
 
 def _warm_start(
     objective: Objective, previous: Solution, added: Sequence[Loss], rho: float, force_general: bool
 ) -> Solution:
     """The previous point, certified by its old minorant plus the tangents of the new losses."""
-    x, reading, history = previous.x, previous.reading, objective.history
+    x, minorant, history = previous.x, previous.minorant, objective.history
     if added and (force_general or (history.formulas and not rho)):
-        reading = None
+        minorant = None
     for loss in added:
-        reading = None if reading is None else loss.add_tangent(reading, x)
-    if reading is not None:
-        certificate = objective.certify(x, reading, WARM_START)
-        # Rounding builds up over a long run of warm starts, and a fresh reading clears it.
-        if certificate.gap <= rho or reading.depth < 1000 or history.formulas:
-            return Solution(x, certificate, reading, previous.theta, previous.memory)
-    reading = history.read(x)
+        minorant = None if minorant is None else loss.add_tangent(minorant, x)
+    if minorant is not None:
+        certificate = objective.certify(x, minorant, WARM_START)
+        # Rounding builds up over a long run of warm starts, and a fresh minorant clears it.
+        if certificate.gap <= rho or minorant.depth < 1000 or history.formulas:
+            return Solution(x, certificate, minorant, previous.theta, previous.memory)
+    minorant = history.at(x)
     if force_general:
-        reading = reading._replace(intercept=-math.inf)
-    return Solution(x, objective.certify(x, reading, WARM_START), reading, previous.theta, previous.memory)
+        minorant = minorant._replace(intercept=-math.inf)
+    return Solution(x, objective.certify(x, minorant, WARM_START), minorant, previous.theta, previous.memory)
+
+
+def psi_minimum(geometry: Geometry, weight: float = 1.0) -> Solution:
+    return minimise(Objective(geometry, History.of(geometry.dim), weight), None, 0.0)

@@ -5,7 +5,6 @@ never appears. It needs psi in the objective and no extra constraints, and gives
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
@@ -14,7 +13,7 @@ from ftdrl.arrays import Array, norm, stored_entries
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.potentials import ClosedForm, Jacobian
 from ftdrl.limits import MAX_HESSIAN_DIMENSION
-from ftdrl.losses.rows import Reading
+from ftdrl.minorant import Minorant
 from ftdrl.solvers.local import Local, Signs, has_kinks
 from ftdrl.solvers.objective import Objective, Solution
 from ftdrl.solvers.unregularised import floor_minorant
@@ -32,15 +31,15 @@ def mirror_newton(objective: Objective, psi: ClosedForm, start: Solution, rho: f
     for _ in range(_MAX_STEPS * (5 if search.matrix_free else 1)):
         if not search.step():
             break
-        best = best.or_better(Solution(search.x, search.certificate, search.reading, search.theta))
+        best = best.or_better(Solution(search.x, search.certificate, search.minorant, search.theta))
         if best.certificate.settles(rho):
             if polished:
                 break
             polished = True
-    memory, now = start.memory, (search.inverse, search.spare_steps, search.next_smoothing())
-    if now[0] is not memory.inverse or now[1:] != (memory.spare_steps, memory.smoothing):
-        memory = replace(memory, inverse=now[0], spare_steps=now[1], smoothing=now[2])
-    return Solution(*best[:4], memory, start.iterations + search.steps)
+    memory = start.memory._replace(
+        inverse=search.inverse, spare_steps=search.spare_steps, smoothing=search.next_smoothing()
+    )
+    return best._replace(memory=memory, iterations=start.iterations + search.steps)
 
 
 def fading_newton(objective: Objective, psi: ClosedForm, start: Solution, rho: float) -> Solution:
@@ -52,17 +51,19 @@ def fading_newton(objective: Objective, psi: ClosedForm, start: Solution, rho: f
         if best.certificate.settles(rho or best.certificate.exact_tolerance / 2) or not weight < math.inf:
             break
         weight = min(weight, best.certificate.gap / geometry.psi_range) / 4
-        aided, reading = Objective(geometry, history, weight), history.read(current.x)
+        aided, minorant = Objective(geometry, history, weight), history.at(current.x)
         theta = psi.gradient(current.x) if current.theta is None else current.theta
         if isinstance(psi.base, Ball) and norm(theta, geometry.dual_norm) > psi.base.radius:
-            theta = theta * (norm(reading.slope, geometry.dual_norm) / weight / norm(theta, geometry.dual_norm))
+            theta = theta * (norm(minorant.slope, geometry.dual_norm) / weight / norm(theta, geometry.dual_norm))
             theta = theta * max(1.0, psi.base.radius / norm(theta, geometry.dual_norm))
-        current = current._replace(certificate=aided.certify(current.x, reading, METHOD), reading=reading, theta=theta)
+        current = current._replace(
+            certificate=aided.certify(current.x, minorant, METHOD), minorant=minorant, theta=theta
+        )
         current = mirror_newton(aided, psi, current, 0.01 * weight * geometry.psi_range)
-        reading = current.reading or reading
-        for minorant in (reading, floor or reading):
-            certificate = objective.certify(current.x, reading.with_minorant_of(minorant), METHOD)
-            best = best.or_better(Solution(current.x, certificate, reading))
+        minorant = current.minorant or minorant
+        for plane in (minorant, floor or minorant):
+            certificate = objective.certify(current.x, minorant.with_plane_of(plane), METHOD)
+            best = best.or_better(Solution(current.x, certificate, minorant))
         if current.certificate.gap > 10 * weight * geometry.psi_range:
             break
     return best._replace(iterations=current.iterations)
@@ -85,21 +86,21 @@ class _Search:
             self.tau = max(min(self.tau, start.certificate.gap), min(start.certificate.gap, 1e6 * self.goal) / 300)
         self.local: Local | None = None
         self.duals: Signs | None = None
-        if self.kinked or start.reading is None or start.theta is None:
+        if self.kinked or start.minorant is None or start.theta is None:
             self._move_to(Local(self.history, self.x, self.tau))
         else:
-            self.reading: Reading = start.reading
-            self.merit = start.reading.value + objective.weight * psi.value(self.x)
+            self.minorant: Minorant = start.minorant
+            self.merit = start.minorant.value + objective.weight * psi.value(self.x)
 
     def _move_to(self, local: Local) -> None:
-        self.local, self.x, self.reading = local, local.x, local.reading
+        self.local, self.x, self.minorant = local, local.x, local.minorant
         self.merit = self._merit(local)
 
     def _merit(self, local: Local) -> float:
         return local.smoothed + self.objective.weight * self.psi.value(local.x)
 
     def _smoothing_gap(self) -> float:
-        return self.reading.value - self.reading.intercept - float(self.reading.slope.dot(self.x))
+        return self.minorant.value - self.minorant.intercept - float(self.minorant.slope.dot(self.x))
 
     def next_smoothing(self) -> float:
         if not self.kinked:
@@ -119,7 +120,7 @@ class _Search:
         if self.kinked and self.steps:
             self._sharpen()
         self.steps += 1
-        residual = self.objective.weight * self.theta + self.reading.slope
+        residual = self.objective.weight * self.theta + self.minorant.slope
         fresh = self.inverse is None or self.kinked or self.matrix_free
         gap = self.certificate.gap
         direction = self._fresh_direction(residual) if self.inverse is None or fresh else -(self.inverse @ residual)
@@ -153,11 +154,11 @@ class _Search:
         for _ in range(trials):
             theta = self.theta + direction
             local = Local(self.history, self.psi.mirror(theta)[0], self.tau)
-            certificate, merit = self.objective.certify(local.x, local.reading, METHOD), self._merit(local)
+            certificate, merit = self.objective.certify(local.x, local.minorant, METHOD), self._merit(local)
             level = merit <= self.merit + certificate.allowance and certificate.gap < self.certificate.gap
             if merit < self.merit or level:
                 self.theta, self.certificate = theta, certificate
-                self.local, self.x, self.reading, self.merit = local, local.x, local.reading, merit
+                self.local, self.x, self.minorant, self.merit = local, local.x, local.minorant, merit
                 return True
             direction = 0.4 * direction
         return False

@@ -10,10 +10,8 @@ from ftdrl.losses.loss import Loss
 from ftdrl.solvers.certificate import Certificate, Witness
 from ftdrl.solvers.minimise import CLOSED_FORM
 from ftdrl.solvers.objective import Objective
-from ftdrl.storage.codec import storable
 
 
-@storable
 class Centre(NamedTuple):
     """A point z with theta = grad psi(z), so that B(x; z) = psi(x) - <theta, x> + intercept."""
 

@@ -1,7 +1,6 @@
 """The objective of one step, and the one place where a minorant becomes a lower bound."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from ftdrl.arrays import EPS, Array, norm
@@ -9,17 +8,14 @@ from ftdrl.conic.solve import Outcome
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
 from ftdrl.losses.history import History
-from ftdrl.losses.rows import Reading
+from ftdrl.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate, Witness
-from ftdrl.storage.codec import storable
 
 # A point this far out, with no lower bound, is taken as a sign that there is no minimum.
 RUNAWAY = 1e12
 
 
-@storable
-@dataclass(frozen=True)
-class Memory:
+class Memory(NamedTuple):
     """What one round's solve leaves to speed up the next. No certificate depends on it."""
 
     inverse: Array | None = None
@@ -29,13 +25,12 @@ class Memory:
     tilt: float = 0.0
 
 
-@storable
 class Solution(NamedTuple):
-    """A point of X and its certificate. `reading` is the history's at x, and `theta` maps to x."""
+    """A point of X and its certificate. `minorant` is the history's at x, and `theta` maps to x."""
 
     x: Array
     certificate: Certificate
-    reading: Reading | None = None
+    minorant: Minorant | None = None
     theta: Array | None = None
     memory: Memory = Memory()
     iterations: int = 0
@@ -56,47 +51,47 @@ class Objective:
         self.regularisation = regularisation
         self.weight: float = regularisation + history.psi_weight.total
 
-    def allowance(self, reading: Reading, length: float, psi_size: float = 0.0) -> float:
+    def allowance(self, minorant: Minorant, length: float, psi_size: float = 0.0) -> float:
         """For rounding, at points no longer than `length`."""
-        quadratic, constant = self.history.fuzz
-        size = reading.size + reading.gain * length + self.weight * (psi_size + self.psi.hidden_size)
-        return EPS * reading.depth * size + quadratic * length * length + constant
+        quadratic, constant = self.history.factor_error
+        size = minorant.size + minorant.slope_size * length + self.weight * (psi_size + self.psi.hidden_size)
+        return EPS * minorant.depth * size + quadratic * length * length + constant
 
-    def upper(self, x: Array, reading: Reading) -> tuple[float, float]:
+    def upper(self, x: Array, minorant: Minorant) -> tuple[float, float]:
         """The objective at x, rounded up, and the allowance in it."""
         psi = self.psi.value(x) if self.weight else 0.0
-        allowance = self.allowance(reading, math.sqrt(x.dot(x)), abs(psi))
-        upper = reading.value + self.weight * psi + allowance
+        allowance = self.allowance(minorant, math.sqrt(x.dot(x)), self.psi.size(x, psi) if self.weight else 0.0)
+        upper = minorant.value + self.weight * psi + allowance
         return (upper, allowance) if math.isfinite(upper) else (math.inf, 0.0)
 
-    def lower(self, x: Array, reading: Reading) -> tuple[float, float]:
-        """The minimum over X of the reading's minorant plus psi, rounded down, and the allowance in it."""
+    def lower(self, x: Array, minorant: Minorant) -> tuple[float, float]:
+        """The minimum over X of the minorant plus psi, rounded down, and the allowance in it."""
         psi, weight = self.psi, self.weight
         if not weight:
-            least, allowance = self._least_without_psi(x, reading)
+            least, allowance = self._least_without_psi(x, minorant)
         elif isinstance(psi, ClosedForm):
-            conjugate, reach = psi.conjugate(reading.slope * (-1 / weight))
-            least, allowance = -weight * conjugate, self.allowance(reading, reach, reach * reach / 2)
+            conjugate, reach = psi.conjugate(minorant.slope * (-1 / weight))
+            least, allowance = -weight * conjugate, self.allowance(minorant, reach, reach * reach / 2)
         else:
             return -math.inf, 0.0
-        lower = reading.intercept + least - allowance
+        lower = minorant.intercept + least - allowance
         return (lower, allowance) if math.isfinite(lower) else (-math.inf, 0.0)
 
-    def _least_without_psi(self, x: Array, reading: Reading) -> tuple[float, float]:
-        region, slope, bend = self.geometry.region, reading.slope, reading.bend
-        reach = region.reach if region.reach < math.inf else 2 * norm(x)
-        options = [(region.least(slope), self.allowance(reading, reach))]
-        if bend:
+    def _least_without_psi(self, x: Array, minorant: Minorant) -> tuple[float, float]:
+        extent, slope, curvature = self.geometry.extent, minorant.slope, minorant.curvature
+        reach = extent.reach if extent.reach < math.inf else 2 * norm(x)
+        options = [(extent.least(slope), self.allowance(minorant, reach))]
+        if curvature:
             # The minimum of the quadratic minorant over all of space.
-            free = x - slope / bend
-            curved = float(slope.dot(free)) + float(slope.dot(slope)) / (2 * bend)
-            options.append((curved, self.allowance(reading, norm(x) + norm(free))))
+            free = x - slope / curvature
+            curved = float(slope.dot(free)) + float(slope.dot(slope)) / (2 * curvature)
+            options.append((curved, self.allowance(minorant, norm(x) + norm(free))))
         return max(options, key=lambda option: option[0] - option[1])
 
-    def certify(self, x: Array, reading: Reading, method: str) -> Certificate:
-        (upper, above), (lower, below) = self.upper(x, reading), self.lower(x, reading)
+    def certify(self, x: Array, minorant: Minorant, method: str) -> Certificate:
+        (upper, above), (lower, below) = self.upper(x, minorant), self.lower(x, minorant)
         if not -math.inf < lower <= upper:  # Crossed bounds would mean that one is wrong.
             return Certificate(upper, -math.inf, method, None, above)
-        reading.slope.flags.writeable = False
-        witness = Witness(reading.intercept, reading.slope, self.weight)
+        minorant.slope.flags.writeable = False
+        witness = Witness(minorant.intercept, minorant.slope, self.weight)
         return Certificate(upper, lower, method, witness, above + below)

@@ -6,18 +6,22 @@ import cvxpy as cp
 import numpy as np
 
 from ftdrl.arrays import Array, to_sparse
+from ftdrl.atoms.base import ScalarFunction
+from ftdrl.atoms.kinks import ABSOLUTE
+from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.conic.cones import Zero
-from ftdrl.conic.program import Block, compile_block
-from ftdrl.losses.rows import Reading, Rows
-from ftdrl.losses.scalar import ABSOLUTE, SQUARE, ScalarLoss
+from ftdrl.conic.program import Block
+from ftdrl.expressions.reader import Reader
+from ftdrl.losses.rows import Rows
+from ftdrl.minorant import Minorant
 
 
 @cache
-def _template(kind: ScalarLoss) -> Block:
+def _template(kind: ScalarFunction) -> Block:
     if kind is SQUARE:
         return Block(np.zeros(1), curvature=np.full(1, 2.0))
     r = cp.Variable(1)
-    return compile_block(r, cp.sum(kind.expression(r)))
+    return Reader(r, 1).formula(kind.expression(r)).block
 
 
 def rows_block(rows: Rows) -> Block:
@@ -41,7 +45,7 @@ def rows_block(rows: Rows) -> Block:
     )
 
 
-def dual_tangent(rows: Rows, dual: Array) -> Reading:
+def dual_tangent(rows: Rows, dual: Array) -> Minorant:
     """The tangent whose slopes the block's dual suggests. It is a minorant whatever the dual is."""
     slopes = dual[: rows.offset.size] / np.where(rows.weights > 0, rows.weights, 1.0)
     return rows.tangent(rows.kind.point_of_slope(slopes), np.clip(slopes, -1, 1) if rows.kind is ABSOLUTE else None)

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from ftdrl.arrays import EPS, Array, rounding_depth
+from ftdrl.atoms.kinks import ABSOLUTE
+from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.losses.constants import curvature_range
 from ftdrl.losses.history import History
-from ftdrl.losses.rows import Reading
-from ftdrl.losses.scalar import ABSOLUTE, SQUARE
+from ftdrl.minorant import Minorant
 from ftdrl.solvers.local import Local
 
 
@@ -17,17 +18,17 @@ def least_curvature(history: History) -> float:
     return sum(curvature_range(rows)[0] for rows in history.blocks if rows.kind is SQUARE)
 
 
-def floor_minorant(history: History) -> Reading | None:
+def floor_minorant(history: History) -> Minorant | None:
     """The sum of the losses' own lower bounds, which is tight where the data can be fitted perfectly."""
     least = history.least.total
     if not math.isfinite(least):
         return None
     size = history.constant_size + abs(least)
-    return Reading(0.0, least, np.zeros(history.dim), size, 0.0, 2 * rounding_depth(history.dim))
+    return Minorant(0.0, least, np.zeros(history.dim), size, 0.0, 2 * rounding_depth(history.dim))
 
 
-def stationary_minorant(local: Local, reading: Reading, constraint_sizes: Array) -> Reading | None:
-    """The reading without its slope, if that has cancelled to rounding in every coordinate.
+def stationary_minorant(local: Local, minorant: Minorant, constraint_sizes: Array) -> Minorant | None:
+    """The minorant without its slope, if that has cancelled to rounding in every coordinate.
 
     It is then an exact minorant for data within rounding of ours. No more can be proven on an unbounded set.
     """
@@ -41,7 +42,7 @@ def stationary_minorant(local: Local, reading: Reading, constraint_sizes: Array)
             rows.weights * rows.kind.curvature(r) * (magnitudes @ np.abs(x) + np.abs(rows.offset))
         )
     # Rounding x moves the slope too, but a runaway x must not pass for a minimiser on that account.
-    if not (np.abs(reading.slope) <= EPS * reading.depth * (sizes + np.minimum(jitter, 1e5 * sizes))).all():
+    if not (np.abs(minorant.slope) <= EPS * minorant.depth * (sizes + np.minimum(jitter, 1e5 * sizes))).all():
         return None
-    intercept = reading.intercept + float(reading.slope @ x) - 2 * float(np.abs(reading.slope) @ np.abs(x))
-    return reading._replace(intercept=intercept, slope=np.zeros(x.size), bend=0.0)
+    intercept = minorant.intercept + float(minorant.slope @ x) - 2 * float(np.abs(minorant.slope) @ np.abs(x))
+    return minorant._replace(intercept=intercept, slope=np.zeros(x.size), curvature=0.0)

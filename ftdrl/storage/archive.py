@@ -1,9 +1,11 @@
-"""One encoded object in a versioned zip file: `content.json`, and its arrays in NumPy's format."""
+"""One document in a zip file: `content.json`, and its arrays in NumPy's format. Reading it runs no code."""
 
 import json
+import math
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,40 +13,74 @@ import numpy as np
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.storage.atomic import atomic_file
-from ftdrl.storage.codec import Decoder, Encoder
 
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, AttributeError, RecursionError)
+_CONTENT = "content.json"
 
 
-def require_version(path: Path, found: Any, supported: int) -> None:
-    if found != supported:
-        raise FtdrlError(f"{path} has format version {found!r}, and this ftdrl reads {supported}; upgrade ftdrl.")
+def require_version(path: Path, found: Any, newest: int) -> None:
+    if found not in range(1, newest + 1):
+        raise FtdrlError(f"{path} has format version {found!r}, and this ftdrl reads up to {newest}; upgrade ftdrl.")
 
 
-def write_archive(path: Path, kind: str, version: int, item: Any) -> None:
-    encoder = Encoder()
-    content = json.dumps({"format": kind, "format_version": version, "content": encoder.encode(item)})
+def write_archive(path: Path, document: dict[str, Any]) -> None:
+    arrays: list[np.ndarray] = []
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: plain(value) for key, value in item.items()}
+        if isinstance(item, list):
+            return list(map(plain, item))
+        if isinstance(item, np.ndarray):
+            arrays.append(item)
+            return {"array": f"{len(arrays) - 1}.npy"}
+        item = item.item() if isinstance(item, np.generic) else item
+        return {"float": repr(item)} if isinstance(item, float) and not math.isfinite(item) else item
+
+    content = json.dumps(plain(document), allow_nan=False)
     with atomic_file(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr("content.json", content, zipfile.ZIP_DEFLATED)
-        for number, array in enumerate(encoder.arrays):
+        archive.writestr(_CONTENT, content, zipfile.ZIP_DEFLATED)
+        for number, array in enumerate(arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read_archive(path: Path, kind: str, version: int, function: Callable[[], Any]) -> Any:
+class Archive:
+    def __init__(self, members: zipfile.ZipFile) -> None:
+        self._members = members
+        self.header = json.loads(members.read(_CONTENT))
+        self.version = self.header["format_version"]
+
+    def array(self, name: str) -> np.ndarray:
+        with self._members.open(name) as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    def document(self) -> dict[str, Any]:
+        """As it was given to `write_archive`."""
+
+        def restored(item: Any) -> Any:
+            if isinstance(item, list):
+                return list(map(restored, item))
+            if not isinstance(item, dict):
+                return item
+            if item.keys() == {"array"}:
+                return self.array(item["array"])
+            return float(item["float"]) if item.keys() == {"float"} else {k: restored(v) for k, v in item.items()}
+
+        return restored(self.header)
+
+
+@contextmanager
+def opened(path: Path, kind: str) -> Iterator[Archive]:
+    """Whatever goes wrong in making sense of the file is reported as damage to it."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            header = json.loads(archive.read("content.json"))
-            if header["format"] != kind:
-                raise ValueError(f"it holds a {header['format']}")
-            require_version(path, header["format_version"], version)
-
-            def array(number: int) -> np.ndarray:
-                with archive.open(f"{number}.npy") as member:
-                    return np.lib.format.read_array(member, allow_pickle=False)
-
-            return Decoder(array, function).decode(header["content"])
+        with zipfile.ZipFile(path) as members:
+            archive = Archive(members)
+            if archive.header["format"] != kind:
+                raise ValueError(f"it holds a {archive.header['format']}")
+            yield archive
     except OSError as error:
         raise FtdrlError(f"Could not read {path}: {error.strerror or error}.") from error
     except DAMAGE as error:
-        raise FtdrlError(f"{path} is not a saved {kind}, or is damaged ({error}).") from error
+        cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
+        raise FtdrlError(f"{path} is not a saved {kind}, or is damaged ({cause}).") from error

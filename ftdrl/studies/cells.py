@@ -14,18 +14,17 @@ from threadpoolctl import ThreadpoolController
 
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, FtdrlWarning
+from ftdrl.guarantees.setting import Setting
+from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.learners.tolerance import Decay, TheoremRho
 from ftdrl.named.plan import Plan, Stream
 from ftdrl.result import run
-from ftdrl.runs.hindsight import spread_rounds
-from ftdrl.runs.setting import Setting
-from ftdrl.storage.codec import fingerprint, storable
+from ftdrl.storage.fingerprint import fingerprint
 
 Figures = dict[str, Any]
 _CURVE_POINTS = 50
 
 
-@storable
 @dataclass(frozen=True, eq=False)
 class Tabulated:
     """A user's schedule as its values, which can be hashed and sent where the function cannot."""
@@ -81,9 +80,6 @@ def run_cell(cell: Cell) -> tuple[str, Figures]:
 
 def _figures(cell: Cell) -> Figures:
     stream, plan = cell.stream, cell.plan
-    for loss in stream.losses:
-        if loss.formula is not None:  # Compile before the clock starts, as reading a loss would.
-            _ = loss.formula.block, loss.formula.tape
     lags = plan.delays(stream.delays, len(stream.losses), cell.seed)
     result = run(plan.learner(stream, lags, cell.seed), stream.losses, lags)
     trace, stops = result._findings.trace, spread_rounds(lags.size, _CURVE_POINTS)
@@ -109,12 +105,9 @@ def _figures(cell: Cell) -> Figures:
 
 def _typical_theorem_rho(setting: Setting, chosen: Array) -> float:
     """Its median over the run, for marking on a plot. NaN where the theorem has none."""
-    trace, sigma = setting.trace, setting.steps_in.sigma
-    steepest, eta = (setting.method.lipschitz or float(setting.slopes.max()), float(np.median(trace.etas[chosen])))
-    if setting.method.algorithm == "FTDL":
-        batches = trace.arriving()
-        shares = (batches**2 / np.maximum(np.cumsum(batches), 1))[batches > 0]
-        rho = float(np.median(shares)) * steepest * steepest / (8 * setting.modulus) if setting.modulus else math.nan
-    else:
-        rho = eta * steepest * steepest / (8 * sigma) if trace.moves is None else eta**3 / (2 * sigma)
+    steepest, eta = (
+        setting.method.lipschitz or float(setting.slopes.max()),
+        float(np.median(setting.trace.etas[chosen])),
+    )
+    rho = setting.guarantee.typical_rho(setting, eta, steepest)
     return rho if math.isfinite(rho) else math.nan

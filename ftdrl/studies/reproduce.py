@@ -11,13 +11,13 @@ import pandas as pd
 from scipy import stats
 
 from ftdrl.exceptions import FtdrlError
-from ftdrl.learners.errors import Errors
+from ftdrl.learners.error_models import Errors
 from ftdrl.named.plan import Plan, Stream
 from ftdrl.named.problems import build_problem
 from ftdrl.reports import reproduction_report
 from ftdrl.reports.page import png
 from ftdrl.storage.atomic import atomic_file, write_text
-from ftdrl.storage.codec import fingerprint
+from ftdrl.storage.fingerprint import fingerprint
 from ftdrl.storage.text import to_csv
 from ftdrl.studies.cells import Cell
 from ftdrl.studies.grid import Grid

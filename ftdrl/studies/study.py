@@ -11,13 +11,13 @@ import pandas as pd
 
 from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
-from ftdrl.learners.errors import Errors, as_errors
+from ftdrl.learners.error_models import Errors, as_errors
 from ftdrl.learners.tolerance import Rho, as_rho, describe_rho
 from ftdrl.named.plan import Plan, Stream
 from ftdrl.named.problems import Source, build_problem, built_in_name
 from ftdrl.reports import study_report
 from ftdrl.storage.atomic import write_text
-from ftdrl.storage.codec import fingerprint
+from ftdrl.storage.fingerprint import fingerprint
 from ftdrl.storage.text import to_csv, to_json
 from ftdrl.studies.cells import Cell, Figures, failure
 from ftdrl.studies.grid import Grid

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from ftdrl.arrays import Array
-from ftdrl.geometry.region import EQUALITY_TOLERANCE
+from ftdrl.guarantees.leader import RegularisedLeader
+from ftdrl.guarantees.setting import Setting
+from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check, at_most, regret_check
 from ftdrl.learners.tolerance import Decay, TheoremRho, as_rho
-from ftdrl.runs.bounds import derived_bound
+from ftdrl.limits import EQUALITY_TOLERANCE
 from ftdrl.runs.problem import Problem
 from ftdrl.runs.run_folder import RunFolder, row_checksums, summarise
-from ftdrl.runs.setting import Setting
-from ftdrl.runs.theorems import theorem_bound
-from ftdrl.runs.verdicts import HOLDS, VIOLATED, Check, at_most, regret_check
 from ftdrl.verification.minimiser import Minimiser, evaluate
 
 _DERIVED_FIELDS = [
@@ -87,7 +86,7 @@ def loss_checks(stored: RunFolder, problem: Problem, minimiser: Minimiser) -> It
     )
     paid = np.array([evaluate(loss, x) for loss, x in zip(problem.losses, trace.decisions)])
     for t in np.flatnonzero(np.isinf(trace.losses)):  # cvxpy's value can be finite outside the domain.
-        paid[t] = minimiser.compile([problem.losses[t]])[0].value(trace.decisions[t])
+        paid[t] = minimiser.read(problem.losses[t]).formula.value(trace.decisions[t])
     best = np.array([evaluate(loss, findings.comparator) for loss in problem.losses])
     yield agree("losses = cvxpy's values at the decisions", trace.losses, paid, rounds)
     yield agree("comparator's losses = cvxpy's values", findings.comparator_losses, best, rounds)
@@ -126,7 +125,7 @@ def schedule_checks(setting: Setting) -> Iterator[Check]:
         limits = np.array([rho(t) for t in chosen.tolist()])
     elif isinstance(rho, float) and rho:
         limits = np.full(chosen.size, rho)
-    elif isinstance(rho, TheoremRho) and rho.multiple and "FTDRL" in method.algorithm:
+    elif isinstance(rho, TheoremRho) and rho.multiple and isinstance(setting.guarantee, RegularisedLeader):
         chosen = chosen[
             np.isfinite(trace.etas[chosen]) & (trace.rhos[chosen] > 1e-8 * np.maximum(1, np.abs(trace.uppers[chosen])))
         ]
@@ -161,7 +160,7 @@ def move_checks(setting: Setting) -> Iterator[Check]:
 
 def bound_checks(stored: RunFolder, setting: Setting) -> Iterator[Check]:
     findings = stored.findings
-    for stated, fresh in ((findings.derived, derived_bound(setting)), (findings.theorem, theorem_bound(setting))):
+    for stated, fresh in zip((findings.derived, findings.theorem), setting.bounds()):
         yield regret_check(fresh, findings.regret, findings.trace.losses)
         if stated.value is not None or fresh.value is not None:
             same = fresh.value is not None and math.isclose(

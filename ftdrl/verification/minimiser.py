@@ -1,22 +1,21 @@
-"""Values and minima from the user's own cvxpy expressions. Nothing here reads a loss into terms or uses a conjugate."""
+"""Values and minima from the user's own cvxpy expressions. Values are cvxpy's, and no solver of a learner is used."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Equality
 
 from ftdrl.arrays import Array
 from ftdrl.conic.duality import Duality
-from ftdrl.conic.formula import Formula
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import RESCUES, solve_program
-from ftdrl.expressions.tree import Node, freeze
+from ftdrl.expressions.formula import Formula
 from ftdrl.geometry import Geometry
+from ftdrl.geometry.region import equality_tolerances
+from ftdrl.limits import EQUALITY_TOLERANCE
 
-# cvxpy compiles a few dozen losses together faster than one by one or all at once.
-_CHUNK = 50
 # Claims are confirmed to this share of the objective, which is what a conic solve can prove.
 RESOLUTION = 1e-6
 
@@ -27,6 +26,14 @@ class Minimum(NamedTuple):
     lower: float
     upper: float
     x: Array
+
+
+class Term(NamedTuple):
+    """A user's expression, for its values, and our reading of it, for its domain and conic form."""
+
+    expression: Any
+    formula: Formula
+    is_nonnegative: bool
 
 
 def evaluate(expression: Any, point: Array) -> float:
@@ -50,36 +57,38 @@ class Minimiser:
 
     def __init__(self, steps_in: Geometry, geometry: Geometry) -> None:
         self.geometry = geometry
-        self.psi = self.compile([steps_in.potential.expression(geometry.x)])[0]
-        x = cp.Variable(geometry.dim)
-        self._violations = geometry.region.constraints(x)
-        self._x = x
+        self.psi = self.read(steps_in.potential.expression(geometry.x))
+        self._x = cp.Variable(geometry.dim)
+        self._inequalities = [rule for rule in geometry.region.constraints(self._x) if not isinstance(rule, Equality)]
 
-    def compile(self, expressions: Sequence[Any]) -> list[Formula]:
-        geometry = self.geometry
-        trees = [freeze(cp.sum(cp.Expression.cast_to_const(e)), geometry.scope()) for e in expressions]
-        chunks = [tuple(trees[start : start + _CHUNK]) for start in range(0, len(trees), _CHUNK)]
-        return [Formula(Node("AddExpression", chunk), geometry.dim, geometry.sign) for chunk in chunks]
+    def read(self, expression: Any) -> Term:
+        reader = self.geometry.reader()
+        formula = reader.formula(cp.Expression.cast_to_const(expression))
+        return Term(expression, formula, reader.is_nonnegative(formula.root))
 
     def violation(self, point: Array) -> float:
+        """The rounding of an equality with large terms does not count."""
         if not np.isfinite(point).all():
             return math.inf
         self._x.save_value(point)
-        return max((float(np.max(constraint.violation())) for constraint in self._violations), default=0.0)
+        rows, levels = self.geometry.region.equalities
+        rounding = np.maximum(equality_tolerances(rows, levels, point) - EQUALITY_TOLERANCE, 0.0)
+        violations = [np.abs(rows @ point - levels) - rounding, *(rule.violation() for rule in self._inequalities)]
+        return max(float(np.max(violation, initial=0.0)) for violation in violations)
 
-    def value(self, formulas: list[Formula], psi_weight: float, slope: Array, point: Array) -> float:
-        parts = [(1.0, formula) for formula in formulas] + [(psi_weight, self.psi)] * bool(psi_weight)
-        if any(formula.value(point) == math.inf for _, formula in parts):
+    def value(self, terms: list[Term], psi_weight: float, slope: Array, point: Array) -> float:
+        parts = [(1.0, term) for term in terms] + [(psi_weight, self.psi)] * bool(psi_weight)
+        if any(term.formula.is_restricted and term.formula.value(point) == math.inf for _, term in parts):
             return math.inf
-        return sum(weight * evaluate(formula.expression, point) for weight, formula in parts) + float(slope @ point)
+        return sum(weight * evaluate(term.expression, point) for weight, term in parts) + float(slope @ point)
 
-    def minimum(self, formulas: list[Formula], psi_weight: float, slope: Array, known: Array) -> Minimum:
-        """Of sum(formulas) + psi_weight * psi + <slope, x>. `known` is a point where it is finite."""
+    def minimum(self, terms: list[Term], psi_weight: float, slope: Array, known: Array) -> Minimum:
+        """Of sum(terms) + psi_weight * psi + <slope, x>. `known` is a point where it is finite."""
         region = self.geometry.region
-        blocks = [formula.block for formula in formulas] + [self.psi.block.scaled(psi_weight)] * bool(psi_weight)
+        blocks = [term.formula.block for term in terms] + [self.psi.formula.block.scaled(psi_weight)] * bool(psi_weight)
         program = Program(region.dim, [*blocks, *region.blocks, Block(slope)])
-        duality = Duality(program, True, not psi_weight and region.reach == math.inf)
-        nonnegative = not (psi_weight or slope.any()) and all(formula.expression.is_nonneg() for formula in formulas)
+        duality = Duality(program, True, not psi_weight and self.geometry.extent.reach == math.inf)
+        nonnegative = not (psi_weight or slope.any()) and all(term.is_nonnegative for term in terms)
         best = Minimum(0.0 if nonnegative else -math.inf, math.inf, known)
         for overrides in (None, *RESCUES):
             answer = solve_program(program, 1e-9, 1e-9, {"tol_gap_rel": 1e-9, **(overrides or {})})
@@ -88,7 +97,7 @@ class Minimiser:
             solved = region.restore(answer.primal[: region.dim])
             for share in (0.0, 1e-8, 1e-5, 1e-2):  # Back into the losses' domains, if need be.
                 point = region.restore(solved + share * (known - solved))
-                if (value := self.value(formulas, psi_weight, slope, point)) < math.inf:
+                if (value := self.value(terms, psi_weight, slope, point)) < math.inf:
                     best = best._replace(upper=value, x=point) if value < best.upper else best
                     break
             if (found := duality.bound(answer.dual, answer.primal)) is not None:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ftdrl.arrays import Array, norm
-from ftdrl.conic.formula import Formula
+from ftdrl.guarantees.leader import StronglyConvexLeader
+from ftdrl.guarantees.setting import Setting
+from ftdrl.guarantees.verdicts import Check, at_most, not_applicable
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.problem import Problem
-from ftdrl.runs.setting import Setting
-from ftdrl.runs.verdicts import Check, at_most, not_applicable
 from ftdrl.verification.every_round import whole_run
-from ftdrl.verification.minimiser import RESOLUTION, Minimiser, Minimum
+from ftdrl.verification.minimiser import RESOLUTION, Minimiser, Minimum, Term
 
 
 class Claim(NamedTuple):
@@ -30,30 +30,28 @@ class Claim(NamedTuple):
 
 
 class SolvedRounds:
-    """Rounds must be given in increasing order, so that each loss is compiled once."""
+    """Rounds must be given in increasing order, so that each loss is read once."""
 
     def __init__(self, setting: Setting, problem: Problem, minimiser: Minimiser) -> None:
         self.setting, self.losses, self.minimiser = setting, problem.losses, minimiser
         self.epochs = {start: setting.trace.window(start, stop) for start, stop in setting.trace.epoch_spans()}
-        self.compiled: list[Formula] = []
+        self.terms: list[Term] = []
         self.covered: set[int] = set()
         self.claims: list[Claim] = []
         # For each gradient checked: its round, how far its tangent rises above the function, and the limit.
         self.tangents: list[tuple[int, float, float]] = []
 
-    def _history(self, rounds: Array) -> list[Formula]:
+    def _history(self, rounds: Array) -> list[Term]:
         if not self.covered <= set(rounds.tolist()):
-            self.compiled, self.covered = [], set()
-        self.compiled = self.compiled + self.minimiser.compile(
-            [self.losses[k] for k in rounds if k not in self.covered]
-        )
+            self.terms, self.covered = [], set()
+        self.terms += [self.minimiser.read(self.losses[k]) for k in rounds if k not in self.covered]
         self.covered = set(rounds.tolist())
-        return self.compiled
+        return self.terms
 
     def _claim(
         self,
         t: int,
-        formulas: list[Formula],
+        terms: list[Term],
         weight: float,
         slope: Array,
         constant: float,
@@ -61,20 +59,16 @@ class SolvedRounds:
         bracket: tuple[float, float, float],
     ) -> None:
         setting, minimiser = self.setting, self.minimiser
-        found = minimiser.minimum(formulas, weight, slope, x) if formulas or weight else Minimum(0.0, 0.0, x)
+        found = minimiser.minimum(terms, weight, slope, x) if terms or weight else Minimum(0.0, 0.0, x)
         found = Minimum(found.lower + constant, found.upper + constant, found.x)
-        modulus = (
-            setting.modulus * len(self.covered)
-            if setting.method.algorithm == "FTDL"
-            else setting.steps_in.sigma * weight
-        )
-        value = minimiser.value(formulas, weight, slope, x) + constant
+        modulus = setting.guarantee.modulus(setting, 1 / weight if weight else math.inf, len(self.covered))
+        value = minimiser.value(terms, weight, slope, x) + constant
         self.claims.append(Claim(t, *bracket, value, found, norm(x - found.x, setting.steps_in.norm), modulus))
 
-    def _tangent(self, t: int, formulas: list[Formula], weight: float, x: Array, gradient: Array) -> None:
+    def _tangent(self, t: int, terms: list[Term], weight: float, x: Array, gradient: Array) -> None:
         """`gradient` is a subgradient at x exactly when x minimises the function less it."""
-        value = self.minimiser.value(formulas, weight, -gradient, x)
-        least = self.minimiser.minimum(formulas, weight, -gradient, x).upper
+        value = self.minimiser.value(terms, weight, -gradient, x)
+        least = self.minimiser.minimum(terms, weight, -gradient, x).upper
         self.tangents.append((t, max(value - least, 0.0), RESOLUTION * (1 + abs(value) + norm(gradient) * norm(x))))
 
     def check_round(self, t: int) -> None:
@@ -82,15 +76,15 @@ class SolvedRounds:
         start = int(trace.epochs[t])
         epoch = self.epochs[start]
         if trace.gradients is not None:
-            self._tangent(t, self.minimiser.compile([self.losses[t]]), 0.0, trace.decisions[t], trace.gradients[t])
+            self._tangent(t, [self.minimiser.read(self.losses[t])], 0.0, trace.decisions[t], trace.gradients[t])
         if trace.moves is not None:
             self._check_moves(t, start)
             return
         known = start + epoch.order[: epoch.known[t - start]]
-        formulas = self._history(known) if trace.gradients is None else []
+        terms = self._history(known) if trace.gradients is None else []
         slope = np.zeros(self.setting.geometry.dim) if trace.gradients is None else trace.gradients[known].sum(axis=0)
         bracket = (trace.uppers[t], trace.lowers[t], max(trace.rhos[t], trace.gaps[t]))
-        self._claim(t, formulas, 1 / trace.etas[t], slope, 0.0, trace.decisions[t], bracket)
+        self._claim(t, terms, 1 / trace.etas[t], slope, 0.0, trace.decisions[t], bracket)
 
     def _check_moves(self, t: int, start: int) -> None:
         """The inner steps that chose the decision of round t."""
@@ -107,7 +101,7 @@ class SolvedRounds:
                 total = trace.gradients[applied].sum(axis=0)
                 self.tangents.append((t, norm(total - moves.gradients[j]), 1e-9 * (1 + norm(total))))
             elif applied.size:
-                self._tangent(t, self.minimiser.compile([self.losses[k] for k in applied]), 0.0, z, moves.gradients[j])
+                self._tangent(t, [self.minimiser.read(self.losses[k]) for k in applied], 0.0, z, moves.gradients[j])
             constant = -self.minimiser.value([], 1.0, -theta, z) / eta
             bracket = (moves.uppers[j], moves.lowers[j], max(trace.rhos[t], moves.uppers[j] - moves.lowers[j]))
             self._claim(t, [], 1 / eta, moves.gradients[j] - theta / eta, constant, moves.points[j], bracket)
@@ -129,7 +123,7 @@ class SolvedRounds:
         )
         distances, moduli = np.array([claim[-2:] for claim in self.claims]).T
         claim, strong = "distance to the exact minimiser <= sqrt(2 eta rho / sigma)", (moduli > 0) & finite
-        if self.setting.method.algorithm == "FTDL":
+        if isinstance(self.setting.guarantee, StronglyConvexLeader):
             claim = "distance to the exact minimiser <= sqrt(2 rho / (lambda N))"
         doubt = np.sqrt(2 * (np.maximum(reached - least, 0.0) + rounding) / moduli)
         known = strong & np.isfinite(doubt)
@@ -139,12 +133,12 @@ class SolvedRounds:
             yield not_applicable(claim, "no objective checked is strongly convex and freshly bounded")
 
     def comparator_checks(self, findings: Findings) -> Iterator[Check]:
-        formulas, flat = self._history(np.arange(len(self.losses))), np.zeros(findings.comparator.size)
+        terms, flat = self._history(np.arange(len(self.losses))), np.zeros(findings.comparator.size)
         (lower, upper), found = (
             findings.comparator_bracket,
-            self.minimiser.minimum(formulas, 0.0, flat, findings.comparator),
+            self.minimiser.minimum(terms, 0.0, flat, findings.comparator),
         )
-        value, first = np.array([self.minimiser.value(formulas, 0.0, flat, findings.comparator)]), np.zeros(1)
+        value, first = np.array([self.minimiser.value(terms, 0.0, flat, findings.comparator)]), np.zeros(1)
         rounding = 1e-9 * (1 + np.abs(value))
         yield whole_run(at_most("comparator's total <= its stored upper", value, upper, first, rounding))
         yield whole_run(

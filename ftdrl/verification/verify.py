@@ -11,6 +11,10 @@ from tqdm import tqdm
 
 from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError, InvalidLoss
+from ftdrl.guarantees.setting import Setting
+from ftdrl.guarantees.trace import Trace
+from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check
+from ftdrl.learners import ALGORITHMS
 from ftdrl.named.plan import Plan, Stream
 from ftdrl.named.problems import Source, build_problem, built_in_name, data_digest
 from ftdrl.named.run import PLAN_OPTIONS
@@ -18,9 +22,6 @@ from ftdrl.reports import summary
 from ftdrl.reports.terminal import aligned, printable
 from ftdrl.runs.problem import Problem
 from ftdrl.runs.run_folder import RunFolder, read_run
-from ftdrl.runs.setting import ALGORITHMS, Setting
-from ftdrl.runs.trace import Trace
-from ftdrl.runs.verdicts import HOLDS, VIOLATED, Check
 from ftdrl.storage.archive import DAMAGE
 from ftdrl.verification import every_round
 from ftdrl.verification.minimiser import Minimiser
@@ -118,8 +119,9 @@ def _verify(
         return Verification(
             tuple(found), (), f"The problem has {len(problem.losses)} rounds of dimension {problem.geometry.dim}."
         )
-    setting = Setting(findings.method, problem.geometry, Stream.of(problem).losses, trace, findings.comparator)
-    minimiser = Minimiser(ALGORITHMS[findings.method.algorithm].stepping_geometry(problem.geometry), problem.geometry)
+    guarantee, losses = ALGORITHMS[findings.method.algorithm].guarantee, Stream.of(problem).losses
+    setting = Setting.of(findings.method, guarantee, problem.geometry, losses, trace, findings.comparator)
+    minimiser = Minimiser(setting.steps_in, problem.geometry)
     found += [*every_round.loss_checks(stored, problem, minimiser), *_delay_checks(origin, problem, trace)]
     found += [
         *every_round.schedule_checks(setting),

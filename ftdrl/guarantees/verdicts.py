@@ -6,9 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ftdrl.arrays import Array
-from ftdrl.runs.bounds import Bound
 
 HOLDS, VIOLATED = "holds", "violated"
+
+
+class Bound(NamedTuple):
+    """A bound on the regret against the comparator or, with `value` None, the reason that there is none."""
+
+    name: str
+    value: float | None
+    reason: str | None = None
+
+
+class NotApplicable(Exception):
+    """An assumption fails. The message completes "not applicable, because ..."."""
 
 
 class Check(NamedTuple):

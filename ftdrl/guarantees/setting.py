@@ -1,30 +1,27 @@
 """What the bounds need to know about a run besides its trace: the algorithm, and the losses' constants."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ftdrl.arrays import Array, Diagonal, norm
+from ftdrl.atoms.kinks import ABSOLUTE
+from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import row_norms
-from ftdrl.learners.base import Learner, psi_minimum
-from ftdrl.learners.doubling import Doubling
-from ftdrl.learners.leader import FTDL, FTDRL, LinearisedFTDRL
-from ftdrl.learners.mirror import DMD, DMDRSC, DOGD, DOGDSC, SDMD, SDMDRSC
-from ftdrl.learners.tolerance import describe_rho
-from ftdrl.losses.constants import euclidean_convexity, relative_convexity, strong_convexity
+from ftdrl.guarantees.base import Guarantee
+from ftdrl.guarantees.trace import Trace
+from ftdrl.guarantees.verdicts import Bound, NotApplicable
+from ftdrl.losses.constants import strong_convexity
 from ftdrl.losses.loss import Loss
-from ftdrl.losses.scalar import ABSOLUTE, LINEAR, SQUARE
-from ftdrl.runs.trace import Trace
+from ftdrl.losses.scalar import LINEAR
+from ftdrl.solvers.minimise import psi_minimum
 
-# A subclass comes before its parent.
-ALGORITHMS: dict[str, type[Learner]] = {
-    cls.__name__: cls for cls in (LinearisedFTDRL, FTDRL, FTDL, DMD, DMDRSC, SDMD, SDMDRSC, DOGD, DOGDSC)
-}
 _SLACK = 1 + 1e-9
 
 
@@ -41,52 +38,60 @@ class Method:
     errors: str
     solver: str
 
-    @classmethod
-    def of(cls, learner: Learner) -> "Method":
-        kind: Any = learner.algorithm if isinstance(learner, Doubling) else type(learner)
-        return cls(
-            algorithm=next(name for name, known in ALGORITHMS.items() if issubclass(kind, known)),
-            doubling=isinstance(learner, Doubling),
-            eta=getattr(learner, "eta", None),
-            gamma=getattr(learner, "gamma", None),
-            lipschitz=learner.lipschitz,
-            rho=describe_rho(learner.rho),
-            errors=str(learner.errors),
-            solver=learner.solver,
-        )
-
-    @property
-    def is_baseline(self) -> bool:
-        return self.algorithm in ("DOGD", "DOGDSC")
-
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """A run with its losses, measured against the point `comparator`."""
+    """A run with its losses, measured against the point `comparator`.
+
+    `steps_in` is the geometry that the algorithm steps in, and `least_psi` gives a proven lower bound on its psi.
+    """
 
     method: Method
+    guarantee: Guarantee
     geometry: Geometry
+    steps_in: Geometry
+    least_psi: Callable[[], float]
     losses: list[Loss]
     trace: Trace
     comparator: Array
+
+    @classmethod
+    def of(
+        cls,
+        method: Method,
+        guarantee: Guarantee,
+        geometry: Geometry,
+        losses: list[Loss],
+        trace: Trace,
+        comparator: Array,
+    ) -> "Setting":
+        steps_in = guarantee.stepping_geometry(geometry)
+        least_psi = cache(partial(_least_psi, steps_in))
+        return cls(method, guarantee, geometry, steps_in, least_psi, losses, trace, comparator)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"least_psi": partial(_least_psi, self.steps_in)}
 
     def window(self, start: int, stop: int, comparator: Array) -> "Setting":
         part = replace(
             self, losses=self.losses[start:stop], trace=self.trace.window(start, stop), comparator=comparator
         )
-        if self.method.algorithm not in ("FTDL", "DMDRSC", "SDMDRSC", "DOGDSC"):
-            vars(part)["least_psi"] = self.least_psi
         vars(part)["lipschitz"] = self.lipschitz[start:stop]
         return part
 
-    @cached_property
-    def steps_in(self) -> Geometry:
-        return ALGORITHMS[self.method.algorithm].stepping_geometry(self.geometry)
+    def epochs(self) -> list["Setting"]:
+        spans = self.trace.epoch_spans()
+        return [self.window(*span, self.comparator) for span in spans] if len(spans) > 1 else [self]
 
-    @cached_property
-    def least_psi(self) -> float:
-        """A proven lower bound on psi over X."""
-        return psi_minimum(self.steps_in).certificate.lower
+    def bounds(self) -> tuple[Bound, Bound]:
+        """For the gaps that were certified, and the paper's."""
+        return self.guarantee.derived_bound(self), self.guarantee.theorem_bound(self)
+
+    def gradient_bound(self) -> float:
+        """G. A larger one than needed is valid too, and is what a declared constant set rho by."""
+        if problem := self.lipschitz_problem():
+            raise NotApplicable(problem)
+        return max(float(self.lipschitz.max()), self.method.lipschitz or 0.0)
 
     @cached_property
     def lipschitz(self) -> Array:
@@ -125,7 +130,7 @@ class Setting:
     @cached_property
     def gamma(self) -> float:
         """The strong convexity, relative to the psi that is stepped in, that every loss has. Zero if unknown."""
-        derived = np.array([self._derived_gamma(loss) for loss in self.losses])
+        derived = np.array([self.guarantee.convexity(loss, self.geometry) for loss in self.losses])
         declared = self.method.gamma
         if declared is None:
             return float(derived.min())
@@ -137,9 +142,6 @@ class Setting:
         """lambda: the strong convexity, in the norm, that every loss has."""
         return max(self.gamma * self.geometry.sigma, min(strong_convexity(loss, self.geometry) for loss in self.losses))
 
-    def _derived_gamma(self, loss: Loss) -> float:
-        return (euclidean_convexity if self.method.is_baseline else relative_convexity)(loss, self.geometry)
-
     def _refutes(self, t: int, gamma: float) -> bool:
         """Whether loss t is provably flatter than declared: by its form, or along a chord of the run."""
         loss, geometry = self.losses[t], self.geometry
@@ -147,7 +149,7 @@ class Setting:
         free = geometry.dim - geometry.region.equalities[1].size
         # Too few rows leave a direction in which psi is all the curvature there is.
         flat = loss.formula is None and sum(rows.offset.size for rows in curved) < free
-        if flat and not (self.method.is_baseline and loss.psi_weight):
+        if flat and not (self.guarantee.is_baseline and loss.psi_weight):
             return True
         only_centred = loss.formula is None and all(r.kind is SQUARE and type(r.matrix) is Diagonal for r in curved)
         if only_centred and len(curved) == 1 and geometry.psi_smoothness == 1 and free == geometry.dim:
@@ -157,3 +159,7 @@ class Setting:
         psis = np.array([self.steps_in.potential.value(x) for x in (played, other, (played + other) / 2)])
         bulge = (values - gamma * psis) @ [0.5, 0.5, -1.0]
         return bool(bulge < -1e-10 * (np.abs(values).sum() + gamma * (np.abs(psis).sum() + 1)))
+
+
+def _least_psi(geometry: Geometry) -> float:
+    return psi_minimum(geometry).certificate.lower

@@ -14,7 +14,7 @@ from zoo import LOSSES, N, feed, make_geometry
 
 import ftdrl
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def small_result():
@@ -58,7 +58,7 @@ def test_a_schedule_of_your_own_is_passed_again(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
         ({"content": ["object", "Popen", {}]}, "damaged"),
         ({"content": ["list"]}, "whole learner"),
         (None, "damaged"),

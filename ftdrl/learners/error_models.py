@@ -7,12 +7,10 @@ import numpy as np
 from ftdrl import arguments
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError
-from ftdrl.storage.codec import storable
 
 MODES = ("lazy", "random", "adversarial", "shift")
 
 
-@storable
 @dataclass(frozen=True)
 class Errors:
     """How a learner errs. Where the defaults do, pass the mode alone, as in `errors="random"`.
@@ -40,6 +38,10 @@ class Errors:
     def random_direction(self, dim: int, t: int, inner: int) -> Array:
         # Seeded by position, so a saved learner needs no generator state.
         return np.random.default_rng([self.seed, t, inner]).normal(size=dim)
+
+    def leaves_exact(self, steps_to_come: int) -> bool:
+        """Whether an exact step stays so, with this many more in its round. A shift comes once, after the last."""
+        return self.mode == "lazy" or (self.mode == "shift" and bool(steps_to_come or not self.scale))
 
     def shift(self, t: int) -> float:
         return self.scale * float(t) ** -self.power

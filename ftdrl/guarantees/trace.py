@@ -7,7 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ftdrl.arrays import Array
+from ftdrl.guarantees.verdicts import NotApplicable
 
+# The method of a point that was played in place of the one that the learner had certified.
+OVERRIDDEN = "overridden"
 Table = TypeVar("Table", "Moves", "Trace")
 
 
@@ -70,6 +73,10 @@ class Trace:
         part = _rows(self, slice(start, stop))
         return replace(part, moves=moves, epochs=part.epochs - start)
 
+    def require_own_decisions(self) -> None:
+        if (replaced := np.flatnonzero(self.methods == OVERRIDDEN)).size:
+            raise NotApplicable(f"the point played in round {replaced[0] + 1} is not the one that was certified")
+
     def epoch_spans(self) -> list[tuple[int, int]]:
         starts = np.unique(self.epochs).tolist()
         return list(zip(starts, [*starts[1:], len(self)]))
@@ -115,3 +122,8 @@ class Trace:
 def counted(delays: Array) -> Array:
     """Delays as the theorems count them: feedback that never arrives waits until the end."""
     return np.where(np.isinf(delays), delays.size - np.arange(delays.size), delays)
+
+
+def spread_rounds(total: int, count: int) -> Array:
+    """Up to `count` distinct numbers from 1 to `total`, evenly spaced and ending there."""
+    return np.unique(np.ceil(np.arange(1, count + 1) * total / count).astype(int)) if total else np.zeros(0, int)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from zoo import LOSSES, N, make_geometry, value_at
 
 import ftdrl
+from ftdrl.atoms.norms import Norm
 from ftdrl.losses.constants import strong_convexity
 from ftdrl.losses.reader import read_loss
 
@@ -258,13 +259,11 @@ def test_the_learner_names_what_forced_the_general_path():
     assert (learner.path, learner.path_reason) == ("general", "pnorm(x + -<4 array>, 3)")
 
 
-def test_each_loss_is_canonicalised_once(monkeypatch):
-    x, calls, real = cp.Variable(N), [], cp.Problem.get_problem_data
-    learner = ftdrl.FTDRL(ftdrl.Euclidean(x, 1), 1.0, 1e-6)
+def test_each_loss_is_put_in_conic_form_once(monkeypatch):
+    x, calls, real = cp.Variable(N), [], Norm.epigraph
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x, 1), 1.0, 1e-6, solver="clarabel")
     learner.update(cp.norm(x - a))
-    monkeypatch.setattr(
-        cp.Problem, "get_problem_data", lambda *given, **named: calls.append(1) or real(*given, **named)
-    )
+    monkeypatch.setattr(Norm, "epigraph", lambda *given: calls.append(1) or real(*given))
     for row in B:
         learner.update(cp.norm(x - row))
     assert len(calls) == len(B)

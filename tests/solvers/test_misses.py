@@ -96,8 +96,8 @@ def test_a_solver_panic_costs_no_feedback(monkeypatch):
     learner = ftdrl.FTDRL(ftdrl.Euclidean(x), 1.0, 1e-8)
     with monkeypatch.context() as patch, pytest.warns(ftdrl.FtdrlWarning):
         patch.setattr(clarabel, "DefaultSolver", panic)
-        assert learner.update(cp.norm_inf(x - 5)).certificate.gap == np.inf
-    np.testing.assert_allclose(learner.update(cp.norm_inf(x - 5)).decision, [2], atol=1e-3)
+        assert learner.update(cp.max(cp.hstack([x - 5, 5 - x]))).certificate.gap == np.inf
+    np.testing.assert_allclose(learner.update(cp.max(cp.hstack([x - 5, 5 - x]))).decision, [2], atol=1e-3)
 
 
 def test_ctrl_c_inside_clarabel_stops_it_and_changes_nothing(monkeypatch):

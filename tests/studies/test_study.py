@@ -50,7 +50,7 @@ def test_results_are_the_same_in_process_in_parallel_and_on_a_cluster(tmp_path):
 
     with LocalCluster(host="127.0.0.1", n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster:
         remote = table(scheduler=cluster.scheduler_address)
-        assert cluster.scheduler.n_tasks == 6
+        assert cluster.scheduler.n_tasks == 8
     pd.testing.assert_frame_equal(table(jobs=1), remote, check_exact=True)
     pd.testing.assert_frame_equal(table(jobs=2), remote, check_exact=True)
 

@@ -1,0 +1,173 @@
+"""Any convex expression in x, as a function that can be evaluated, bounded below, compiled and written out."""
+
+import math
+from collections.abc import Hashable, Iterator
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ftdrl.arrays import EPS, Array, Diagonal, Matrix, norm, rounding_depth, stored_entries
+from ftdrl.atoms.base import EDGE_GAP
+from ftdrl.atoms.spectral import Vanishes
+from ftdrl.atoms.tree import Call, Tree
+from ftdrl.conic.builder import Builder, Linear
+from ftdrl.conic.program import Block
+from ftdrl.exceptions import NOT_FINITE, InvalidLoss
+from ftdrl.expressions.conic_form import epigraph
+from ftdrl.expressions.ranges import Ranges
+from ftdrl.expressions.sweep import Sweep
+from ftdrl.minorant import Minorant
+from ftdrl.storage.fingerprint import fingerprint
+
+
+class Formula:
+    """A tree with convex entries. As one function it is their sum; if it holds a batch, the sum over that too."""
+
+    def __init__(self, root: Tree, dim: int) -> None:
+        self.root, self.dim = root, dim
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"root": self.root, "dim": self.dim}
+
+    @cached_property
+    def calls(self) -> list[Call]:
+        """Each once, after the ones that it uses."""
+        found: dict[Call, None] = {}
+
+        def visit(tree: Tree) -> None:
+            for _, call in tree.branches:
+                if call not in found:
+                    for arg in call.args:
+                        visit(arg)
+                    found[call] = None
+
+        visit(self.root)
+        return list(found)
+
+    @property
+    def trees(self) -> list[Tree]:
+        return [*(arg for call in self.calls for arg in call.args), self.root]
+
+    @cached_property
+    def is_restricted(self) -> bool:
+        return any(call.atom.restricted for call in self.calls)
+
+    @cached_property
+    def layout(self) -> Hashable:
+        """Equal for formulas that can be stacked. A sparse matrix has no batch axis, so its numbers count."""
+        numbers = {call: number for number, call in enumerate(self.calls)}
+
+        def of_matrix(matrix: Matrix) -> Hashable:
+            return fingerprint(matrix) if sp.issparse(matrix) else type(matrix).__name__
+
+        def of_tree(tree: Tree) -> Hashable:
+            branches = ((of_matrix(weights), numbers[call]) for weights, call in tree.branches)
+            return tree.size, of_matrix(tree.matrix), *branches
+
+        atoms = ((call.atom.name, fingerprint(call.atom.parameters), call.shapes) for call in self.calls)
+        return *atoms, *map(of_tree, self.trees)
+
+    def require_finite(self) -> None:
+        for tree in self.trees:
+            matrices = [branch.matrix for branch in tree.branches] + [tree.matrix] * (tree.matrix is not None)
+            if not all(np.isfinite(numbers).all() for numbers in (tree.offset, *map(stored_entries, matrices))):
+                raise InvalidLoss(NOT_FINITE)
+
+    @property
+    def has_curved_domain(self) -> bool:
+        """Whether there is more to the domain than the closed set of `linear_domain`."""
+        restricted = [call for call in self.calls if call.atom.restricted and type(call.atom) is not Vanishes]
+        return any(not (call.is_of_affine and call.atom.floors()) for call in restricted)
+
+    def linear_domain(self) -> Iterator[tuple[Tree, bool]]:
+        """Affine trees that are <= 0 in the domain, or = 0 where the flag is set."""
+        for call in self.calls:
+            if type(call.atom) is Vanishes:
+                yield call.args[0], True
+            for arg, floor in zip(call.args, call.atom.floors()):
+                if floor > -math.inf and not arg.branches:
+                    yield (-arg).shifted(floor), False
+
+    @np.errstate(all="ignore")
+    def sweep(self, x: Array) -> Sweep:
+        return Sweep(self.root, self.calls, np.atleast_2d(x))
+
+    def values(self, x: Array) -> Array:
+        """Each entry. All are infinite outside the domain."""
+        return self.sweep(x).values[0]
+
+    def value(self, x: Array) -> float:
+        return float(self.sweep(x).values.sum())
+
+    @cached_property
+    def _depth(self) -> float:
+        return rounding_depth(self.dim) + rounding_depth(sum(tree.size for tree in self.trees))
+
+    @np.errstate(all="ignore")
+    def measure(self, x: Array, *, tangent: bool = False) -> Minorant:
+        """The value with its rounding error and, if asked for, a minorant that touches there."""
+        sweep, slack = self.sweep(x), EPS * self._depth
+        value, depth = float(sweep.values.sum()), self._depth + rounding_depth(len(sweep.values))
+        error = float(np.abs(Ranges.around(sweep.points, slack).of(self.root).high - sweep.values).sum())
+        size = error / (EPS * depth) + float(np.abs(sweep.values).sum())
+        if not size < math.inf:
+            return Minorant(value, -math.inf, np.zeros(self.dim), math.inf, 0.0, depth)
+        if not tangent:
+            return Minorant(value, -math.inf, np.zeros(self.dim), size, 0.0, depth)
+        intercepts, slopes, sizes, slope_sizes = sweep.minorants(np.ones(self.root.size))
+        size += float(sizes.sum())
+        return Minorant(value, float(intercepts.sum()), slopes.sum(axis=0), size, float(slope_sizes.sum()), depth)
+
+    @np.errstate(all="ignore")
+    def subgradient(self, x: Array) -> Array:
+        """NaN where there is none. At an infinitely steep edge of the domain, a steep slope that all but touches."""
+        sweep = self.sweep(x)
+        (intercept,), (slope,), (size,), (slope_size,) = sweep.minorants(np.ones(self.root.size))
+        value = float(sweep.values.sum())
+        room = 1e4 * EDGE_GAP * (1 + abs(value)) + EPS * self._depth * (size + slope_size * norm(x))
+        return slope if abs(value - intercept - slope @ x) <= room < math.inf else np.full(self.dim, math.nan)
+
+    def epigraph(self, builder: Builder, wanted: bool = True) -> Linear:
+        return epigraph(builder, self.root, self.calls, np.full(self.root.size, wanted))
+
+    @cached_property
+    def block(self) -> Block:
+        builder = Builder(self.dim)
+        return builder.block(self.epigraph(builder))
+
+    @cached_property
+    def domain_block(self) -> Block:
+        builder = Builder(self.dim)
+        self.epigraph(builder, wanted=False)
+        return builder.block()
+
+    def written_in(self, x: cp.Expression) -> cp.Expression:
+        """The vector of its entries, in cvxpy. Equalities in the domain are left out."""
+        results: dict[Call, cp.Expression] = {}
+
+        def written(tree: Tree) -> cp.Expression:
+            parts = [_times(branch.matrix, results[branch.call]) for branch in tree.branches]
+            if tree.matrix is not None:
+                parts.append(_times(tree.matrix, x))
+            if not parts or np.any(tree.offset):
+                parts.append(cp.Constant(tree.offsets))
+            return sum(parts[1:], parts[0])
+
+        for call in self.calls:
+            args = [_in_shape(written(arg), call.count, shape) for arg, shape in zip(call.args, call.shapes)]
+            results[call] = call.atom.expression(*args)
+        return written(self.root)
+
+
+def _times(matrix: Matrix, vector: cp.Expression) -> cp.Expression:
+    return cp.multiply(matrix.entries, vector) if type(matrix) is Diagonal else cp.Constant(matrix) @ vector
+
+
+def _in_shape(vector: cp.Expression, count: int, shape: tuple[int, ...]) -> Any:
+    if len(shape) < 2:
+        return cp.reshape(vector, (count, *shape), order="C")
+    size = math.prod(shape)
+    return [cp.reshape(vector[i * size : (i + 1) * size], shape, order="C") for i in range(count)]

@@ -1,0 +1,90 @@
+"""Interval arithmetic through a tree: for signs, for rounding errors, and for Lipschitz constants."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from ftdrl.arrays import EPS, Array, Matrix
+from ftdrl.atoms.tree import Call, Tree
+from ftdrl.batches import Box, entrywise, product_range, times
+
+# Bounds on each entry of matrix @ x, over a set of x.
+Span: TypeAlias = Callable[[Matrix], tuple[Array, Array]]
+
+
+def span_of_orthant(sign: int) -> Span:
+    """For x with entries of this sign; 0 is any."""
+
+    def span(matrix: Matrix) -> Box:
+        ends = (0.0 if sign > 0 else -math.inf, 0.0 if sign < 0 else math.inf)
+        return product_range(matrix, Box(*(np.full((1, matrix.shape[1]), end) for end in ends)))
+
+    return span
+
+
+class Ranges:
+    """Boxes of shape (batch, entries). With `slack`, every term is widened by that share of itself."""
+
+    def __init__(self, span: Span, slack: float = 0.0) -> None:
+        self._span, self._slack = span, slack
+        self._arguments: dict[Call, list[Box]] = {}
+        self._values: dict[Call, Box] = {}
+
+    @classmethod
+    def around(cls, points: Array, slack: float) -> "Ranges":
+        """What exact arithmetic could give at these points, if floating point loses this share of each term."""
+
+        def span(matrix: Matrix) -> Box:
+            middle, error = times(matrix, points), slack * times(entrywise(np.abs, matrix), np.abs(points))
+            return Box(middle - error, middle + error)
+
+        return cls(span, slack)
+
+    @np.errstate(all="ignore")
+    def of(self, tree: Tree) -> Box:
+        offset = np.zeros((1, tree.size)) + tree.offset
+        low, high = self._widened(Box(offset, offset))
+        parts = [product_range(weights, self._of_call(call)) for weights, call in tree.branches]
+        for least, most in parts if tree.matrix is None else [self._span(tree.matrix), *parts]:
+            low, high = low + least, high + most
+        return Box(low, high).known()
+
+    def of_arguments(self, call: Call) -> list[Box]:
+        if call not in self._arguments:
+            self._arguments[call] = [
+                Box(*(side.reshape(len(side), call.count, *shape) for side in self.of(arg)))
+                for arg, shape in zip(call.args, call.shapes)
+            ]
+        return self._arguments[call]
+
+    def _of_call(self, call: Call) -> Box:
+        if call not in self._values:
+            self._values[call] = self._widened(call.atom.range(*self.of_arguments(call)).known())
+        return self._values[call]
+
+    def _widened(self, box: Box) -> Box:
+        if not self._slack:
+            return box
+        return Box(box.low - self._slack * np.abs(box.low), box.high + self._slack * np.abs(box.high))
+
+
+def lipschitz_constant(root: Tree, calls: list[Call], span: Span, row_norms: Callable[[Matrix], Array]) -> float:
+    """For the sum of the root's entries. Infinite where a domain may cut the set, or anything is unknown."""
+    ranges = Ranges(span)
+    rates: dict[Call, Array] = {}
+
+    def rate_of(tree: Tree) -> Array:
+        total = np.zeros((1, tree.size)) + (0.0 if tree.matrix is None else row_norms(tree.matrix))
+        return sum((times(entrywise(np.abs, weights), rates[call]) for weights, call in tree.branches), total)
+
+    for call in calls:
+        boxes = ranges.of_arguments(call)
+        inner = [rate_of(arg).reshape(1, call.count, *shape) for arg, shape in zip(call.args, call.shapes)]
+        rates[call] = call.atom.lipschitz(boxes, inner)
+        inside = all((box.low >= floor).all() for box, floor in zip(boxes, call.atom.floors()))
+        if not (inside and np.isfinite(rates[call]).all()):
+            return math.inf
+    total = float(rate_of(root).sum()) * (1 + 16 * EPS * (1 + len(calls)))
+    return total if total < math.inf else math.inf

@@ -1,0 +1,191 @@
+"""Reads a cvxpy expression into a tree that shares nothing with it, and refuses what it cannot vouch for."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ftdrl.arrays import Diagonal, to_dense
+from ftdrl.atoms.rules import REFUSED, RULES, NotConvex, Rule, positions
+from ftdrl.atoms.tree import Call, Shape, Tree
+from ftdrl.exceptions import InvalidLoss
+from ftdrl.expressions.convexity import OutsideDomain, concave_call, require_composable
+from ftdrl.expressions.formula import Formula
+from ftdrl.expressions.naming import describe
+from ftdrl.expressions.ranges import Ranges, Span, span_of_orthant
+from ftdrl.limits import MAX_EXPRESSION_DEPTH
+
+_LEAVES = (cp.Constant, cp.Parameter)
+_KEEP_SPARSE = {"MulExpression", "NegExpression", "transpose", "psd_wrap", "nsd_wrap"}
+
+
+def too_deep() -> InvalidLoss:
+    return InvalidLoss(
+        f"it nests more than {MAX_EXPRESSION_DEPTH} atoms deep; "
+        "collapse the recursion into NumPy coefficients, or sum a list of terms"
+    )
+
+
+class Reader:
+    """Errors are clauses that say what is wrong with "it".
+
+    With no `variable`, the first one that fits is adopted. `span` says where x can be, for the signs in the DCP rules.
+    `shortcut` may claim an atom that is under no other nonlinear one.
+    """
+
+    def __init__(self, variable: cp.Variable | None, dim: int, span: Span | None = None) -> None:
+        self.variable, self.dim, self._span = variable, dim, span
+        self.shortcut: Callable[[cp.Expression, Reader], Tree | None] | None = None
+        self.parameters: list[cp.Parameter] = []
+        # The subexpression that each call came from, for messages.
+        self.sources: dict[Call, cp.Expression] = {}
+        self._trees: dict[int, Tree] = {}
+        self._depth = self._nonlinear_depth = 0
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        return Ranges(self._span or span_of_orthant(0))
+
+    def formula(self, expression: cp.Expression) -> Formula:
+        """An expression whose every entry must be convex."""
+        with np.errstate(all="ignore"):
+            return self.convex(self.read(expression))
+
+    def convex(self, tree: Tree) -> Formula:
+        if (call := concave_call(tree)) is not None:
+            raise InvalidLoss(
+                f"{describe(self.sources[call])} enters as a concave term, not a convex one; "
+                "a gain becomes a loss with a minus sign"
+            )
+        formula = Formula(tree, self.dim)
+        formula.require_finite()
+        return formula
+
+    def read(self, node: cp.Expression) -> Tree:
+        rule = RULES.get(type(node))
+        if rule is None and isinstance(node, cp.Variable):
+            self._require_decision(node)
+            return Tree(self.dim, Diagonal(np.ones(self.dim)), 0.0)
+        if 0 in node.shape:
+            return Tree(0, None, 0.0)
+        if (rule is None or not rule.is_linear) and (value := self.constant(node)) is not None:
+            return Tree.constant(value)
+        if self._depth > MAX_EXPRESSION_DEPTH:
+            raise too_deep()
+        self._depth += 1
+        try:
+            return rule.read(node, self) if rule is not None and rule.is_linear else self._nonlinear(node, rule)
+        except NotConvex:
+            assert rule is not None
+            raise InvalidLoss(f"{describe(node)} is not convex by the DCP rules; {rule.remedy}") from None
+        finally:
+            self._depth -= 1
+
+    def broadcast(self, node: cp.Expression, shape: Shape) -> Tree:
+        tree = self.read(node)
+        return tree if node.shape == shape else tree.take(np.broadcast_to(positions(node.shape), shape))
+
+    def is_nonnegative(self, tree: Tree) -> bool:
+        return bool((self.ranges.of(tree).low >= 0).all())
+
+    def _nonlinear(self, node: cp.Expression, rule: Rule | None) -> Tree:
+        self._nonlinear_depth += 1
+        try:
+            tree = self.shortcut(node, self) if self.shortcut and self._nonlinear_depth == 1 else None
+            if tree is None:
+                # A subexpression that is used twice is read once, or nesting such uses would take exponential time.
+                tree = self._trees.get(id(node)) or (rule or _refuse(node)).read(node, self)
+                if tree.branches and tree.branches[0].call not in self.sources:
+                    self._trees[id(node)] = tree  # `sources` keeps the node alive, and so its id unique.
+        finally:
+            self._nonlinear_depth -= 1
+        try:
+            self._admit(tree, node)
+        except OutsideDomain:
+            raise InvalidLoss(
+                f"the argument of {describe(node)} is convex and may be negative, which is outside its domain; "
+                "write cp.pos or cp.abs around the argument"
+            ) from None
+        return tree
+
+    def _admit(self, tree: Tree, node: cp.Expression) -> None:
+        """Hold each new call against the DCP rules."""
+        for _, call in tree.branches:
+            if call not in self.sources:
+                self.sources[call] = node
+                if not call.is_of_affine:
+                    for arg in call.args:
+                        self._admit(arg, node)
+                    require_composable(call, self.ranges)
+
+    def _require_decision(self, variable: cp.Variable) -> None:
+        if self.variable is None and variable.shape == (self.dim,):
+            self.variable = variable
+        if variable is not self.variable:
+            raise InvalidLoss(
+                f"it uses the variable {variable.name()} of shape {variable.shape}, which is not the decision; "
+                f"write it in the geometry's variable alone, of shape ({self.dim},)"
+            )
+
+    def constant(self, node: cp.Expression) -> Any:
+        """cvxpy's value of a subexpression without x, or None. It may be sparse, and may alias the user's array."""
+        if isinstance(node, _LEAVES):
+            return self._leaf_value(node)
+        pending = [node]
+        while pending:
+            inner = pending.pop()
+            if isinstance(inner, cp.Variable) or not isinstance(inner, cp.Expression):
+                return None
+            if not (inner.shape and 0 in inner.shape) and not _is_zeroth_power(inner):
+                pending += inner.args
+        return self._evaluated(node, self._depth)
+
+    def _evaluated(self, node: cp.Expression, depth: int) -> Any:
+        if isinstance(node, _LEAVES):
+            return self._leaf_value(node)
+        if depth > MAX_EXPRESSION_DEPTH:
+            raise too_deep()
+        if 0 in node.shape or _is_zeroth_power(node):
+            return np.ones(node.shape)
+        if not hasattr(node, "numeric"):
+            _refuse(node)
+        values = [self._evaluated(arg, depth + 1) for arg in node.args]
+        if type(node).__name__ in _KEEP_SPARSE and any(sp.issparse(value) and value.ndim == 2 for value in values):
+            return node.numeric(values)
+        try:
+            value = np.asarray(to_dense(node.numeric([np.array(to_dense(value)) for value in values])), dtype=float)
+            return value.reshape(node.shape)  # cvxpy does not always keep the shape that it declares.
+        except (ValueError, TypeError) as error:
+            raise InvalidLoss(f"cvxpy cannot evaluate {describe(node)}: {error}") from None
+
+    def _leaf_value(self, leaf: cp.Expression) -> Any:
+        if type(leaf) is cp.Constant:
+            value = leaf.value
+        else:
+            self.parameters.append(leaf)
+            value = parameter_value(leaf)
+        if value.dtype.kind == "c":
+            raise InvalidLoss("it holds complex data; only real losses are supported")
+        return value
+
+
+def parameter_value(parameter: cp.Parameter) -> Any:
+    value = parameter.value
+    if value is None:
+        raise InvalidLoss(f"the Parameter {parameter.name()} has no value; assign one first")
+    return value if sp.issparse(value) else np.asarray(value)
+
+
+def _is_zeroth_power(node: cp.Expression) -> bool:
+    return getattr(node, "p_used", None) == 0 and node.p.value == 0
+
+
+def _refuse(node: cp.Expression) -> Rule:
+    name = type(node).__name__
+    from_cvxpy = type(node).__module__.startswith("cvxpy.") and name in REFUSED
+    raise InvalidLoss(
+        f"{name} {REFUSED[name] if from_cvxpy else 'is not an atom that ftdrl knows'}, so it cannot be certified"
+    )

@@ -1,0 +1,40 @@
+"""A copy of a cvxpy expression that later changes to Parameters, arrays and lists cannot reach."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.lin_ops.lin_utils import get_id
+
+from ftdrl.expressions.reader import parameter_value
+
+
+def snapshot(expression: cp.Expression) -> cp.Expression:
+    """The same expression in the same variable."""
+    copies: dict[int, Any] = {}
+
+    def copied(item: Any) -> Any:
+        if isinstance(item, cp.Constant | cp.Parameter):
+            return cp.Constant(parameter_value(item).copy())
+        if isinstance(item, Atom):
+            if id(item) not in copies:
+                copies[id(item)] = copied_atom(item)
+            return copies[id(item)]
+        if type(item) in (list, tuple):
+            return type(item)(map(copied, item))
+        return item.copy() if isinstance(item, np.ndarray) or sp.issparse(item) else item
+
+    def copied_atom(atom: Any) -> Any:
+        if isinstance(atom, Power) and atom.p_used is None:  # Its constructor derives more from a known exponent.
+            return type(atom)(copied(atom.args[0]), float(parameter_value(atom.p)))
+        # Not `atom.copy`, which shares the index lists and forgets which weights of a geo_mean are zero.
+        twin = object.__new__(type(atom))
+        vars(twin).update(
+            {name: copied(value) for name, value in vars(atom).items() if "cache" not in name}, id=get_id()
+        )
+        return twin
+
+    return copied(expression)

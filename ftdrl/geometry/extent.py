@@ -1,0 +1,79 @@
+"""How far X reaches: proven bounds on its coordinates, on its norms, and on linear functions over it."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ftdrl.arrays import Array, Diagonal, Matrix, multiplied, norm
+from ftdrl.batches import Box, product_range
+from ftdrl.conic.duality import Duality
+from ftdrl.conic.program import Block, Program
+from ftdrl.conic.solve import solve_program
+from ftdrl.geometry.bases import Simplex
+from ftdrl.geometry.region import Region
+
+# The bounding box costs two conic solves a coordinate.
+_MAX_BOX_DIMENSION = 500
+
+
+class Extent:
+    def __init__(self, region: Region) -> None:
+        self.region, self.base = region, region.base
+
+    @cached_property
+    def box(self) -> Box:
+        """Bounds on each coordinate, infinite where there is none."""
+        region, extra = self.region, self.region.extra
+        sides = np.array([region.lower, -extra.upper])
+        coupled = extra.limits.size or extra.levels.size or extra.curved
+        if coupled and self.base.radius == math.inf and region.dim <= _MAX_BOX_DIMENSION:
+            for side, index in zip(*np.nonzero(np.isinf(sides))):
+                cost = (1.0 - 2 * side) * (np.arange(region.dim) == index)
+                program = Program(region.dim, [region.extra_block, Block(cost)])
+                answer = solve_program(program, 1e-7, 1e-7)
+                found = Duality(program, True, True).bound(answer.dual, answer.primal) if answer.usable else None
+                if found is None:
+                    break
+                sides[side, index] = found.proven
+        return Box(sides[0], -sides[1])
+
+    @cached_property
+    def _budget(self) -> tuple[Array, Array] | None:
+        """Where an equality with positive coefficients and lower bounds make a simplex: its corner and edge lengths."""
+        lower, extra = self.region.lower, self.region.extra
+        for row, level in zip(extra.equalities, extra.levels):
+            if np.isfinite(lower).all() and ((row > 0).all() or (row < 0).all()):
+                return lower, (level - row @ lower) / row
+        return None
+
+    def radius(self, order: float) -> float:
+        """A bound on the given norm over X."""
+        radius = self.base.radius * self.base.dim ** max(0.0, 1 / order - 1 / self.base.order)
+        if self._budget is not None:
+            corner, edges = self._budget
+            radius = min(radius, norm(corner, order) + norm(edges, math.inf))
+        return min(radius, norm(self.box.farthest, order)) if self.region.extra else radius
+
+    @cached_property
+    def reach(self) -> float:
+        return self.radius(2.0)
+
+    def least(self, slope: Array) -> float:
+        """A lower bound on <slope, x> over X."""
+        if self.base.radius < math.inf or self.region.is_simple:
+            return self.base.least(slope)
+        return float(self.span(slope[None, :])[0][0])
+
+    def span(self, matrix: Matrix) -> tuple[Array, Array]:
+        """Bounds on each entry of matrix @ x over X."""
+        low, high = self.base.span(matrix)
+        if self.region.is_simple:
+            return low, high
+        if self._budget is not None:
+            corner, edges = self._budget
+            along = multiplied(matrix, Diagonal(edges))
+            least, greatest = (end + matrix @ corner for end in Simplex(self.base.dim).span(along))
+            low, high = np.maximum(low, least), np.minimum(high, greatest)
+        (least,), (greatest,) = product_range(matrix, Box(self.box.low[None, :], self.box.high[None, :]))
+        return np.maximum(low, least), np.minimum(high, greatest)

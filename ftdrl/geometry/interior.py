@@ -1,0 +1,138 @@
+"""Finds a point well inside X and near the origin, and the inequalities that no point satisfies strictly.
+
+Limits may be of any size, mixed. So the search measures each coordinate by the room that it has, and each inequality
+by its own slack: a far limit then neither attracts the point nor passes for a tight one.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ftdrl.arrays import TINY, Array
+from ftdrl.batches import lengths
+from ftdrl.conic.builder import Builder, Linear
+from ftdrl.conic.program import Block, Program
+from ftdrl.conic.solve import RESCUES, Outcome, solve_program
+
+if TYPE_CHECKING:
+    from ftdrl.geometry.region import Region
+
+# A margin is a slack in units of its inequality's own size. Smaller ones are within Clarabel's error of zero.
+_NEGLIGIBLE = 1e-7
+# No margin above this is sought, so that far limits, whose margin is about one, never bind.
+_AMPLE = 0.5
+# How far one search may move, in units of each coordinate's scale, and how those grow when it was not enough.
+_REACH, _GROWTH, _SEARCHES = 4.0, 100.0, 9
+
+
+class Interior(NamedTuple):
+    """`tight` has an entry for each of the region's slacks."""
+
+    point: Array
+    tight: Array
+
+
+def candidates(region: "Region") -> Iterator[Interior]:
+    """Guesses, for the region to check."""
+    low, high = _implied_box(region)
+    room = np.where(high > low, (high - low) / 2, math.inf)
+
+    def scales_at(point: Array) -> Array:
+        return np.minimum(room, np.maximum(1.0, 1e-3 * np.abs(point)))
+
+    scales = scales_at(np.clip(0.0, low, high))
+    point = np.where(high > low, np.clip(region.base.centre, low + scales, high - scales), low)
+    fixed = np.zeros(region.slacks(point).size, dtype=bool)
+    fixed[: 2 * region.dim] = np.tile(region.lower == region.extra.upper, 2)
+    if region.is_box:
+        yield Interior(point, fixed)
+    growth = 1.0
+    for _ in range(_SEARCHES):
+        usual = scales_at(point)
+        scales = np.minimum(room, np.maximum(growth * usual, _way_to_go(region, point, usual)))
+        sizes = _sizes(region, point, scales)
+        found = _centred(region, point, scales, sizes, fixed)
+        options = [point] * region.meets_equalities(point) + ([] if found is None else [found])
+        margins = [np.where(fixed, math.inf, region.slacks(option) / sizes) for option in options]
+        best = max(range(len(options)), key=lambda i: margins[i].min(initial=math.inf), default=None)
+        least = -math.inf if best is None else margins[best].min(initial=math.inf)
+        if best is not None and least > _NEGLIGIBLE:
+            yield Interior(options[best], fixed)
+        elif found is not None and least > -_NEGLIGIBLE and (scales <= 10 * scales_at(found)).all():
+            # An interior-point method ends inside the optimal face, so only the tight inequalities are near zero.
+            yield Interior(found, fixed | (margins[-1] <= 10 * _NEGLIGIBLE))
+        point = point if found is None else found
+        growth = 1.0 if least > -_NEGLIGIBLE else growth * _GROWTH
+
+
+def _implied_box(region: "Region") -> tuple[Array, Array]:
+    """The bounds, narrowed by what each row leaves to each coordinate. It only guides the search."""
+    radius, (equalities, levels) = region.base.radius, region.equalities
+    low, high = np.maximum(region.lower, -radius), np.minimum(region.extra.upper, radius)
+    rows = np.vstack([region.extra.rows, equalities, -equalities])
+    limits = np.concatenate([region.extra.limits, levels, -levels])
+    for _ in range(3 * bool(limits.size)):
+        least = np.where(rows == 0, 0.0, np.minimum(rows * low, rows * high))
+        endless = np.isinf(least)
+        least[endless] = 0.0
+        edges = (limits[:, None] - least.sum(axis=1, keepdims=True) + least) / rows
+        usable = endless.sum(axis=1, keepdims=True) == endless
+        high = np.minimum(high, np.where(usable & (rows > 0), edges, math.inf).min(axis=0))
+        low = np.maximum(low, np.where(usable & (rows < 0), edges, -math.inf).max(axis=0))
+    low = np.minimum(low, region.extra.upper)
+    # What is left of a coordinate that the rows pin down is rounding, not room.
+    pinned = (high - low <= 1e-13 * np.abs(low)) & np.isfinite(low)
+    return low, np.where(pinned, low, high)
+
+
+def _way_to_go(region: "Region", point: Array, scales: Array) -> Array:
+    """For each coordinate, the longest move that any one violated row or equality asks of it."""
+    equalities, levels = region.equalities
+    rows = np.vstack([region.extra.rows, equalities]) * scales
+    misses = np.concatenate([region.extra.rows @ point - region.extra.limits, np.abs(equalities @ point - levels)])
+    norms = lengths(rows) + TINY
+    return scales * (np.abs(rows) / norms[:, None] * (misses / norms)[:, None]).max(axis=0, initial=0.0)
+
+
+def _sizes(region: "Region", point: Array, scales: Array) -> Array:
+    """For each inequality, its slack or how much a move of one scale changes it, whichever is larger."""
+    slacks = region.slacks(point)
+    linear = np.concatenate([scales, scales, lengths(region.extra.rows * scales)])
+    probes = scales * np.random.default_rng(0).choice([-1.0, 1.0], (4, point.size))
+    changes = np.abs([region.slacks(point + probe) - slacks for probe in probes])[:, linear.size :]
+    # A curved constraint can enclose far less than a scale, so one that already holds is measured by its slack.
+    curved = np.where(slacks[linear.size :] > 0, 0.0, np.nan_to_num(changes, posinf=0.0).max(axis=0))
+    sizes = np.maximum(np.concatenate([linear, curved]), np.nan_to_num(np.abs(slacks), posinf=0.0))
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _centred(region: "Region", point: Array, scales: Array, sizes: Array, fixed: Array) -> Array | None:
+    """The point within reach whose least margin is largest."""
+    builder = Builder(region.dim)
+    slacks, margin = region.slack_forms(builder) * (1 / sizes), builder.variables(1)
+    present = np.flatnonzero(np.isfinite(slacks.offset) & ~fixed)
+    builder.nonnegative(slacks[present] - margin.repeated(present.size))
+    builder.nonnegative(-margin + _AMPLE)
+    moves = (builder.x - point) * (1 / scales)
+    builder.nonnegative(Linear.joined([moves, -moves]) + _REACH)
+    equalities, levels = region.equalities
+    builder.zero((builder.x.after(equalities) - levels) * (1 / np.maximum(lengths(equalities * scales), 1e-100)))
+    blocks = [builder.block(-margin), *([] if region.domain is None else [region.domain.domain_block])]
+    program = Program(region.dim, [_in_units(block, point, scales) for block in blocks])
+    for overrides in (None, *RESCUES):
+        answer = solve_program(program, 1e-10, 1e-11, overrides)
+        if answer.outcome in (Outcome.SOLVED, Outcome.INFEASIBLE):
+            break
+    return point + scales * answer.primal[: region.dim] if answer.usable else None
+
+
+def _in_units(block: Block, point: Array, scales: Array) -> Block:
+    """The same block in y, where x = point + scales * y."""
+    on_x = block.columns < point.size
+    columns, values = block.columns[on_x], block.values.copy()
+    rhs = block.rhs - np.bincount(block.rows[on_x], values[on_x] * point[columns], block.rhs.size)
+    values[on_x] *= scales[columns]
+    return replace(block, values=values, rhs=rhs)

@@ -1,0 +1,119 @@
+"""The guarantees of the leaders: Bounds A and B, Theorems 1 and 2, and Lemmas 2 and 5."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ftdrl import theory
+from ftdrl.arrays import Array
+from ftdrl.geometry.bases import row_norms
+from ftdrl.guarantees.base import Guarantee, Solved, Steps, constant_rate, spare_rate
+from ftdrl.guarantees.setting import Setting
+from ftdrl.guarantees.trace import spread_rounds
+from ftdrl.guarantees.verdicts import NotApplicable
+from ftdrl.losses.history import History
+from ftdrl.losses.loss import Loss
+from ftdrl.solvers.certificate import EXACT_SHARE
+from ftdrl.solvers.objective import Objective
+
+
+class _LeaderGuarantee(Guarantee):
+    def _gaps(self, setting: Setting) -> tuple[Array, Array]:
+        """A point answers to the rho of the round that chose it."""
+        trace = setting.trace
+        chosen = np.maximum.accumulate(np.where(trace.arriving() > 0, np.arange(len(trace)), -1))[:-1]
+        played = np.flatnonzero(chosen >= 0)
+        return trace.gaps[played + 1], chosen[played]
+
+    def sampled(self, setting: Setting, count: int) -> Iterator[Solved]:
+        trace, geometry = setting.trace, setting.geometry
+        seen = setting.losses if trace.gradients is None else [Loss.linear(gradient) for gradient in trace.gradients]
+        history, used, known = History.of(geometry.dim), 0, trace.known
+        for t in spread_rounds(len(trace), count) - 1:
+            history, used = history.plus(seen[k] for k in trace.order[used : known[t]]), known[t]
+            if modulus := self.modulus(setting, trace.etas[t], used):
+                objective = Objective(geometry, history, 1 / trace.etas[t])
+                yield Solved(t, objective, trace.decisions[t], trace.gaps[t], modulus)
+
+
+def _arrivals(setting: Setting) -> tuple[Array, Array, Array]:
+    """The rounds that ended with feedback, how much arrived in each, and how far the decision then moved."""
+    batches = setting.trace.arriving()[:-1]
+    rounds = np.flatnonzero(batches)
+    return rounds, batches[rounds], row_norms(np.diff(setting.trace.decisions, axis=0)[rounds], setting.geometry.norm)
+
+
+class RegularisedLeader(_LeaderGuarantee):
+    bound_name = "Bound A"
+
+    def _bound(self, setting: Setting) -> float:
+        trace, slopes, geometry = setting.trace, setting.slopes, setting.geometry
+        psi, sigma = geometry.potential, geometry.sigma
+        if (rising := np.flatnonzero(trace.etas[1:] > trace.etas[:-1])).size:
+            raise NotApplicable(f"the rate rose in round {rising[0] + 2}")
+        # While the history is constant the anytime rate is undefined, and the proof may use any: take the next one.
+        unset = np.isinf(trace.etas)
+        etas = np.where(unset, spare_rate(setting) if unset.all() else trace.etas[~unset][0], trace.etas)
+        scaled_gaps = etas * trace.gaps
+        scaled_gaps[unset] = [max(psi.value(x) - setting.least_psi(), 0.0) for x in trace.decisions[unset]]
+        drift = etas * (slopes / 2 + trace.outstanding(slopes)) / sigma
+        start = (psi.value(setting.comparator) - setting.least_psi()) / etas[-1]
+        return start + float(slopes @ (drift + np.sqrt(2 * scaled_gaps / sigma)))
+
+    def _stated(self, setting: Setting) -> theory.Guarantee:
+        geometry, trace = setting.geometry, setting.trace
+        eta, psi, least = constant_rate(setting, trace.etas), geometry.potential, setting.least_psi()
+        if psi.value(trace.decisions[0]) - least > EXACT_SHARE * max(1.0, abs(least)):
+            raise NotApplicable("x1 is not the minimiser of psi")
+        return theory.theorem1(
+            G=setting.gradient_bound(),
+            sigma=geometry.sigma,
+            T=len(trace),
+            D=float(trace.counted_delays.sum()),
+            eta=eta,
+            psi_gap=psi.value(setting.comparator) - least,
+        )
+
+    def steps(self, setting: Setting) -> Steps:
+        rounds, batches, lengths = _arrivals(setting)
+        limits = (batches + 1) * setting.trace.etas[rounds] * setting.gradient_bound() / setting.geometry.sigma
+        return Steps(lengths, limits, rounds)
+
+    def typical_rho(self, setting: Setting, eta: float, steepest: float) -> float:
+        return eta * steepest * steepest / (8 * setting.geometry.sigma)
+
+
+class StronglyConvexLeader(_LeaderGuarantee):
+    bound_name = "Bound B"
+    takes_eta = False
+
+    def modulus(self, setting: Setting, eta: float, received: int) -> float:
+        return setting.modulus * received
+
+    def _bound(self, setting: Setting) -> float:
+        trace, slopes, modulus = setting.trace, setting.slopes, setting.modulus
+        if not modulus:
+            raise NotApplicable("the losses are not strongly convex")
+        t, known = np.arange(1, len(trace) + 1), trace.known
+        drift = (slopes / (2 * t) + trace.outstanding(slopes) / np.maximum(t - 1, 1)) / modulus
+        error = np.where(known > 0, np.sqrt(2 * trace.gaps / (modulus * np.maximum(known, 1))), 0.0)
+        return float(slopes @ (drift + error))
+
+    def _stated(self, setting: Setting) -> theory.Guarantee:
+        delays, sigma = setting.trace.counted_delays, setting.geometry.sigma
+        steepest = setting.gradient_bound()
+        return theory.theorem2(G=steepest, sigma=sigma, gamma=setting.gamma, T=delays.size, d=float(delays.max()))
+
+    def steps(self, setting: Setting) -> Steps:
+        rounds, batches, lengths = _arrivals(setting)
+        shares, scale = (
+            batches / np.cumsum(batches),
+            setting.gradient_bound() / (setting.gamma * setting.geometry.sigma),
+        )
+        return Steps(lengths, scale * (1.5 * shares + 0.5 * np.append(0.0, shares[:-1])), rounds)
+
+    def typical_rho(self, setting: Setting, eta: float, steepest: float) -> float:
+        batches = setting.trace.arriving()
+        shares = (batches**2 / np.maximum(np.cumsum(batches), 1))[batches > 0]
+        return float(np.median(shares)) * steepest * steepest / (8 * setting.modulus) if setting.modulus else math.nan

@@ -1,0 +1,34 @@
+"""Saved learners. `schema` is the format that docs/saved-learners.md describes; `version1` migrates the old one."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from ftdrl.exceptions import FtdrlError
+from ftdrl.learners.base import Learner
+from ftdrl.learners.saving import schema, version1
+from ftdrl.learners.tolerance import Rho, as_rho
+from ftdrl.storage.archive import opened, require_version, write_archive
+
+FORMAT, FORMAT_VERSION = "ftdrl learner", 2
+
+
+def save_learner(learner: Learner, path: Path) -> None:
+    write_archive(path, {"format": FORMAT, "format_version": FORMAT_VERSION, **schema.write_learner(learner)})
+
+
+def load_learner(path: str | os.PathLike[str], *, rho: Rho | None = None) -> Learner:
+    """Read a saved learner, running no code from the file. It takes losses in any variable of the right length.
+
+    A `rho` that was a function of your own is not stored, so pass it again.
+    """
+    with opened(Path(path), FORMAT) as archive, np.errstate(all="ignore"):
+        require_version(Path(path), archive.version, FORMAT_VERSION)
+        document = version1.migrated(archive) if archive.version == 1 else archive.document()
+        needs_function = document["settings"]["rho"]["kind"] == "function"
+        if needs_function and rho is None:
+            raise FtdrlError(f"{path} was saved with a function for rho, and code is not stored; pass it as rho=.")
+        if rho is not None and not needs_function:
+            raise FtdrlError(f"{path} holds its own rho; pass rho= only for a learner saved with a function.")
+        return schema.read_learner(document, as_rho(rho))

@@ -1,0 +1,156 @@
+"""The part of the schema that holds functions of x: a history, its rows, and formulas."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from ftdrl.arrays import Array, Diagonal, Matrix
+from ftdrl.atoms.base import ATOMS, ScalarFunction
+from ftdrl.atoms.tree import Branch, Call, Tree
+from ftdrl.exceptions import FtdrlError
+from ftdrl.expressions.formula import Formula
+from ftdrl.losses.history import History, Store, store_key
+from ftdrl.losses.loss import FactorError
+from ftdrl.losses.rows import Rows
+from ftdrl.losses.scalar import BUILT_IN, USERS_OWN, ScalarLoss
+from ftdrl.losses.stacks import Centred, Repeated, RunningSum, Stack
+
+Document: TypeAlias = dict[str, Any]
+
+
+def vector(stored: Array, size: int) -> Array:
+    if stored.shape != (size,):
+        raise ValueError(f"a vector has shape {stored.shape}, not ({size},)")
+    return stored
+
+
+def write_history(history: History) -> Document:
+    return {
+        "constant": _write_sum(history.constant),
+        "linear": _write_sum(history.linear),
+        "psi_weight": _write_sum(history.psi_weight),
+        "least": _write_sum(history.least),
+        "constant_size": history.constant_size,
+        "linear_size": history.linear_size,
+        "factor_error": {"quadratic": history.factor_error.quadratic, "constant": history.factor_error.constant},
+        "terms": [_write_store(store) for store in history.stores.values()],
+        "formulas": [write_formula(formula) for formula in history.formulas],
+        "formula_name": history.formula_name,
+    }
+
+
+def read_history(document: Document, dim: int) -> History:
+    stores = [_read_store(store) for store in document["terms"]]
+    history = History(
+        dim,
+        linear=_read_sum(document["linear"]),
+        constant=_read_sum(document["constant"]),
+        psi_weight=_read_sum(document["psi_weight"]),
+        least=_read_sum(document["least"]),
+        constant_size=document["constant_size"],
+        linear_size=document["linear_size"],
+        factor_error=FactorError(document["factor_error"]["quadratic"], document["factor_error"]["constant"]),
+        formulas=tuple(read_formula(formula, dim) for formula in document["formulas"]),
+        formula_name=document["formula_name"],
+    )
+    for number, store in enumerate(stores):
+        # Two stores may have one key. The later then takes no new rows, but it must not be lost.
+        history.stores[number if store_key(store) in history.stores else store_key(store)] = store
+    history.at(np.zeros(dim))  # Fails now if the shapes disagree.
+    return history
+
+
+def _write_sum(running: RunningSum) -> Document:
+    return {"total": running.total, "lost": running.lost}
+
+
+def _read_sum(running: Document) -> RunningSum:
+    return RunningSum(running["total"], running["lost"])
+
+
+def _write_store(store: Store) -> Document:
+    rows = store.rows
+    document = {
+        "function": rows.kind.name,
+        "users_own": isinstance(rows.kind, ScalarLoss),
+        "matrix": write_matrix(rows.matrix),
+        "offset": rows.offset,
+        "weights": rows.weights,
+        "matrix_mass": rows.matrix_mass,
+        "offset_mass": rows.offset_mass,
+        "rows_summed": rows.terms,
+    }
+    if isinstance(store, Stack):
+        return document | {"grows_by": "rows"}
+    return document | {"grows_by": "weights" if type(store) is Repeated else "centres", "lost": store.weights.lost}
+
+
+def _read_store(store: Document) -> Store:
+    matrix = _read_matrix(store["matrix"])
+    offset, weights = vector(store["offset"], matrix.shape[0]), vector(store["weights"], matrix.shape[0])
+    masses = (store["matrix_mass"], store["offset_mass"], store["rows_summed"])
+    rows = Rows(_function(store["function"], store["users_own"]), matrix, offset, weights, *masses)
+    if store["grows_by"] == "rows":
+        return Stack(rows)
+    return (Repeated if store["grows_by"] == "weights" else Centred)(rows, RunningSum(weights, store["lost"]))
+
+
+def _function(name: str, users_own: bool) -> ScalarFunction:
+    if users_own and name not in USERS_OWN:
+        raise FtdrlError(f"The file uses the scalar loss {name}; import the module that defines it first.")
+    return USERS_OWN[name] if users_own else BUILT_IN[name]
+
+
+def write_matrix(matrix: Matrix) -> Any:
+    if type(matrix) is Diagonal:
+        return {"diagonal": matrix.entries}
+    if sp.issparse(matrix):
+        return {"shape": list(matrix.shape), "data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
+    return matrix
+
+
+def _read_matrix(stored: Any) -> Matrix:
+    if not isinstance(stored, dict):
+        return stored
+    if "diagonal" in stored:
+        return Diagonal(stored["diagonal"])
+    matrix = sp.csr_array((stored["data"], stored["indices"], stored["indptr"]), shape=tuple(stored["shape"]))
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+def write_formula(formula: Formula) -> Document:
+    numbers = {call: number for number, call in enumerate(formula.calls)}
+
+    def of_tree(tree: Tree) -> Document:
+        return {
+            "size": tree.size,
+            "matrix": write_matrix(tree.matrix),
+            "offset": tree.offset,
+            "branches": [{"weights": write_matrix(weights), "call": numbers[call]} for weights, call in tree.branches],
+        }
+
+    def of_call(call: Call) -> Document:
+        return {
+            "atom": call.atom.name,
+            "parameters": call.atom.parameters,
+            "count": call.count,
+            "shapes": [list(shape) for shape in call.shapes],
+            "arguments": [of_tree(arg) for arg in call.args],
+        }
+
+    return {"calls": [of_call(call) for call in formula.calls], "root": of_tree(formula.root)}
+
+
+def read_formula(document: Document, dim: int) -> Formula:
+    calls: list[Call] = []
+
+    def tree(stored: Document) -> Tree:
+        branches = (Branch(_read_matrix(branch["weights"]), calls[branch["call"]]) for branch in stored["branches"])
+        return Tree(stored["size"], _read_matrix(stored["matrix"]), stored["offset"], tuple(branches))
+
+    for call in document["calls"]:
+        atom, shapes = ATOMS[call["atom"]](**call["parameters"]), tuple(map(tuple, call["shapes"]))
+        calls.append(Call(atom, call["count"], tuple(map(tree, call["arguments"])), shapes))
+    return Formula(tree(document["root"]), dim)

@@ -1,0 +1,58 @@
+"""The part of the schema that holds X and psi."""
+
+from ftdrl.exceptions import FtdrlError
+from ftdrl.geometry import Entropic, Euclidean, Geometry, PNorm
+from ftdrl.geometry.bases import Ball, Simplex
+from ftdrl.geometry.constraints import Constraints
+from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm, Potential, Symbolic
+from ftdrl.learners.saving.functions import Document, read_formula, vector, write_formula
+
+_KINDS: dict[str, type[Geometry]] = {"euclidean": Euclidean, "pnorm": PNorm, "entropic": Entropic, "own": Geometry}
+
+
+def write_geometry(geometry: Geometry) -> Document:
+    kind = next((name for name, cls in _KINDS.items() if type(geometry) is cls), None)
+    if kind is None:
+        raise FtdrlError("A subclass of a geometry cannot be stored in this format, which holds no code; use pickle.")
+    psi, base, extra = geometry.potential, geometry.region.base, geometry.region.extra
+    document: Document = {
+        "kind": kind,
+        "dim": geometry.dim,
+        "sign": geometry.sign,
+        "sigma": geometry.sigma,
+        "norm": geometry.norm,
+    }
+    if isinstance(psi, Symbolic):
+        document["psi"] = write_formula(psi.formula)
+    else:
+        document |= {"floor": base.floor} if isinstance(base, Simplex) else {"radius": base.radius}
+    return document | {
+        "lower": extra.lower,
+        "upper": extra.upper,
+        "rows": extra.rows,
+        "limits": extra.limits,
+        "equalities": extra.equalities,
+        "levels": extra.levels,
+        "curved": [write_formula(formula) for formula in extra.curved],
+    }
+
+
+def read_geometry(document: Document) -> Geometry:
+    kind, dim = document["kind"], document["dim"]
+    extra = Constraints(
+        vector(document["lower"], dim),
+        vector(document["upper"], dim),
+        document["rows"].reshape(document["limits"].size, dim),
+        document["limits"],
+        document["equalities"].reshape(document["levels"].size, dim),
+        document["levels"],
+        tuple(read_formula(formula, dim) for formula in document["curved"]),
+    )
+    psi: Potential
+    if kind == "own":
+        psi = Symbolic(read_formula(document["psi"], dim))
+    elif kind == "entropic":
+        psi = Entropy(Simplex(dim, float(document["floor"])))
+    else:
+        psi = HalfSquaredNorm(Ball(dim, float(document["norm"]), float(document["radius"])))
+    return _KINDS[kind].restored(psi, float(document["sigma"]), float(document["norm"]), extra, document["sign"])

@@ -1,0 +1,183 @@
+"""Version 2 of a saved learner. Every key is spelled out, so that no name in the code is part of the format."""
+
+from typing import Any
+
+from ftdrl.exceptions import FtdrlError
+from ftdrl.learners import ALGORITHMS, Doubling
+from ftdrl.learners.base import Learner, State
+from ftdrl.learners.descent import DescentState
+from ftdrl.learners.doubling import Epoch
+from ftdrl.learners.error_models import Errors, as_errors
+from ftdrl.learners.leader import LeaderState
+from ftdrl.learners.saving.functions import Document, read_history, vector, write_history
+from ftdrl.learners.saving.geometry import read_geometry, write_geometry
+from ftdrl.learners.step import Step
+from ftdrl.learners.tolerance import Decay, Rho, TheoremRho
+from ftdrl.minorant import Minorant
+from ftdrl.solvers.certificate import Certificate, Witness
+from ftdrl.solvers.minimise import UNSOLVED
+from ftdrl.solvers.mirror_step import Centre
+from ftdrl.solvers.objective import Memory, Solution
+
+
+def write_learner(learner: Learner) -> Document:
+    cls = learner.algorithm if isinstance(learner, Doubling) else type(learner)
+    if ALGORITHMS.get(cls.name) is not cls or (isinstance(learner, Doubling) and type(learner) is not Doubling):
+        raise FtdrlError("A subclass of a learner cannot be stored in this format, which holds no code; use pickle.")
+    return {
+        "algorithm": cls.name,
+        "doubling": isinstance(learner, Doubling),
+        "settings": _write_settings(learner),
+        "geometry": write_geometry(learner.geometry),
+        "warned": learner._warned,
+        "state": _write_state(learner._state),
+    }
+
+
+def read_learner(document: Document, function: Rho) -> Learner:
+    """`function` stands in for a rho that was one."""
+    cls: Any = ALGORITHMS[document["algorithm"]]
+    geometry, settings = read_geometry(document["geometry"]), _read_settings(document["settings"], function)
+    learner = Doubling(cls, geometry, **settings) if document["doubling"] else cls(geometry, **settings)
+    state = _read_state(document["state"], learner)
+    if type(state.algorithm) is not type(learner._state.algorithm):
+        raise ValueError("its state is another algorithm's")
+    learner._state, learner._warned = state, bool(document["warned"])
+    return learner
+
+
+def _write_settings(learner: Any) -> Document:
+    errors = as_errors(learner.errors)
+    optional = {name: getattr(learner, name, None) for name in ("eta", "gamma", "lipschitz", "x1")}
+    return {name: value for name, value in optional.items() if value is not None} | {
+        "rho": _write_rho(learner.rho),
+        "solver": learner.solver,
+        "strict": learner.strict,
+        "errors": {"mode": errors.mode, "seed": errors.seed, "scale": errors.scale, "power": errors.power},
+    }
+
+
+def _read_settings(settings: Document, function: Rho) -> dict[str, Any]:
+    errors = settings["errors"]
+    return {name: settings[name] for name in ("eta", "gamma", "lipschitz", "x1") if name in settings} | {
+        "rho": _read_rho(settings["rho"], function),
+        "solver": settings["solver"],
+        "strict": settings["strict"],
+        "errors": Errors(errors["mode"], errors["seed"], errors["scale"], errors["power"]),
+    }
+
+
+def _write_rho(rho: Rho) -> Document:
+    if type(rho) is TheoremRho:
+        return {"kind": "theorem", "multiple": rho.multiple}
+    if type(rho) is Decay:
+        return {"kind": "decay", "scale": rho.scale, "power": rho.power}
+    return {"kind": "constant", "value": rho} if isinstance(rho, float) else {"kind": "function"}
+
+
+def _read_rho(rho: Document, function: Rho) -> Rho:
+    if rho["kind"] == "theorem":
+        return TheoremRho(rho["multiple"])
+    if rho["kind"] == "decay":
+        return Decay(rho["scale"], rho["power"])
+    return function if rho["kind"] == "function" else rho["value"]
+
+
+def _write_state(state: State) -> Document:
+    own = state.algorithm
+    document = {"round": state.round, "received": state.received, "waiting": state.waiting}
+    document |= {"step": _write_step(state.step)}  # type: ignore[dict-item]
+    if isinstance(own, Epoch):
+        epoch = {"number": own.number, "first_round": own.first, "load": own.load, "state": _write_state(own.state)}
+        return document | {"epoch": epoch}
+    if isinstance(own, DescentState):
+        centres = {"centre": _write_centre(own.centre), "start": _write_centre(own.start)}
+        return document | {"descent": centres | {"eta": own.eta, "steepest": own.steepest}}
+    leader = {"history": write_history(own.history), "steepest": own.steepest, "flattest": own.flattest}
+    return document | {"leader": leader | {"cache": _write_cache(own.solution)}}
+
+
+def _read_state(state: Document, learner: Any) -> State:
+    dim = learner.geometry.dim
+    step = _read_step(state["step"], dim)
+    own: Epoch | DescentState | LeaderState
+    if epoch := state.get("epoch"):
+        inner, step.epoch_start = learner.restarted(epoch["number"]), epoch["first_round"]
+        own = Epoch(epoch["number"], epoch["first_round"], inner, _read_state(epoch["state"], inner), epoch["load"])
+    elif descent := state.get("descent"):
+        centre, start = _read_centre(descent["centre"], dim), _read_centre(descent["start"], dim)
+        own = DescentState(centre, start, float(descent["eta"]), float(descent["steepest"]))
+    else:
+        leader = state["leader"]
+        solution = _read_cache(leader["cache"], dim) if "cache" in leader else Solution(step.decision, UNSOLVED)
+        own = LeaderState(
+            read_history(leader["history"], dim), solution, float(leader["steepest"]), float(leader["flattest"])
+        )
+    return State(step, own, int(state["round"]), int(state["received"]), int(state["waiting"]))
+
+
+def _write_step(step: Step) -> Document:
+    certificate, witness = step.certificate, step.certificate.witness
+    return {
+        "decision": step.decision,
+        "rho": step.rho,
+        "eta": step.eta,
+        "upper": certificate.upper,
+        "lower": certificate.lower,
+        "method": certificate.method,
+        "allowance": certificate.allowance,
+        "witness": witness
+        and {
+            "intercept": witness.intercept,
+            "slope": witness.slope,
+            "psi_weight": witness.psi_weight,
+            "dual": witness.dual,
+        },
+    }
+
+
+def _read_step(step: Document, dim: int) -> Step:
+    witness = step["witness"]
+    witness = witness and Witness(witness["intercept"], witness["slope"], witness["psi_weight"], witness["dual"])
+    certificate = Certificate(float(step["upper"]), float(step["lower"]), step["method"], witness, step["allowance"])
+    return Step(vector(step["decision"], dim), float(step["rho"]), certificate, float(step["eta"]))
+
+
+def _write_centre(centre: Centre) -> Document:
+    return {"point": centre.x, "mirror_point": centre.theta, "intercept": centre.intercept}
+
+
+def _read_centre(centre: Document, dim: int) -> Centre:
+    return Centre(vector(centre["point"], dim), vector(centre["mirror_point"], dim), float(centre["intercept"]))
+
+
+def _write_cache(solution: Solution) -> Document:
+    minorant, memory = solution.minorant, solution.memory
+    return {
+        "point": solution.x,
+        "mirror_point": solution.theta,
+        "minorant": minorant
+        and {
+            "value": minorant.value,
+            "intercept": minorant.intercept,
+            "slope": minorant.slope,
+            "size": minorant.size,
+            "slope_size": minorant.slope_size,
+            "depth": minorant.depth,
+            "curvature": minorant.curvature,
+        },
+        "inverse": memory.inverse,
+        "spare_steps": memory.spare_steps,
+        "smoothing": memory.smoothing,
+        "tolerance_ratio": memory.tolerance_ratio,
+        "tilt": memory.tilt,
+    }
+
+
+def _read_cache(cache: Document, dim: int) -> Solution:
+    minorant = cache["minorant"]
+    minorant = minorant and Minorant(
+        *(minorant[key] for key in ("value", "intercept", "slope", "size", "slope_size", "depth", "curvature"))
+    )
+    memory = Memory(*(cache[key] for key in ("inverse", "spare_steps", "smoothing", "tolerance_ratio", "tilt")))
+    return Solution(vector(cache["point"], dim), UNSOLVED, minorant, cache["mirror_point"], memory)

@@ -1,0 +1,37 @@
+"""An affine function below a convex one: the evidence behind every lower bound."""
+
+from typing import NamedTuple
+
+from ftdrl.arrays import Array
+
+
+class Minorant(NamedTuple):
+    """A function is at least intercept + slope'y + curvature |y - x|^2 / 2, and at the point x it is `value`.
+
+    At a point y, rounding moves either by at most EPS * depth * (size + slope_size * |y|). An intercept of -infinity
+    means that only the value is known. Minorants taken at one point add.
+    """
+
+    value: float
+    intercept: float
+    slope: Array
+    size: float
+    slope_size: float
+    depth: float
+    curvature: float = 0.0
+
+    def plus(self, other: "Minorant") -> "Minorant":
+        return Minorant(
+            self.value + other.value,
+            self.intercept + other.intercept,
+            self.slope + other.slope,
+            self.size + other.size,
+            self.slope_size + other.slope_size,
+            max(self.depth, other.depth) + 0.5,
+            self.curvature + other.curvature,
+        )
+
+    def with_plane_of(self, other: "Minorant") -> "Minorant":
+        """This value, with another intercept and slope for the same function."""
+        sizes = (max(self.size, other.size), max(self.slope_size, other.slope_size), max(self.depth, other.depth))
+        return Minorant(self.value, other.intercept, other.slope, *sizes)
