@@ -1,0 +1,157 @@
+"""Random DCP trees as losses and constraints, with every claim about them judged by plain cvxpy.
+
+For a long run on a fresh seed:  python tests/random_trees.py SEED COUNT
+"""
+
+import sys
+import traceback
+from collections import Counter
+
+import cvxpy as cp
+import numpy as np
+from catalogue import ATOMS, Draw
+from judge import Judge, quietly, value_of
+
+import ftdrl
+from ftdrl.losses.reader import read_loss
+
+_TOO_LARGE = 1e3
+
+
+class Nested(Draw):
+    """Arguments that are trees themselves."""
+
+    def __init__(self, x, rng, depth):
+        super().__init__(x, rng)
+        self.depth = depth
+
+    def any(self, shape=None):
+        shape = self.shape() if shape is None else shape
+        if self.depth == 0 or self.rng.random() < 0.25:
+            return self.affine(shape)
+        tree = cp.vec(Nested(self.x, self.rng, self.depth - 1).tree(), order=self.pick("C", "F"))
+        size = int(np.prod(shape))
+        flat = tree if tree.size == size else tree[self.rng.integers(tree.size, size=size)]
+        return self.pick(1, 1, 0.5, -1) * cp.reshape(flat, shape, order="C") + self.pick(0, 0, 1) * self.affine(shape)
+
+    def tree(self):
+        """One that cvxpy calls convex or concave, of a moderate size at x's present value."""
+        while True:
+            expression = self.pick(*ATOMS.values())(self)
+            if expression.is_dcp() and not expression.is_constant() and np.abs(value_of(expression)).max() < _TOO_LARGE:
+                return expression
+
+    def convex(self):
+        tree = self.tree()
+        return tree if tree.is_convex() else -tree
+
+
+def _geometry(draw, x, inside):
+    """ftdrl's geometry, and psi and X in cvxpy."""
+    limits = []
+    for _ in range(draw.pick(0, 0, 1, 1, 2)):
+        tree = Nested(x, draw.rng, draw.pick(0, 1)).convex()
+        limits.append(tree <= value_of(tree) + draw.rng.uniform(0.05, 1))
+    if draw.rng.random() < 0.05:
+        limits.append(draw.definite(2) >> 0)
+    kind = draw.pick("ball", "ball", "space", "pnorm", "simplex")
+    if kind == "simplex":
+        psi = np.log(x.size) - cp.sum(cp.entr(x))
+        return ftdrl.Entropic(x, constraints=limits), psi, [*limits, cp.sum(x) == 1, x >= 0]
+    if kind == "pnorm":
+        return ftdrl.PNorm(x, 1.5, 1.5, limits), cp.pnorm(x, 1.5) ** 2 / 2, [*limits, cp.pnorm(x, 1.5) <= 1.5]
+    ball = [cp.norm(x) <= 1.5] if kind == "ball" else []
+    return ftdrl.Euclidean(x, 1.5 if ball else None, limits), cp.sum_squares(x) / 2, limits + ball
+
+
+def trial(seed):
+    """Asserts that no claim is false. Returns whether cvxpy solved the step, and whether ftdrl certified it."""
+    rng = np.random.default_rng(seed)
+    x = cp.Variable(rng.integers(2, 6), nonneg=rng.random() < 0.15)
+    x.value = inside = rng.dirichlet(np.full(x.size, 3.0))
+    draw = Nested(x, rng, rng.integers(3))
+    with quietly():
+        terms = [draw.convex() for _ in range(draw.pick(1, 1, 2))]
+        loss = sum(cp.sum(cp.multiply(rng.uniform(0.2, 1, term.shape), term)) for term in terms) + draw.affine(())
+        geometry, psi, constraints = _geometry(draw, x, inside)
+        constraints += [x >= 0] * x.is_nonneg()
+        eta, rho = draw.pick(0.3, 1.0, 5.0), draw.pick(0.1, 1e-3, 1e-5)
+        step = ftdrl.FTDRL(geometry, eta, rho).update(loss)
+    of_loss, of_objective = Judge(x, loss, constraints, inside), Judge(x, loss + psi / eta, constraints, inside)
+    solution = of_objective.solved(of_objective.expression)
+    targets = [inside + spread * rng.normal(size=x.size) for spread in (0.1, 1.0, 1.0)]
+    if isinstance(geometry, ftdrl.Entropic):
+        targets = [target + (1 - target.sum()) / x.size for target in targets]
+        solution = None if solution is None else solution + (1 - solution.sum()) / x.size
+    points = [of_loss.drawn_in(target, (0, 0.5, 0.8, 0.95)) for target in targets]
+    _judge_certificate(step, of_objective, points + ([] if solution is None else [of_objective.drawn_in(solution)]))
+    _judge_subgradients(loss, of_loss, [inside, *points], rng)
+    with quietly():
+        lipschitz = read_loss(loss, geometry).lipschitz
+    _judge_lipschitz(lipschitz, of_loss, geometry, [inside, step.decision, *points])
+    if lipschitz < np.inf:
+        _judge_regret(draw, loss, of_loss, geometry, [inside, *points])
+    return solution is not None, step.certified
+
+
+def _judge_certificate(step, judge, points):
+    upper, lower = step.certificate.upper, step.certificate.lower
+    assert judge.violation(step.decision) <= 1e-12, "the decision is infeasible"
+    if upper < np.inf:
+        assert lower <= judge.value(step.decision, slack=1e-13) <= upper, "the bracket misses the decision's value"
+    assert lower <= min(map(judge.value, points)), "a feasible point is below the lower bound"
+
+
+def _judge_subgradients(loss, judge, points, rng):
+    for point in points[:2]:
+        with quietly():
+            slope = ftdrl.subgradient(loss, judge.x, point)
+        value, direction = judge.value(point), rng.normal(size=point.size)
+        for other in [point + 1e-4 * direction, point - 1e-4 * direction, *points]:
+            room = 1e-10 * (1 + abs(value) + np.abs(slope).sum())
+            inside = not judge.x.is_nonneg() or other.min() >= 0
+            assert not inside or judge.value(other) >= value + slope @ (other - point) - room, "not a subgradient"
+
+
+def _judge_lipschitz(lipschitz, judge, geometry, points):
+    if lipschitz == np.inf:
+        return
+    for start, end in zip(points, points[1:] + points[:1]):
+        for other in (end, start + 1e-3 * (end - start)):
+            first, second = judge.value(start, 1e-13), judge.value(other, 1e-13)
+            limit = lipschitz * np.linalg.norm(other - start, geometry.norm)
+            assert abs(first - second) <= limit + 1e-11 * (1 + abs(first)), "the Lipschitz constant is too small"
+
+
+def _judge_regret(draw, loss, judge, geometry, points):
+    tilts = draw.numbers((3, geometry.dim))
+    algorithm = draw.pick(ftdrl.FTDRL, ftdrl.FTDRL, ftdrl.DMD, ftdrl.SDMD)
+    with quietly():
+        learner = algorithm(geometry, draw.pick(None, 0.1, 2.0), 1e-2)
+        result = ftdrl.run(learner, [loss + tilt @ judge.x for tilt in tilts], draw.pick(1, 2))
+
+    def total(decisions):
+        return sum(judge.value(point, 1e-13) + tilt @ point for point, tilt in zip(decisions, tilts))
+
+    paid = total(result.decisions)
+    room = 1e-10 * (1 + abs(paid))
+    assert paid - total([result.comparator] * 3) <= result.bound + room, "the regret is above its bound"
+    assert paid - min(total([point] * 3) for point in points) <= result.regret_interval[1] + room, (
+        "regret above its interval"
+    )
+
+
+if __name__ == "__main__":
+    first, count, tally = int(sys.argv[1]), int(sys.argv[2]), Counter()
+    for number in range(count):
+        try:
+            solved, certified = trial([first, number])
+            outcome = f"{'solved' if solved else 'not solved'} by cvxpy, {'certified' if certified else 'missed'}"
+        except Exception as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            outcome = "false claim" if isinstance(error, AssertionError) else "error"
+            print(f"{number}: {type(error).__name__} in {place.name}: {error}"[:300], flush=True)
+        tally[outcome] += 1
+        if outcome == "solved by cvxpy, missed":
+            print(f"{number}: missed", flush=True)
+    print(dict(tally))

@@ -1,0 +1,9 @@
+import pytest
+from random_trees import trial
+
+
+@pytest.mark.parametrize("batch", [0, *(pytest.param(number, marks=pytest.mark.slow) for number in range(1, 10))])
+def test_no_claim_about_a_random_tree_is_false(batch):
+    outcomes = [trial([batch, number]) for number in range(40)]
+    solved = [certified for by_cvxpy, certified in outcomes if by_cvxpy]
+    assert len(solved) >= 30 and solved.count(False) <= 1
