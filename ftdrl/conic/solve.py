@@ -1,9 +1,6 @@
 """Calls Clarabel. What comes back is a suggestion: no status or value from here enters a certificate."""
 
-import signal
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -13,6 +10,7 @@ import scipy.sparse as sp
 
 from ftdrl.arrays import Array
 from ftdrl.conic.program import Program
+from ftdrl.conic.signals import deferred_handler_errors
 
 # Settings to try in turn when the usual ones stall.
 RESCUES: tuple[Mapping[str, Any], ...] = (
@@ -64,32 +62,16 @@ def solve_program(
     made = {cone: cone.for_clarabel() for cone in program.cone_rows}
     curved = np.flatnonzero(program.curvature)
     quadratic = sp.csc_array((program.curvature[curved], (curved, curved)), shape=(program.cost.size,) * 2)
-    try:
-        with _deferred_interrupt() as interrupted:
-            layout = [made[cone] for cone in program.cones]
+    layout = [made[cone] for cone in program.cones]
+    # Outside the try, so that what a signal handler raises is not taken for a crash.
+    with deferred_handler_errors() as errors:
+        try:
             solver = clarabel.DefaultSolver(quadratic, program.cost, program.matrix, program.rhs, layout, settings)
-            solver.set_termination_callback(lambda _: interrupted.is_set())
+            solver.set_termination_callback(lambda _: bool(errors))
             solution = solver.solve()
-    except (KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException:  # A Rust panic is not an Exception.
-        return Answer(Outcome.CRASHED, np.zeros(0), np.zeros(0), 0)
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException:  # A Rust panic is not an Exception.
+            return Answer(Outcome.CRASHED, np.zeros(0), np.zeros(0), 0)
     outcome = _OUTCOMES.get(str(solution.status), Outcome.STALLED)
     return Answer(outcome, np.array(solution.x), np.array(solution.z), solution.iterations)
-
-
-@contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Turn Ctrl-C into a flag, and raise it afterwards: Clarabel's callback swallows exceptions."""
-    interrupted = threading.Event()
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield interrupted
-        return
-    signal.signal(signal.SIGINT, lambda *_: interrupted.set())
-    try:
-        yield interrupted
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if interrupted.is_set():
-        raise KeyboardInterrupt
