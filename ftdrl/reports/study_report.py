@@ -1,6 +1,7 @@
 """What a study found: the sentence, the table, the figure and the page."""
 
 import math
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from ftdrl.reports.page import Section, render
 from ftdrl.reports.terminal import aligned, printable
 
 _EXACT = (0.0, "0")
+_EXACT_COLOUR = "C7"
+_RHO_COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")
 _SHOWN = {
     "bound": "bound",
     "mean_gap": "mean gap",
@@ -29,6 +32,16 @@ def _finished(table: pd.DataFrame) -> pd.DataFrame:
 
 def answer(vary: str, table: pd.DataFrame, threshold: float) -> str:
     done = _finished(table)
+    finding = _finding(vary, done, threshold)
+    if len(done) == len(table):
+        return finding
+    # The answer for rho is paired by seed, and the others are not.
+    unpaired = vary != "rho" and done.groupby(vary)["seed"].apply(frozenset).nunique() > 1
+    caveat = ", so the means are over different seeds" if unpaired else ""
+    return f"{finding} {len(table) - len(done)} of {len(table)} cells failed{caveat}."
+
+
+def _finding(vary: str, done: pd.DataFrame, threshold: float) -> str:
     if vary == "rho":
         return _rho_answer(done, threshold)
     regrets = over_seeds(done, vary, "regret")["mean"]
@@ -49,6 +62,8 @@ def answer(vary: str, table: pd.DataFrame, threshold: float) -> str:
 
 def _rho_answer(done: pd.DataFrame, threshold: float) -> str:
     is_exact = done["rho"].isin(_EXACT)
+    if not is_exact.any():
+        return "No exact solve finished, so there is nothing to measure rho against."
     # Paired by seed, so a failed cell does not bias the comparison.
     pairs = done[~is_exact].merge(done[is_exact], on="seed", suffixes=("", "_exact"))
     means = pairs.groupby("rho")[["regret", "regret_exact", "seconds", "seconds_exact", "median_rho"]].mean()
@@ -71,11 +86,16 @@ def _rho_answer(done: pd.DataFrame, threshold: float) -> str:
 
 def study_rows(vary: str, table: pd.DataFrame) -> list[tuple[str, ...]]:
     done = _finished(table)
-    regrets, means = over_seeds(done, vary, "regret"), done.groupby(vary, sort=False)[list(_SHOWN)].mean()
+    regrets, cells = over_seeds(done, vary, "regret"), done.groupby(vary, sort=False)
+    means, seeds = cells[list(_SHOWN)].mean(), cells.size()
     rows = [(vary, "regret", "std. error", *_SHOWN.values())]
-    for label, (mean, error) in regrets.iterrows():
+    for label in table[vary].unique():
+        if label not in regrets.index:
+            rows.append((summary.number(label), "failed", "-", *["-"] * len(_SHOWN)))
+            continue
+        mean, error = regrets.loc[label]
         others = [f"{value:.0f}" if value >= 1e4 else f"{value:.4g}" for value in means.loc[label]]
-        spread = f"{error:.2g}" if done["seed"].nunique() > 1 else "-"
+        spread = f"{error:.2g}" if seeds.loc[label] > 1 else "-"
         rows.append((summary.number(label), f"{mean:.6g}", spread, *others))
     return rows
 
@@ -94,6 +114,8 @@ def study_text(vary: str, table: pd.DataFrame, sentence: str) -> str:
 
 def draw_study(figure: Figure, vary: str, table: pd.DataFrame, curves: pd.DataFrame) -> Figure:
     done = _finished(table)
+    if len(done) < len(table):
+        figure.suptitle(_left_out(vary, table), color="C3", fontsize="medium", wrap=True)
     if vary == "rho":
         figure.set_size_inches(12, 7)
         _draw_rho(figure.subplots(2, 3).ravel(), done)
@@ -117,6 +139,15 @@ def draw_study(figure: Figure, vary: str, table: pd.DataFrame, curves: pd.DataFr
     return figure
 
 
+def _left_out(vary: str, table: pd.DataFrame) -> str:
+    counts = [
+        f"{failed.sum()} of {len(failed)} at {vary} {summary.number(label)}"
+        for label, failed in (table["error"] != "").groupby(table[vary], sort=False)
+        if failed.any()
+    ]
+    return f"Failed cells are left out: {', '.join(counts)}"
+
+
 def _draw_rho(panels: Any, done: pd.DataFrame) -> None:
     regret, bound, gap, iterations, seconds, trade = panels
     is_exact = done["rho"].isin(_EXACT)
@@ -131,7 +162,7 @@ def _draw_rho(panels: Any, done: pd.DataFrame) -> None:
     ):
         band(axes, rhos, over_seeds(loose, "rho", column), label="regret" if axes is bound else None)
         if axes not in (gap, bound) and np.isfinite(level := exact[column].mean()):
-            axes.axhline(level, color="C7", linestyle="--", linewidth=1, label="exact solves")
+            axes.axhline(level, color=_EXACT_COLOUR, linestyle="--", linewidth=1, label="exact solves")
         if np.isfinite(marked := done["theorem_rho"].mean()) and marked > 0:
             axes.axvline(marked, color="C2", linestyle=":", label=r"the theorem's $\rho$")
         axes.set(title=title, xlabel=r"$\rho$", xscale="log" if len(rhos) else "linear")
@@ -149,14 +180,13 @@ def _draw_rho(panels: Any, done: pd.DataFrame) -> None:
 def _draw_trade_off(axes: Axes, done: pd.DataFrame) -> None:
     done = done[np.isfinite(done["regret"])]
     work, regret = over_seeds(done, "rho", "seconds"), over_seeds(done, "rho", "regret")
-    for number, label in enumerate(work.index):
-        name, colour = (
-            "exact" if label in _EXACT else summary.number(label),
-            "C7" if label in _EXACT else f"C{number - 1}",
-        )
+    colours = cycle(_RHO_COLOURS)
+    for label in work.index:
+        name, colour = ("exact", _EXACT_COLOUR) if label in _EXACT else (summary.number(label), next(colours))
         (x, dx), (y, dy) = work.loc[label], regret.loc[label]
         axes.errorbar(x, y, dy, dx, "o", color=colour, markersize=5, label=name)
     axes.set(title=r"Regret against work, by $\rho$", xlabel="seconds a run")
+    axes.locator_params(axis="x", nbins=4)  # Short times have long labels.
     axes.grid(alpha=0.25)
     legend(axes)
 
