@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
-from ftdrl.storage.atomic import write_text
+from ftdrl.storage.atomic import clear_stale_drafts, write_text
 from ftdrl.studies.cells import Cell, Figures, failure, run_cell
 
 CELLS = "cells"
@@ -41,6 +41,8 @@ class Grid:
 
     def run(self, cells: Sequence[Cell]) -> list[Figures]:
         """The figures of each cell, in order. A failed cell has only `error`, and is tried again next time."""
+        if self.folder is not None:  # A cell that was being saved at a kill may never be asked for again.
+            clear_stale_drafts(self.folder / CELLS)
         done = {cell.key: figures for cell in cells if (figures := self._kept(cell.key)) is not None}
         pending = list({cell.key: cell for cell in cells if cell.key not in done}.values())
         self.reused += len(done)
