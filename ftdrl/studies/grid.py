@@ -15,6 +15,7 @@ from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
 from ftdrl.storage.atomic import clear_stale_drafts, write_text
 from ftdrl.studies.cells import Cell, Figures, failure, run_cell
+from ftdrl.studies.lifeline import end_with_parent, lifeline
 
 CELLS = "cells"
 Finished = Iterator[tuple[str, Figures]]
@@ -109,6 +110,6 @@ class Grid:
 
 
 def _in_processes(cells: list[Cell], jobs: int) -> Finished:
-    with parallel_config("loky", inner_max_num_threads=1):
+    with parallel_config("loky", inner_max_num_threads=1, initializer=end_with_parent, initargs=(lifeline(),)):
         pool = Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
     return pool(delayed(run_cell)(cell) for cell in cells)
