@@ -5,7 +5,6 @@ import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 from joblib import Parallel, cpu_count, delayed, parallel_config
@@ -14,7 +13,7 @@ from tqdm import tqdm
 from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
 from ftdrl.storage.atomic import clear_stale_drafts, write_text
-from ftdrl.studies.cells import Cell, Figures, failure, run_cell
+from ftdrl.studies.cells import Cell, Figures, run_cell
 from ftdrl.studies.lifeline import end_with_parent, lifeline
 
 CELLS = "cells"
@@ -47,7 +46,7 @@ class Grid:
         done = {cell.key: figures for cell in cells if (figures := self._kept(cell.key)) is not None}
         pending = list({cell.key: cell for cell in cells if cell.key not in done}.values())
         self.reused += len(done)
-        finished = self._locally(pending) if self.scheduler is None else self._on_cluster(pending)
+        finished = self._locally(pending) if self.scheduler is None else _on_cluster(self.scheduler, pending)
         interval = 0.1 if sys.stderr.isatty() else 30
         with tqdm(
             total=len(done) + len(pending),
@@ -88,25 +87,15 @@ class Grid:
                 except BrokenProcessPool:
                     yield cell.key, {"error": "its process died, perhaps for want of memory"}
 
-    def _on_cluster(self, cells: list[Cell]) -> Finished:
-        try:
-            from distributed import Client, as_completed
-        except ImportError:
-            raise FtdrlError(
-                "A scheduler needs Dask; install ftdrl with its dask extra, here and on the workers."
-            ) from None
-        try:
-            client = Client(self.scheduler, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise FtdrlError(f"No Dask scheduler answers at {self.scheduler}: {error}") from error
-        with client:
-            # Wrapped in partial, so that Dask does not search the losses for futures.
-            keys = {client.submit(partial(run_cell, cell), key=f"ftdrl-{cell.key}"): cell.key for cell in cells}
-            for future in as_completed(keys, loop=client.loop):
-                try:
-                    yield future.result()
-                except Exception as error:
-                    yield keys[future], failure(error)
+
+def _on_cluster(address: str, cells: list[Cell]) -> Finished:
+    try:
+        from ftdrl.studies.cluster import run_on_cluster
+    except ImportError:
+        raise FtdrlError(
+            "A scheduler needs Dask; install ftdrl with its dask extra, here and on the workers."
+        ) from None
+    yield from run_on_cluster(address, cells)
 
 
 def _in_processes(cells: list[Cell], jobs: int) -> Finished:

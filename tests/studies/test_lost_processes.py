@@ -1,11 +1,20 @@
+import os
 import signal
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import suppress
 
 import psutil
 import pytest
+from distributed import LocalCluster
+
+import ftdrl
+from ftdrl.named.plan import Plan, Stream
+from ftdrl.problems.regression import problem
+from ftdrl.studies.cells import Cell
+from ftdrl.studies.grid import Grid
 
 pytestmark = pytest.mark.slow
 
@@ -62,3 +71,82 @@ def test_local_workers_end_with_the_study(stop, case, tmp_path):
         for process in filter(is_running, [study, *children]):
             process.kill()
         study.wait()
+
+
+def local_cluster(workers, **options):
+    return LocalCluster(host="127.0.0.1", n_workers=workers, threads_per_worker=1, dashboard_address=None, **options)
+
+
+def cells_of(plans, streams=1, **size):
+    made = [Stream.of(problem(seed=seed, **{"rounds": 10, "dim": 3} | size)) for seed in range(streams)]
+    return [
+        Cell(stream, plan, 0, f"{seed}-{place}") for seed, stream in enumerate(made) for place, plan in enumerate(plans)
+    ]
+
+
+def regrets(grid, cells):
+    return [figures.get("error") or figures["regret"] for figures in grid.run(cells)]
+
+
+def fatal_once(marker):
+    """A rho that kills the first process to ask for it."""
+
+    def rho(t):
+        if not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return 0.1
+
+    return rho
+
+
+@pytest.fixture
+def on_warning(monkeypatch):
+    """Takes what to do when a study warns, and returns the warnings so far."""
+    monkeypatch.setattr("ftdrl.studies.cluster._QUIET_SECONDS", 0)
+
+    def arrange(action):
+        said = []
+
+        def hear(message, category, *_):
+            if category is ftdrl.FtdrlWarning:
+                said.append(str(message))
+                action()
+
+        warnings.simplefilter("always", ftdrl.FtdrlWarning)
+        monkeypatch.setattr(warnings, "showwarning", hear)
+        return said
+
+    return arrange
+
+
+def test_a_study_that_never_had_a_worker_says_so_and_goes_on_when_one_joins(on_warning):
+    cells = cells_of([Plan(rho=0.1), Plan(rho=0.2)])
+    with local_cluster(0) as cluster:
+        said = on_warning(lambda: cluster.scale(1))
+        assert regrets(Grid(scheduler=cluster.scheduler_address), cells) == regrets(Grid(jobs=1), cells)
+        assert len(said) == 1 and f"{cluster.scheduler_address} has no workers" in said[0]
+
+
+def test_a_study_that_loses_every_worker_says_so_and_goes_on_when_one_joins(on_warning, tmp_path):
+    cells = cells_of([Plan(rho=0.1), Plan(rho=fatal_once(tmp_path / "died")), Plan(rho=0.2)])
+    with local_cluster(0) as cluster:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--no-nanny"]
+        command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1"]
+        worker = subprocess.Popen(command)
+        try:
+            assert eventually(lambda: cluster.scheduler.workers)
+            said = on_warning(lambda: cluster.scale(1))
+            found = regrets(Grid(scheduler=cluster.scheduler_address), cells)
+            assert worker.poll() == 1 and len(said) == 1 and "has no workers" in said[0]
+        finally:
+            worker.kill()
+            worker.wait()
+    assert found == regrets(Grid(jobs=1), cells)
+
+
+def test_a_lost_scheduler_stops_the_study(on_warning):
+    with local_cluster(0) as cluster:
+        on_warning(cluster.close)
+        with pytest.raises(ftdrl.FtdrlError, match="no longer answers"):
+            Grid(scheduler=cluster.scheduler_address).run(cells_of([Plan()]))
