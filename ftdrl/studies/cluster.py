@@ -1,18 +1,22 @@
 """Runs cells on a Dask cluster. Importing this needs the dask extra."""
 
 import time
+import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
 
-from distributed import Client, Future
+from distributed import Client, Future, KilledWorker
+from distributed.protocol.pickle import dumps, loads
 
 from ftdrl.exceptions import FtdrlError, FtdrlWarning
+from ftdrl.named.plan import Plan, Stream
 from ftdrl.studies.cells import Cell, Figures, failure, run_cell
 
-Ended = tuple[Cell, Figures | Exception]
+Outcome = Figures | Exception
+Ended = tuple[Cell, Outcome]
 _POLL_SECONDS = 1.0
 _QUIET_SECONDS = 5.0  # Long enough for Dask to restart a worker.
 
@@ -23,10 +27,46 @@ def run_on_cluster(address: str, cells: list[Cell]) -> Iterator[tuple[str, Figur
     except (OSError, ValueError) as error:
         raise FtdrlError(f"No Dask scheduler answers at {address}: {error}") from error
     with client:
-        # Wrapped in partial, so that Dask does not search the losses for futures.
-        submitted = {client.submit(partial(run_cell, cell), key=f"ftdrl-{cell.key}"): cell for cell in cells}
-        for cell, outcome in _as_finished(client, address, submitted):
-            yield cell.key, failure(outcome) if isinstance(outcome, Exception) else outcome
+        suspects: list[Ended] = []
+        for cell, outcome in _as_finished(client, address, _submit(client, cells)):
+            if isinstance(outcome, KilledWorker):
+                suspects.append((cell, outcome))
+            else:
+                yield cell.key, _figures(outcome)
+        # Dask blames every cell that waited on a dying worker. One at a time, only the guilty cell fails.
+        for cell, outcome in suspects:
+            if len(suspects) > 1:
+                ((_, outcome),) = _as_finished(client, address, _submit(client, [cell]))
+            yield cell.key, _figures(outcome)
+
+
+def _figures(outcome: Outcome) -> Figures:
+    return failure(outcome) if isinstance(outcome, Exception) else outcome
+
+
+def _submit(client: Client, cells: list[Cell]) -> dict[Future, Cell]:
+    streams: dict[int, Future] = {}
+    submitted = {}
+    for cell in cells:
+        if id(cell.stream) not in streams:
+            streams[id(cell.stream)] = _send(client, cell.stream)
+        stream = streams[id(cell.stream)]
+        # A group of keys for each stream lets Dask queue the cells, and not pile them where the stream is.
+        key = (f"ftdrl-cell-{stream.key}", cell.key)
+        submitted[client.submit(partial(_run_sent, cell.plan, cell.seed, cell.key), stream, key=key)] = cell
+    return submitted
+
+
+def _send(client: Client, stream: Stream) -> Future:
+    """As a task, which the scheduler keeps and can run again. Scattered data would be lost with its worker."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # Its advice is to scatter.
+        return client.submit(partial(bytes, dumps(stream)), key=f"ftdrl-stream-{uuid.uuid4().hex}")
+
+
+def _run_sent(plan: Plan, seed: int, key: str, pickled_stream: bytes) -> tuple[str, Figures]:
+    """Each cell unpickles a stream of its own, so a worker's threads share none of its caches."""
+    return run_cell(Cell(loads(pickled_stream), plan, seed, key))
 
 
 def _as_finished(client: Client, address: str, submitted: dict[Future, Cell]) -> Iterator[Ended]:

@@ -1,4 +1,5 @@
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -6,9 +7,10 @@ import time
 import warnings
 from contextlib import suppress
 
+import dask
 import psutil
 import pytest
-from distributed import LocalCluster
+from distributed import LocalCluster, SchedulerPlugin
 
 import ftdrl
 from ftdrl.named.plan import Plan, Stream
@@ -150,3 +152,26 @@ def test_a_lost_scheduler_stops_the_study(on_warning):
         on_warning(cluster.close)
         with pytest.raises(ftdrl.FtdrlError, match="no longer answers"):
             Grid(scheduler=cluster.scheduler_address).run(cells_of([Plan()]))
+
+
+def test_a_stream_reaches_the_scheduler_once():
+    sizes = {}
+
+    class Scales(SchedulerPlugin):
+        def transition(self, key, *_, **__):
+            if key in cluster.scheduler.tasks:
+                sizes.setdefault(key, len(pickle.dumps(cluster.scheduler.tasks[key].run_spec)))
+
+    cells = cells_of([Plan(rho=1.0, max_delay=delay) for delay in range(1, 6)], streams=2, rounds=100, dim=50)
+    stream_size = len(pickle.dumps(cells[0].stream))
+    with local_cluster(1) as cluster:
+        cluster.scheduler.add_plugin(Scales())
+        assert regrets(Grid(scheduler=cluster.scheduler_address), cells) == regrets(Grid(jobs=1), cells)
+    assert 2 * stream_size <= sum(sizes.values()) < 3 * stream_size
+
+
+def test_a_cell_that_kills_every_worker_it_meets_fails_alone():
+    cells = cells_of([Plan(rho=lambda t: os._exit(1)), Plan(rho=0.1)])
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}), local_cluster(1) as cluster:
+        guilty, innocent = Grid(scheduler=cluster.scheduler_address).run(cells)
+    assert "KilledWorker" in guilty["error"] and "error" not in innocent
