@@ -50,6 +50,7 @@ def test_unit_scale_is_true_and_always_certified(name, geometry):
     assert all(step.certified for step in judged_steps(name, geometry, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 @pytest.mark.parametrize("geometry", ["euclidean", "entropic", "pnorm"])
 @pytest.mark.parametrize("name", LOSSES)
@@ -59,6 +60,7 @@ def test_extreme_scales_are_true(name, geometry, scale, record_property):
     assert any(step.certified for step in steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("geometry", ["euclidean+", "entropicfloor+", "pnorm+", "custom"])
 @pytest.mark.parametrize("name", LOSSES)
 def test_constraints_and_user_made_geometry(name, geometry):

@@ -13,6 +13,7 @@ import pytest
 from zoo import LOSSES, N, feed, make_geometry
 
 import ftdrl
+from ftdrl.atoms.base import ATOMS
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -123,12 +124,46 @@ def test_a_full_disk_leaves_the_earlier_files_whole(tmp_path, monkeypatch):
     assert contents() == before
 
 
-@pytest.mark.parametrize("name", ["ftdrl", "ftdl", "doubling-dmd", "dogd"])
-def test_learners_of_format_1_go_on(name):
-    learner, x = ftdrl.load_learner(STORED / f"learner-1-{name}.ftdrl"), cp.Variable(N)
-    expected = json.loads((STORED / "learner-1-next.json").read_text())[name]
-    assert learner.round == 6
-    np.testing.assert_allclose(feed(learner, [cp.sum_squares(x - 0.3)], x).decision, expected, atol=1e-3)
+@pytest.mark.parametrize("path", sorted(STORED.glob("learner-*.ftdrl")), ids=lambda path: path.stem)
+def test_learners_of_every_format_go_on_and_can_be_saved_again(path, tmp_path):
+    _, version, name = path.stem.split("-", 2)
+    expected, x = json.loads((STORED / f"learner-{version}-next.json").read_text())[name], cp.Variable(N)
+    ftdrl.load_learner(path).save(tmp_path / "again")
+    for learner in map(ftdrl.load_learner, (path, tmp_path / "again")):
+        assert learner.round == 6
+        np.testing.assert_allclose(feed(learner, [cp.sum_squares(x - 0.3)], x).decision, expected, atol=1e-3)
+
+
+def rewritten(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    content = json.loads(members["content.json"])
+    change(content)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in (members | {"content.json": json.dumps(content)}).items():
+            archive.writestr(name, data)
+
+
+def test_the_solvers_cache_is_optional_and_the_history_is_not(tmp_path):
+    x, path = cp.Variable(1), tmp_path / "learner"
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x), 1.0, 1e-10)
+    learner.update(cp.square(x[0] - 3))
+    learner.save(path)
+    rewritten(path, lambda content: content["state"]["leader"].pop("cache"))
+    assert ftdrl.load_learner(path).update(cp.square(x[0] - 2)).decision == pytest.approx([2], abs=1e-4)
+    rewritten(path, lambda content: content["state"]["leader"]["history"].pop("terms"))
+    with pytest.raises(ftdrl.FtdrlError, match=r"damaged.*terms"):
+        ftdrl.load_learner(path)
+
+
+def test_every_key_of_the_format_is_documented():
+    def keys(item):
+        values = item.values() if isinstance(item, dict) else item if isinstance(item, list) else ()
+        return set(item if isinstance(item, dict) else ()).union(*map(keys, values))
+
+    page = (STORED.parents[1] / "docs" / "saved-learners.md").read_text()
+    contents = [json.loads(zipfile.ZipFile(path).read("content.json")) for path in STORED.glob("learner-2-*.ftdrl")]
+    assert [key for key in keys(contents) | set(ATOMS) if f"`{key}`" not in page] == []
 
 
 def test_a_run_folder_of_format_1_loads_and_verifies():

@@ -11,10 +11,10 @@ import dask
 import psutil
 import pytest
 from distributed import LocalCluster, SchedulerPlugin
+from ftdrl.problems.regression import problem
 
 import ftdrl
 from ftdrl.named.plan import Plan, Stream
-from ftdrl.problems.regression import problem
 from ftdrl.studies.cells import Cell
 from ftdrl.studies.grid import Grid
 
