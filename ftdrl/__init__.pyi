@@ -24,6 +24,7 @@ from .learners import Learner as Learner
 from .learners import LinearisedFTDRL as LinearisedFTDRL
 from .learners.error_models import Errors as Errors
 from .learners.feedback import subgradient as subgradient
+from .learners.one_solve import solve as solve
 from .learners.saving import load_learner as load_learner
 from .learners.step import Step as Step
 from .learners.tolerance import Decay as Decay

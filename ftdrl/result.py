@@ -16,11 +16,14 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.guarantees.lemmas import lemma_checks
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Check, regret_check
-from ftdrl.learners.base import Learner
+from ftdrl.losses.history import History
 from ftdrl.reports.summary import run_text
 from ftdrl.runs import hindsight
 from ftdrl.runs.findings import Findings
-from ftdrl.runs.play import Replay, warn_of_infinite_losses
+from ftdrl.runs.play import Hint, Replay, warn_of_infinite_losses
+from ftdrl.runs.players import player_for
+from ftdrl.runs.stillness import stillness_note
+from ftdrl.solvers.minimise import best_point
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,15 +33,20 @@ _PREFIXES = 20
 
 
 @np.errstate(all="ignore")
-def run(learner: Learner, losses: Iterable[Any], delays: Any, *, progress: bool = False) -> "Result":
+def run(
+    learner: Any, losses: Iterable[Any], delays: Any, *, hint: Hint | None = None, progress: bool = False
+) -> "Result":
     """Replay `losses` to a new learner, and measure its regret.
 
     Args:
+        learner: one of ftdrl's, or any object with a `geometry`, a `decision` and an `update(losses)`.
         losses: one cvxpy expression a round. A generator is drawn as the rounds go.
         delays: one for each loss, or one number for all. 1 is no delay, and infinity or None is never.
+        hint: gives each update's hint, or None, from the round that is ending and the point played in it.
         progress: show a progress bar on standard error.
     """
-    replay = Replay(learner, losses, delays)
+    player = player_for(learner)
+    replay = Replay(player, losses, delays, hint)
     rounds: Iterable[int] = replay.rounds()
     if progress:
         from tqdm import tqdm
@@ -50,19 +58,22 @@ def run(learner: Learner, losses: Iterable[Any], delays: Any, *, progress: bool 
         pass
     trace, geometry = replay.trace(), learner.geometry
     warn_of_infinite_losses(trace.losses)
-    best = hindsight.best_point(geometry, replay.losses, trace.decisions[-1])
-    setting = Setting.of(learner.method, learner.guarantee, geometry, replay.losses, trace, best.x)
+    best = best_point(geometry, History.of(geometry.dim, replay.losses), trace.decisions[-1])
+    setting = Setting.of(player.method, player.guarantee, geometry, replay.losses, trace, best.x)
     derived, theorem = setting.bounds()
+    comparator_losses = np.array([loss.value(best.x, geometry.potential) for loss in replay.losses])
+    note = stillness_note(setting, comparator_losses)
     findings = Findings(
         method=setting.method,
         geometry=repr(geometry),
-        path_reason=learner.path_reason,
+        path_reason=player.path_reason,
         trace=trace,
         comparator=best.x.copy(),
-        comparator_losses=np.array([loss.value(best.x, geometry.potential) for loss in replay.losses]),
+        comparator_losses=comparator_losses,
         comparator_bracket=(best.certificate.lower, best.certificate.upper),
         derived=derived,
         theorem=theorem,
+        notes=() if note is None else (note,),
     )
     return Result(findings, setting)
 
@@ -165,14 +176,16 @@ class Result:
             self._findings = replace(self._findings, prefixes=found)
         return found
 
-    def plot(self) -> "Figure":
-        """Regret against its bounds, gap against rho, delays and time, on a new pyplot figure."""
-        from matplotlib import pyplot
+    def plot(self, ax: Any = None) -> "Figure":
+        """Regret against its bounds, gap against rho, delays and time.
 
-        from ftdrl.reports.run_report import FIGURE_SIZE, draw_run
+        Args:
+            ax: one matplotlib Axes or up to four, which get the panels in that order. None makes a new pyplot figure.
+        """
+        from ftdrl.reports.run_report import draw_run
 
         self._prefixes(None)
-        return draw_run(pyplot.figure(figsize=FIGURE_SIZE, layout="constrained"), self._findings)
+        return draw_run(self._findings, ax)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the run folder, whole or not at all."""

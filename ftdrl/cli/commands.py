@@ -15,7 +15,7 @@ from ftdrl.named.run import PLAN_OPTIONS, run_named
 from ftdrl.runs.run_folder import REPORT, require_free_folder, summarise
 from ftdrl.storage.text import to_json
 
-_LEARNER_OPTIONS = ("algorithm", "eta", "gamma", "rho", "errors", "solver", "max_delay", "delay_pattern")
+_LEARNER_OPTIONS = ("algorithm", "eta", "gamma", "rho", "errors", "solver", "max_delay", "delay_pattern", "half_life")
 
 
 def _problem_options(arguments: Namespace) -> dict[str, Any]:

@@ -97,9 +97,14 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
         metavar="A",
         help="ftdrl (default), ftdl, dmd, dmd-rsc, sdmd, sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or doubling-A",
     )
-    add("--eta", type=_rate, help="a number, tuned or anytime (default: tuned, where the constants are known)")
+    add("--eta", type=_rate, help="adaptive, which learns best; a number; or the worst-case tuned (default) or anytime")
+    add("--half-life", type=float, metavar="H", help="rounds after which a loss counts half, for data that drifts")
     add("--gamma", type=float, help="strong convexity relative to psi (default: the problem's)")
-    add("--rho", metavar="R", help="the tolerance: 0.01, 1/t^1.5, 10*theorem, or 0 for exact (default: theorem)")
+    add(
+        "--rho",
+        metavar="R",
+        help="the tolerance: 0.01, 1/t^1.5, 10*theorem, or 0 for exact (default: theorem, or adaptive with that rate)",
+    )
     add("--errors", default="lazy", metavar="MODE", help="lazy (default), random, adversarial, shift, or shift:C/t^a")
     add("--solver", choices=("auto", "clarabel"), default="auto", help="clarabel forces the general path")
 
@@ -114,7 +119,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="ftdrl",
         description="Certified online convex optimisation under unknown delays.",
-        epilog="Try: ftdrl run classification --data breast_cancer",
+        epilog="Try: ftdrl run classification --data breast_cancer --eta adaptive",
     )
     top.add_argument("--version", action="version", version=f"ftdrl {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -139,8 +144,8 @@ def parser() -> argparse.ArgumentParser:
     )
     verify.add_argument("--seed", type=int, default=0, metavar="S", help="for that draw")
 
-    study = command("study", "vary rho, the delay or the algorithm over a grid and seeds")
-    study.add_argument("vary", choices=("rho", "delay", "algorithm"))
+    study = command("study", "vary rho, eta, the delay or the algorithm over a grid and seeds")
+    study.add_argument("vary", choices=("rho", "eta", "delay", "algorithm"))
     _add_problem(study)
     study.add_argument("--values", nargs="+", metavar="V", help="the grid, separated by spaces or commas")
     study.add_argument("--seeds", type=int, default=3, metavar="K", help="how many (default: 3)")

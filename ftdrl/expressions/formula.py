@@ -19,6 +19,7 @@ from ftdrl.exceptions import NOT_FINITE, InvalidLoss
 from ftdrl.expressions.conic_form import epigraph
 from ftdrl.expressions.ranges import Ranges
 from ftdrl.expressions.sweep import Sweep
+from ftdrl.limits import LEAST_WEIGHT
 from ftdrl.minorant import Minorant
 from ftdrl.storage.fingerprint import fingerprint
 
@@ -69,6 +70,18 @@ class Formula:
 
         atoms = ((call.atom.name, fingerprint(call.atom.parameters), call.shapes) for call in self.calls)
         return *atoms, *map(of_tree, self.trees)
+
+    def scaled(self, factor: float) -> "Formula":
+        """A positive multiple. It shares the calls, and whatever has been derived from them."""
+        weight = max((float(np.abs(stored_entries(branch.matrix)).max()) for branch in self.root.branches), default=0.0)
+        factor = max(factor, min(LEAST_WEIGHT / weight, 1.0)) if weight else factor
+        twin = Formula(self.root.scaled(factor), self.dim)
+        vars(twin).update(
+            {name: vars(self)[name] for name in ("calls", "layout", "domain_block") if name in vars(self)}
+        )
+        if "block" in vars(self):
+            twin.block = self.block.scaled(factor)
+        return twin
 
     def require_finite(self) -> None:
         for tree in self.trees:

@@ -11,6 +11,7 @@ import numpy as np
 from ftdrl import theory
 from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
+from ftdrl.guarantees.trace import OVERRIDDEN
 from ftdrl.guarantees.verdicts import Bound, NotApplicable
 from ftdrl.losses.constants import relative_convexity
 from ftdrl.losses.loss import Loss
@@ -67,21 +68,21 @@ class Guarantee(ABC):
         """The strong convexity of one step's objective."""
         return setting.steps_in.sigma / eta
 
-    @abstractmethod
     def _bound(self, setting: "Setting") -> float:
         """For the gaps that one epoch really certified."""
+        raise NotImplementedError
 
-    @abstractmethod
     def _stated(self, setting: "Setting") -> theory.Guarantee:
         """The theorem at the run's constants."""
+        raise NotImplementedError
 
-    @abstractmethod
     def _gaps(self, setting: "Setting") -> tuple[Array, Array]:
         """The gaps that the theorem limits, and the round that each answers to."""
+        raise NotImplementedError
 
-    @abstractmethod
     def steps(self, setting: "Setting") -> Steps:
         """Those of `step_lemma`."""
+        raise NotImplementedError
 
     @abstractmethod
     def sampled(self, setting: "Setting", count: int) -> Iterator[Solved]:
@@ -93,11 +94,11 @@ class Guarantee(ABC):
 
     def derived_bound(self, setting: "Setting") -> Bound:
         try:
+            _require_plain_objectives(setting)
             if np.isinf(setting.trace.losses).any():
                 raise NotApplicable("a loss was infinite at the point played")
             if np.isinf(setting.slopes).any():
                 raise NotApplicable(setting.lipschitz_problem())
-            setting.trace.require_own_decisions()
             total = float(sum(map(self._bound, setting.epochs())))
             if not total < math.inf:
                 raise NotApplicable("a step has no finite certificate")
@@ -122,7 +123,7 @@ class Guarantee(ABC):
         if not self.takes_eta and (not setting.gamma or setting.gamma < (method.gamma or 0.0)):
             modulus = "" if method.gamma is None else f"{method.gamma:g}-"
             raise NotApplicable(f"the losses are not {modulus}strongly convex relative to psi")
-        setting.trace.require_own_decisions()
+        _require_plain_objectives(setting)
         try:
             found = self._stated(setting)
         except OverflowError:
@@ -138,8 +139,18 @@ class Guarantee(ABC):
         return found
 
 
+def _require_plain_objectives(setting: "Setting") -> None:
+    trace = setting.trace
+    if (replaced := np.flatnonzero(trace.methods == OVERRIDDEN)).size:
+        raise NotApplicable(f"the point played in round {replaced[0] + 1} is not the one that was certified")
+    if setting.method.half_life is not None:
+        raise NotApplicable("a half-life forgets old losses, and regret counts them all")
+    if trace.hinted is not None and trace.hinted.any():
+        raise NotApplicable(f"a hint was in the objective of the decision of round {trace.hinted.argmax() + 1}")
+
+
 def constant_rate(setting: "Setting", etas: Array) -> float:
-    if setting.method.eta is None:
+    if setting.method.eta is None or isinstance(setting.method.eta, str):
         raise NotApplicable("it assumes a constant rate, and this run used the anytime rate")
     if (etas != setting.method.eta).any():
         raise NotApplicable("it assumes a constant rate, and eta was changed during the run")

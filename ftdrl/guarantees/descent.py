@@ -100,7 +100,7 @@ class ConvexDescentGuarantee(_DescentGuarantee):
         divergence = geometry.potential.divergence(setting.comparator, trace.decisions[0])
         # The rate at which each feedback is applied. What is never applied keeps the last one.
         rates = np.repeat(moves.etas, moves.applied)
-        last = moves.etas[-1] if moves.etas.size else setting.method.eta or spare_rate(setting)
+        last = moves.etas[-1] if moves.etas.size else float(setting.method.eta or spare_rate(setting))
         rates = np.concatenate([rates, np.full(len(trace) - rates.size, last)])
         ordered = slopes[trace.order]
         waiting = np.maximum(np.cumsum(slopes)[trace.arrivals[trace.order]] - np.cumsum(ordered), 0.0)

@@ -29,9 +29,15 @@ class _LeaderGuarantee(Guarantee):
     def sampled(self, setting: Setting, count: int) -> Iterator[Solved]:
         trace, geometry = setting.trace, setting.geometry
         seen = setting.losses if trace.gradients is None else [Loss.linear(gradient) for gradient in trace.gradients]
+        half_life = setting.method.half_life
         history, used, known = History.of(geometry.dim), 0, trace.known
         for t in spread_rounds(len(trace), count) - 1:
             history, used = history.plus(seen[k] for k in trace.order[used : known[t]]), known[t]
+            if half_life is not None:
+                weights = trace.weights(t, trace.order[:used], half_life).tolist()
+                history = History.of(geometry.dim, (seen[k].scaled(w) for k, w in zip(trace.order, weights) if w))
+            if trace.hinted is not None and trace.hinted[t]:
+                continue
             if modulus := self.modulus(setting, trace.etas[t], used):
                 objective = Objective(geometry, history, 1 / trace.etas[t])
                 yield Solved(t, objective, trace.decisions[t], trace.gaps[t], modulus)

@@ -22,6 +22,9 @@ from ftdrl.losses.loss import Loss
 from ftdrl.losses.scalar import LINEAR
 from ftdrl.solvers.minimise import psi_minimum
 
+ADAPTIVE = "adaptive"
+# Begins the name of an algorithm that is not ftdrl's.
+OWN = "your own "
 _SLACK = 1 + 1e-9
 
 
@@ -31,12 +34,17 @@ class Method:
 
     algorithm: str
     doubling: bool
-    eta: float | None
+    eta: float | str | None
     gamma: float | None
     lipschitz: float | None
     rho: str
     errors: str
     solver: str
+    half_life: float | None = None
+
+    @property
+    def is_own(self) -> bool:
+        return self.algorithm.startswith(OWN)
 
 
 @dataclass(frozen=True, eq=False)

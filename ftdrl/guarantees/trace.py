@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ftdrl.arrays import Array
-from ftdrl.guarantees.verdicts import NotApplicable
 
 # The method of a point that was played in place of the one that the learner had certified.
 OVERRIDDEN = "overridden"
@@ -44,7 +43,8 @@ class Moves:
 class Trace:
     """One row a round. The bracket, rho and eta are those of the point played; the work is the round's own update.
 
-    `epochs` holds the first round of each round's epoch, which is 0 without the doubling trick.
+    `epochs` holds the first round of each round's epoch, which is 0 without the doubling trick. `hinted` is
+    None where no round was, and `rules` where the rate is not adaptive.
     """
 
     delays: Array
@@ -60,6 +60,8 @@ class Trace:
     epochs: Array
     gradients: Array | None = None
     moves: Moves | None = None
+    hinted: Array | None = None
+    rules: Array | None = None
 
     def __len__(self) -> int:
         return self.losses.size
@@ -72,10 +74,6 @@ class Trace:
             moves = replace(moves, rounds=moves.rounds - start)
         part = _rows(self, slice(start, stop))
         return replace(part, moves=moves, epochs=part.epochs - start)
-
-    def require_own_decisions(self) -> None:
-        if (replaced := np.flatnonzero(self.methods == OVERRIDDEN)).size:
-            raise NotApplicable(f"the point played in round {replaced[0] + 1} is not the one that was certified")
 
     def epoch_spans(self) -> list[tuple[int, int]]:
         starts = np.unique(self.epochs).tolist()
@@ -111,6 +109,10 @@ class Trace:
     def known(self) -> Array:
         """For each round, how much feedback had arrived when it was played."""
         return np.concatenate([[0], np.cumsum(self.arriving())[:-1]])
+
+    def weights(self, t: int, rounds: Array, half_life: float | None) -> Array:
+        """Those of these rounds' losses, in the objective that chose the decision of round t."""
+        return 2.0 ** ((self.arrivals[rounds] + 1 - t) / (half_life or np.inf))
 
     @property
     def played_moves(self) -> Moves:

@@ -1,5 +1,9 @@
 """The online algorithms. They say which objective each round minimises, and leave the numerics to the solvers."""
 
+from ftdrl.guarantees.adaptive import AdaptiveLeader
+from ftdrl.guarantees.base import Guarantee
+from ftdrl.guarantees.setting import ADAPTIVE, Method
+from ftdrl.guarantees.unknown import NoGuarantee
 from ftdrl.learners.base import Learner
 from ftdrl.learners.doubling import Doubling
 from ftdrl.learners.leader import FTDL, FTDRL, LinearisedFTDRL
@@ -10,7 +14,15 @@ ALGORITHMS: dict[str, type[Learner]] = {
     cls.name: cls for cls in (FTDRL, LinearisedFTDRL, FTDL, DMD, DMDRSC, SDMD, SDMDRSC, DOGD, DOGDSC)
 }
 
+
+def guarantee_of(method: Method) -> Guarantee:
+    if method.is_own:
+        return NoGuarantee()
+    declared = ALGORITHMS[method.algorithm].guarantee
+    return AdaptiveLeader(declared.theorem, declared.step_lemma) if method.eta == ADAPTIVE else declared
+
+
 __all__ = [
     "ALGORITHMS", "DMD", "DMDRSC", "DOGD", "DOGDSC", "FTDL", "FTDRL", "SDMD", "SDMDRSC", "Doubling", "Learner",
-    "LinearisedFTDRL",
+    "LinearisedFTDRL", "guarantee_of",
 ]  # fmt: skip

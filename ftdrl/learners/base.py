@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from pathlib import Path
@@ -19,12 +19,15 @@ from ftdrl.geometry import Geometry
 from ftdrl.guarantees.base import Guarantee
 from ftdrl.guarantees.setting import Method
 from ftdrl.learners.error_models import Errors, as_errors
-from ftdrl.learners.feedback import Feedback, Round, read_batch
+from ftdrl.learners.feedback import Feedback, Round, Stamp, read_batch
+from ftdrl.learners.ledger import Ledger, read_rounds
 from ftdrl.learners.settings import CHECKS, FIXED, feasible_start
 from ftdrl.learners.solving import StepSolver
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import describe_rho, tolerance
 from ftdrl.losses.history import History
+from ftdrl.losses.loss import Loss
+from ftdrl.losses.reader import read_loss
 from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.minimise import general_path_reason
 
@@ -33,6 +36,7 @@ class State(NamedTuple):
     """All that changes from round to round. It is replaced whole, so an error or Ctrl-C changes nothing.
 
     `algorithm` is the algorithm's own part. `waiting` is the sum over the rounds of the feedback outstanding in each.
+    `ledger` is None once any feedback has come without a time stamp.
     """
 
     step: Step
@@ -40,13 +44,14 @@ class State(NamedTuple):
     round: int = 0
     received: int = 0
     waiting: int = 0
+    ledger: Ledger | None = None
 
 
 @dataclass(eq=False, repr=False)
 class Learner(ABC):
     """An online algorithm: play `decision`, then call `update` with whatever feedback arrived.
 
-    Each argument is also an attribute. All but `geometry` and `x1` may be set between rounds.
+    Each argument is also an attribute. All but `geometry`, `x1` and `half_life` may be set between rounds.
 
     Args:
         geometry: the set X and the regulariser psi.
@@ -77,7 +82,9 @@ class Learner(ABC):
             self.x1 = feasible_start(self.x1, self.geometry)
         self._warned = False
         with np.errstate(all="ignore"):
-            self._state = State(*self._start())
+            step, algorithm = self._start()
+        history = None if self._plain_history(algorithm) else History.of(self.geometry.dim)
+        self._state = State(step, algorithm, ledger=Ledger({}, history))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in FIXED and "_state" in vars(self):
@@ -95,6 +102,10 @@ class Learner(ABC):
 
     @abstractmethod
     def _solved_problem(self, algorithm: Any) -> tuple[Geometry, History]: ...
+
+    def _plain_history(self, algorithm: Any) -> History | None:
+        """The sum of all the feedback, if the algorithm keeps that."""
+        return None
 
     @cached_property
     def _solver(self) -> StepSolver:
@@ -118,13 +129,9 @@ class Learner(ABC):
     @property
     def method(self) -> Method:
         """The settings as plain data."""
-        eta, gamma, rho = (getattr(self, name, None) for name in ("eta", "gamma", "rho"))
-        return Method(self.name, False, eta, gamma, self.lipschitz, describe_rho(rho), str(self.errors), self.solver)
-
-    @property
-    def needs_rounds(self) -> bool:
-        """Whether `update` has a use for time stamps."""
-        return False
+        eta, gamma, rho, half_life = (getattr(self, name, None) for name in ("eta", "gamma", "rho", "half_life"))
+        rho, errors = describe_rho(rho), str(self.errors)
+        return Method(self.name, False, eta, gamma, self.lipschitz, rho, errors, self.solver, half_life)
 
     @property
     def path(self) -> str:
@@ -138,33 +145,86 @@ class Learner(ABC):
             return 'solver="clarabel"'
         return general_path_reason(*self._solved_problem(self._state.algorithm))
 
-    def update(self, feedback: Any = (), *, upcoming: Any = None) -> Step:
-        """End the round with what arrived: none, one or many pieces of feedback, with no time stamps.
+    def update(self, feedback: Any = (), *, rounds: Any = None, hint: Any = None, upcoming: Any = None) -> Step:
+        """End the round with what arrived: none, one or many pieces of feedback.
 
-        `upcoming` is the next round's loss, for adversarial errors. Without it they aim at the newest feedback.
+        Args:
+            rounds: for each piece, the round, from 1, in which it was played. `regret` and the adaptive rate's
+                guarantee need them for all feedback.
+            hint: an expression that a leader adds to this step's objective only, such as a forecast of the
+                outstanding losses, or a trading cost.
+            upcoming: the next round's loss, for adversarial errors. Without it they aim at the newest feedback.
         """
-        return self._update(feedback, upcoming, None)
+        return self._update(feedback, rounds, hint, upcoming)
 
     @np.errstate(all="ignore")
-    def _update(self, feedback: Any, upcoming: Any, played: Sequence[int] | None) -> Step:
+    def _update(self, feedback: Any, rounds: Any, hint: Any, upcoming: Any) -> Step:
         started, state = perf_counter(), self._state
         t = state.round + 1
         batch = read_batch(feedback, self.feedback, self.geometry, t)
+        played = None if rounds is None else read_rounds(rounds, len(batch), t)
+        hint = None if hint is None else self._read_hint(hint, t)
         received = state.received + len(batch)
         waiting = state.waiting + max(t - received, 0)
         try:
-            step, algorithm = self._advance(state, Round(t, batch, received, waiting, upcoming, played))
+            ledger, stamps = (None, None) if state.ledger is None else self._stamped(state, batch, played)
+            step, algorithm = self._advance(state, Round(t, batch, received, waiting, upcoming, played, stamps, hint))
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the feedback cannot be used: {error}.") from None
         missed = not step.certificate.upper - step.certificate.lower <= step.rho
         if missed and self.strict:
             raise CertificationError(f"{_miss(t, step)} The learner is unchanged; raise rho, or rescale the data.")
         step.seconds = perf_counter() - started
-        vars(self)["_state"] = State(step.carried(), algorithm, t, received, waiting)
+        vars(self)["_state"] = State(step.carried(), algorithm, t, received, waiting, ledger)
+        if ledger is not None:
+            for answered in played or ():
+                ledger.waiting.pop(answered, None)
         if missed and not self._warned and self._solver.errors.mode != "shift":
             self._warned = True
             warnings.warn(f"{_miss(t, step)} Later misses show only in step.certified.", FtdrlWarning, stacklevel=4)
         return step
+
+    def _read_hint(self, hint: Any, t: int) -> Loss:
+        if self.guarantee.has_moves:
+            raise FtdrlError("Mirror descent has no objective to add a hint to; use FTDRL, LinearisedFTDRL or FTDL.")
+        try:
+            return read_loss(hint, self.geometry)
+        except InvalidLoss as error:
+            raise InvalidLoss(f"Round {t}: the hint cannot be used: {error}.") from None
+
+    def _stamped(
+        self, state: State, batch: list[Any], played: list[int] | None
+    ) -> tuple[Ledger | None, list[Stamp] | None]:
+        ledger, t = state.ledger, state.round + 1
+        assert ledger is not None
+        if batch and played is None:
+            return None, None
+        overridden = type(self).decision is not Learner.decision
+        ledger.waiting[t] = np.array(self.decision, dtype=float) if overridden else state.step.point
+        if answered := [k for k in played or () if k not in ledger.waiting]:
+            return self._answered_again(answered[0], t)
+        return ledger.after(batch, played or [], self.geometry)
+
+    def _answered_again(self, played: int, t: int) -> tuple[None, None]:
+        raise FtdrlError(
+            f"Round {t}: the feedback of round {played} has already arrived; pass each round's in one call."
+        )
+
+    @np.errstate(all="ignore")
+    def regret(self) -> tuple[float, float]:
+        """Proven bounds on the regret over the feedback that has arrived, from one solve. It needs `rounds`.
+
+        Gradients bound the regret only from above, so after any the lower end is -infinity.
+        """
+        state = self._state
+        if state.ledger is None:
+            raise FtdrlError(
+                "regret() needs to know where each loss was played, and some feedback came without that. "
+                "From the first round, pass it once, as update(feedback, rounds=[...])."
+            )
+        history = state.ledger.history or self._plain_history(state.algorithm)
+        assert history is not None
+        return state.ledger.regret(history, self.geometry, state.step.point) if state.received else (0.0, 0.0)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the learner to one file, atomically. `load_learner` reads it back."""

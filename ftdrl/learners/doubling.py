@@ -1,9 +1,8 @@
 """The doubling trick, for a horizon and a total delay that are not known in advance."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
@@ -12,7 +11,7 @@ from ftdrl.guarantees.base import Guarantee
 from ftdrl.guarantees.setting import Method
 from ftdrl.learners.base import Learner, State
 from ftdrl.learners.error_models import Errors
-from ftdrl.learners.feedback import Feedback, Round, as_batch
+from ftdrl.learners.feedback import Feedback, Round
 from ftdrl.learners.leader import FTDRL
 from ftdrl.learners.mirror import ConvexDescent
 from ftdrl.learners.settings import CHECKS
@@ -72,16 +71,9 @@ class Doubling(Learner):
     def method(self) -> Method:
         return replace(super().method, algorithm=self.algorithm.name, doubling=True)
 
-    @property
-    def needs_rounds(self) -> bool:
-        return True
-
-    def update(self, feedback: Any = (), *, upcoming: Any = None, rounds: Sequence[int] = ()) -> Step:
-        """As for any learner, with `rounds` giving the round, from 1, in which each piece of feedback was played."""
-        batch = list(as_batch(feedback, self.feedback))
-        if len(rounds) != len(batch):
-            raise FtdrlError(f"Doubling needs rounds=, one round for each of the {len(batch)} pieces of feedback.")
-        return self._update(batch, upcoming, [arguments.whole("Each of rounds", t, 1, self.round + 1) for t in rounds])
+    def _answered_again(self, played: int, t: int) -> tuple[None, None]:
+        """A round's feedback may come in parts. Only `regret` is lost."""
+        return None, None
 
     def restarted(self, number: int) -> Learner:
         """The learner of one epoch."""
@@ -99,16 +91,23 @@ class Doubling(Learner):
         return self._open(0, 1)
 
     def _advance(self, state: State, now: Round) -> tuple[Step, Epoch]:
+        if now.batch and now.played is None:
+            raise FtdrlError(f"Doubling needs rounds=, one round for each of the {len(now.batch)} pieces of feedback.")
         epoch: Epoch = state.algorithm
         batch = [item for item, played in zip(now.batch, now.played or ()) if played >= epoch.first]
         received = epoch.state.received + len(batch)
         load = epoch.load + 1 + 2 * max(now.t - epoch.first + 1 - received, 0)
         if load > 2**epoch.number:
-            return self._open(epoch.number + 1, now.t + 1)
+            step, epoch = self._open(epoch.number + 1, now.t + 1)
+            if now.hint is None:
+                return step, epoch
+            batch, received, load = [], 0, epoch.load
         for name in ("rho", "solver", "errors"):
             if getattr(epoch.learner, name) is not getattr(self, name):
                 setattr(epoch.learner, name, getattr(self, name))
-        step, algorithm = epoch.learner._advance(epoch.state, Round(now.t, batch, received, 0, now.upcoming))
+        step, algorithm = epoch.learner._advance(
+            epoch.state, Round(now.t, batch, received, 0, now.upcoming, hint=now.hint)
+        )
         step.epoch_start = epoch.first
         return step, epoch._replace(state=State(step.carried(), algorithm, now.t, received), load=load)
 

@@ -23,8 +23,18 @@ class Feedback(Enum):
     GRADIENT = "gradient vectors"
 
 
+class Stamp(NamedTuple):
+    """The point at which a piece of feedback was played, and its loss there."""
+
+    x: Array
+    paid: float
+
+
 class Round(NamedTuple):
-    """The round that is ending. `received` and `waiting` include it, and `played` holds any time stamps."""
+    """The round that is ending. `received` and `waiting` include it.
+
+    `played` holds any time stamps, and `stamps` what the ledger knows of them.
+    """
 
     t: int
     batch: list[Any]
@@ -32,6 +42,8 @@ class Round(NamedTuple):
     waiting: int
     upcoming: Any = None
     played: Sequence[int] | None = None
+    stamps: list[Stamp] | None = None
+    hint: Loss | None = None
 
 
 BEFORE_THE_START = Round(0, [], 0, 0)

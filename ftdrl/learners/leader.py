@@ -9,10 +9,14 @@ from ftdrl.arrays import norm
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.leader import RegularisedLeader, StronglyConvexLeader
+from ftdrl.guarantees.setting import ADAPTIVE
+from ftdrl.learners.adaptive import Tuner, Tuning, inner_start
 from ftdrl.learners.base import Learner, State, first_step
 from ftdrl.learners.feedback import BEFORE_THE_START, Feedback, Round
+from ftdrl.learners.leader_step import Discounted, LeaderStep
+from ftdrl.learners.settings import CHECKS, rate_or_adaptive
 from ftdrl.learners.step import Step
-from ftdrl.learners.tolerance import Rho, TheoremRho, tolerance
+from ftdrl.learners.tolerance import AdaptiveRho, Rho, TheoremRho, tolerance
 from ftdrl.losses.constants import strong_convexity
 from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
@@ -23,12 +27,12 @@ from ftdrl.solvers.objective import Objective, Solution
 
 
 class LeaderState(NamedTuple):
-    """The history, its last accurate solution, and the extreme constants among its losses."""
+    """The history, the extreme constants among its losses, and what the adaptive rate has measured."""
 
-    history: History
-    solution: Solution
+    kept: Discounted
     steepest: float = 0.0
     flattest: float = math.inf
+    tuning: Tuning | None = None
 
 
 class Leader(Learner):
@@ -36,6 +40,7 @@ class Leader(Learner):
 
     feedback = Feedback.LOSS
     rho: Rho | str | None
+    half_life: float | None = None
 
     @abstractmethod
     def _rate(self, lipschitz: float, now: Round) -> float:
@@ -53,65 +58,108 @@ class Leader(Learner):
             zero = history.at(solution.x)
             certificate = Certificate(0.0, 0.0, CLOSED_FORM, Witness(0.0, zero.slope.copy(), 0.0))
             solution = Solution(solution.x, certificate, zero)
-        return first_step(solution.x, solution.certificate, eta, self.rho), LeaderState(history, solution)
+        return first_step(solution.x, solution.certificate, eta, self.rho), LeaderState(Discounted(history, solution))
 
     def _advance(self, state: State, now: Round) -> tuple[Step, LeaderState]:
         losses = self._losses(now.batch)
-        leader = self._with_losses(state.algorithm, losses) if losses else state.algorithm
+        leader = self._with_constants_of(losses, state.algorithm) if losses else state.algorithm
         lipschitz = self.lipschitz or leader.steepest
         eta = self._rate(lipschitz, now)
-        if not losses and eta == state.step.eta:
+        if eta == state.step.eta and self._objective_stands(state, now):
             return state.step.carried(), leader
         rho = tolerance(self.rho, now.t, self._theorem_rho(lipschitz, eta, leader, now))
-        objective = Objective(self.geometry, leader.history, 1 / eta)
-        solved = self._solver.solve(objective, leader.solution, rho, now, losses)
-        played = self._solver.to_play(objective, solved, rho, now)
-        step = Step(played.x, rho or played.certificate.exact_tolerance, played.certificate, eta, played.iterations)
-        solved = solved if played is solved else solved._replace(memory=played.memory)
-        return step, LeaderState(leader.history, solved, leader.steepest, leader.flattest)
+        step = LeaderStep(self._solver, leader.kept, losses, now, self.half_life)
+        return step.finished(eta, rho), LeaderState(step.kept, leader.steepest, leader.flattest)
+
+    def _objective_stands(self, state: State, now: Round) -> bool:
+        fading = self.half_life is not None and now.received
+        return not (now.batch or fading or state.step.hinted or now.hint is not None)
 
     def _losses(self, batch: list[Any]) -> list[Loss]:
         return batch
 
-    def _with_losses(self, leader: LeaderState, losses: list[Loss]) -> LeaderState:
-        history, solution, steepest, flattest = leader
+    def _with_constants_of(self, losses: list[Loss], leader: LeaderState) -> LeaderState:
+        kept, steepest, flattest, tuning = leader
         for loss in losses:
-            steepest = max(
-                steepest, loss.lipschitz if loss.lipschitz < math.inf else self._observed_slope(loss, leader)
-            )
-            flattest = min(flattest, strong_convexity(loss, self.geometry))
-        return LeaderState(history.plus(losses), solution, steepest, flattest)
+            slope = loss.lipschitz if loss.lipschitz < math.inf else self._observed_slope(loss, leader)
+            steepest, flattest = max(steepest, slope), min(flattest, strong_convexity(loss, self.geometry))
+        return LeaderState(kept, steepest, flattest, tuning)
+
+    def _plain_history(self, algorithm: LeaderState) -> History | None:
+        return algorithm.kept.history if self.half_life is None else None
 
     def _observed_slope(self, loss: Loss, leader: LeaderState) -> float:
         """Where X bounds no gradient, the one at the decision sets the rate and rho. No bound relies on it."""
         if self.lipschitz or not (isinstance(self.rho, TheoremRho) or self._rate(0.0, BEFORE_THE_START) == math.inf):
             return 0.0
         try:
-            return norm(loss.subgradient(leader.solution.x, self.geometry.potential), self.geometry.dual_norm)
+            return norm(loss.subgradient(leader.kept.solution.x, self.geometry.potential), self.geometry.dual_norm)
         except InvalidLoss:
             return leader.steepest or 1.0
 
     def _solved_problem(self, algorithm: LeaderState) -> tuple[Geometry, History]:
-        return self.geometry, algorithm.history
+        return self.geometry, algorithm.kept.history
 
 
 @dataclass(eq=False, repr=False)
 class FTDRL(Leader):
     """Follow the delayed regularised leader (Algorithm 1): minimise the revealed losses plus psi/eta, to within rho.
 
-    With no `eta`, the anytime rate sqrt(sigma P / W_t) / G is used, which needs neither the horizon nor the delays.
-    The theorem's rho is eta G^2 / (8 sigma). The other arguments are described in `Learner`.
+    Args:
+        eta: "adaptive" tunes the rate from the learner's own regret, and rho too unless one is given. None is the
+            worst-case anytime rate, sqrt(sigma P / W_t) / G, and a number is a constant one.
+        rho: the theorem's is eta G^2 / (8 sigma).
+        half_life: the rounds, from its arrival, after which a loss counts half.
+
+    The other arguments are described in `Learner`.
     """
 
-    eta: float | None = None
+    eta: float | str | None = None
     rho: Rho | str | None = None
+    _: KW_ONLY
+    half_life: float | None = None
 
     name = "FTDRL"
     guarantee = RegularisedLeader(theorem=1, step_lemma=2)
+    _checks = CHECKS | {"eta": rate_or_adaptive}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        adaptive = vars(self).get("eta") == ADAPTIVE
+        if name == "eta" and "_state" in vars(self) and not adaptive and self._checks[name](value) == ADAPTIVE:
+            raise FtdrlError("The adaptive rate measures the whole run, so it cannot be turned on; make a new learner.")
+        super().__setattr__(name, AdaptiveRho() if name == "rho" and value is None and adaptive else value)
+
+    def _start(self) -> tuple[Step, LeaderState]:
+        step, leader = super()._start()
+        if self.eta != ADAPTIVE:
+            return step, leader
+        least = psi_minimum(self.geometry)
+        if self.x1 is None:
+            step.point = inner_start(self.geometry, least.x)
+        tuning = Tuning.first(self.geometry, least.x, least.certificate.lower)
+        step.rule, kept = tuning.rule, leader.kept._replace(solution=leader.kept.solution._replace(x=step.point))
+        return step, LeaderState(kept, tuning=tuning)
+
+    def _advance(self, state: State, now: Round) -> tuple[Step, LeaderState]:
+        if self.eta != ADAPTIVE:
+            return super()._advance(state, now)
+        leader: LeaderState = state.algorithm
+        assert leader.tuning is not None
+        if self._objective_stands(state, now):
+            return state.step.carried(), leader
+        losses = self._losses(now.batch)
+        tuning = leader.tuning if self.half_life is None else leader.tuning.faded(2 ** (-1 / self.half_life))
+        tuner = Tuner(tuning, self.geometry, now, self.rho, follows=self.feedback is Feedback.LOSS)
+        tuner.absorb(losses, state.step.point)
+        step = LeaderStep(self._solver, leader.kept, losses, now, self.half_life)
+        weight, rho = tuner.tune(step)
+        finished = step.finished(1 / weight if weight else math.inf, rho, raisable=isinstance(self.rho, TheoremRho))
+        finished.rule = tuner.state.rule
+        return finished, LeaderState(step.kept, tuner.state.steepest, tuning=tuner.state)
 
     def _rate(self, lipschitz: float, now: Round) -> float:
         if self.eta is not None:
-            return self.eta
+            return math.inf if isinstance(self.eta, str) else self.eta
         load = 2 * (now.t + 1 + now.waiting)
         return math.sqrt(self.geometry.sigma * self.geometry.psi_range / load) / lipschitz if lipschitz else math.inf
 
@@ -159,4 +207,4 @@ class FTDL(Leader):
                 f"Round {now.t}: FTDL's default rho needs strongly convex losses, and this one is not provably so. "
                 "Pass rho or gamma, add a multiple of geometry.psi to each loss, or use FTDRL."
             )
-        return len(now.batch) ** 2 * lipschitz * lipschitz / (8 * now.received * modulus)
+        return len(now.batch) ** 2 * lipschitz * lipschitz / (8 * max(now.received, 1) * modulus)

@@ -8,13 +8,14 @@ from ftdrl import arguments
 from ftdrl.arrays import Array, norm
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
+from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.learners.error_models import as_errors
 from ftdrl.learners.feedback import read_point
 from ftdrl.learners.tolerance import as_rho
 
 SOLVERS = ("auto", "clarabel")
 # These define the run, and cannot be changed once it has begun.
-FIXED = ("geometry", "x1", "algorithm")
+FIXED = ("geometry", "x1", "algorithm", "half_life")
 
 
 def _geometry(geometry: Any) -> Geometry:
@@ -23,13 +24,26 @@ def _geometry(geometry: Any) -> Geometry:
     return geometry
 
 
+def rate_or_adaptive(eta: Any) -> float | str | None:
+    return arguments.one_of("eta, unless a number,", eta, (ADAPTIVE,)) if isinstance(eta, str) else _constant_rate(eta)
+
+
+def _constant_rate(eta: Any) -> float | None:
+    if isinstance(eta, str) and eta == ADAPTIVE:
+        raise FtdrlError(
+            'eta="adaptive" is for FTDRL and LinearisedFTDRL; the latter takes the same gradients as SDMD.'
+        )
+    return arguments.optional_positive("eta", eta)
+
+
 CHECKS: dict[str, Callable[[Any], Any]] = {
     "geometry": _geometry,
+    "eta": _constant_rate,
     "rho": as_rho,
     "errors": as_errors,
     "strict": bool,
     "solver": lambda solver: arguments.one_of("solver", solver, SOLVERS),
-    **{name: partial(arguments.optional_positive, name) for name in ("eta", "gamma", "lipschitz")},
+    **{name: partial(arguments.optional_positive, name) for name in ("gamma", "lipschitz", "half_life")},
 }
 
 

@@ -29,6 +29,7 @@ class Step:
     """The outcome of one round.
 
     Attributes:
+        point: the decision itself, which must not be changed.
         rho: the tolerance that the decision was solved to. A point carried through an empty round keeps its own.
         certificate: the bracket on the decision's objective.
         eta: the rate in that objective; infinite where it has no regulariser.
@@ -36,9 +37,11 @@ class Step:
         seconds: the time that `update` took.
         moves: the inner steps of a mirror descent round.
         epoch_start: the round of the last restart, under `Doubling`.
+        hinted: whether its objective had a hint in it.
+        rule: which of the adaptive rate's rules was in force.
     """
 
-    _x: Array
+    point: Array
     rho: float
     certificate: Certificate
     eta: float
@@ -46,11 +49,13 @@ class Step:
     moves: tuple[Move, ...] = ()
     seconds: float = 0.0
     epoch_start: int = 1
+    hinted: bool = False
+    rule: int = 0
 
     @property
     def decision(self) -> Array:
         """The point to play next."""
-        return self._x.copy()
+        return self.point.copy()
 
     @property
     def certified(self) -> bool:
@@ -58,7 +63,9 @@ class Step:
         return self.certificate.gap <= self.rho
 
     def carried(self) -> "Step":
-        return Step(self._x, self.rho, self.certificate, self.eta, 0, (), 0.0, self.epoch_start)
+        return Step(
+            self.point, self.rho, self.certificate, self.eta, 0, (), 0.0, self.epoch_start, self.hinted, self.rule
+        )
 
     def __repr__(self) -> str:
         gap, method = self.certificate.gap, self.certificate.method

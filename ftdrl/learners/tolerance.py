@@ -39,6 +39,13 @@ class TheoremRho:
         return "theorem" if self.multiple == 1 else f"{self.multiple:.12g}*theorem"
 
 
+class AdaptiveRho(TheoremRho):
+    """The tolerance that the adaptive rate sets for itself. Under any other rate it is the theorem's."""
+
+    def __str__(self) -> str:
+        return "adaptive"
+
+
 Rho: TypeAlias = float | Callable[[int], float] | TheoremRho
 
 
@@ -53,6 +60,8 @@ def as_rho(rho: Rho | str | None) -> Rho:
 
 def _parse(text: str) -> Rho:
     compact = text.replace(" ", "").replace("**", "^").lower()
+    if compact == "adaptive":
+        return AdaptiveRho()
     try:
         if compact.endswith("theorem"):
             return TheoremRho(float(compact.removesuffix("theorem").rstrip("*x") or 1))

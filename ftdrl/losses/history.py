@@ -70,7 +70,7 @@ class History:
         for loss in losses:
             for rows in loss.terms:
                 new._add_rows(rows)
-            if loss.least and new.least is not _NO_FLOOR:
+            if loss.least and new.least.total > -math.inf:
                 new.least = new.least.plus(loss.least) if loss.least > -math.inf else _NO_FLOOR
             if loss.constant:
                 new._add_constant(loss.constant)
@@ -83,6 +83,21 @@ class History:
                 new.formula_name = new.formula_name or loss.formula_name
         return new
 
+    def scaled(self, factor: float) -> "History":
+        return History(
+            self.dim,
+            self.linear.scaled(factor),
+            self.constant.scaled(factor),
+            self.psi_weight.scaled(factor),
+            self.linear_size * factor,
+            self.constant_size * factor,
+            self.factor_error.scaled(factor),
+            {key: store.scaled(factor) for key, store in self.stores.items()},
+            tuple(formula.scaled(factor) for formula in self.formulas),
+            self.formula_name,
+            self.least.scaled(factor) if self.least.total > -math.inf else _NO_FLOOR,
+        )
+
     def _add_constant(self, constant: float) -> None:
         self.constant = self.constant.plus(constant)
         self.constant_size += abs(constant)
@@ -90,8 +105,8 @@ class History:
     def _add_rows(self, rows: Rows) -> None:
         stores = self.stores
         if rows.kind is LINEAR:
-            self.linear = self.linear.plus(to_dense(rows.matrix)[0])
-            self.linear_size += math.sqrt(rows.matrix_mass)
+            self.linear = self.linear.plus(to_dense(rows.matrix)[0] * rows.weights)
+            self.linear_size += math.sqrt(rows.matrix_mass * rows.weights.item())
         elif rows.kind is SQUARE and type(rows.matrix) is Diagonal:
             centred = stores.get(Centred)
             stores[Centred], left = (centred if type(centred) is Centred else Centred.empty(self.dim)).plus(rows)

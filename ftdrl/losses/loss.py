@@ -24,6 +24,9 @@ class FactorError(NamedTuple):
     def plus(self, quadratic: float, constant: float) -> "FactorError":
         return FactorError(self.quadratic + quadratic, self.constant + constant)
 
+    def scaled(self, factor: float) -> "FactorError":
+        return FactorError(self.quadratic * factor, self.constant * factor)
+
 
 EXACT_FACTORS = FactorError(0.0, 0.0)
 
@@ -49,6 +52,18 @@ class Loss:
     @classmethod
     def linear(cls, slope: Array, constant: float = 0.0) -> "Loss":
         return cls([Rows.of(LINEAR, slope[None, :], np.zeros(1), np.ones(1))], constant)
+
+    def scaled(self, factor: float) -> "Loss":
+        """For adding to a history. The constants that only bounds use are left out."""
+        return Loss(
+            [rows.scaled(factor) for rows in self.terms],
+            self.constant * factor,
+            self.psi_weight * factor,
+            self.formula and self.formula.scaled(factor),
+            self.formula_name,
+            self.factor_error.scaled(factor),
+            least=self.least * factor,
+        )
 
     def value(self, x: Array, psi: Potential) -> float:
         total = self.constant

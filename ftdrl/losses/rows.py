@@ -8,6 +8,7 @@ import numpy as np
 from ftdrl.arrays import EPS, Array, Diagonal, Matrix, canonical, rounding_depth
 from ftdrl.atoms.base import ScalarFunction
 from ftdrl.atoms.kinks import ABSOLUTE
+from ftdrl.limits import LEAST_WEIGHT
 from ftdrl.minorant import Minorant
 
 
@@ -38,6 +39,11 @@ class Rows(NamedTuple):
             matrix = matrix if matrix.has_canonical_format else canonical(matrix)
             mass = np.repeat(weights, np.diff(matrix.indptr)).dot(matrix.data**2)
         return cls(kind, matrix, offset, weights, float(mass), float(weights.dot(offset * offset)), offset.size)
+
+    def scaled(self, factor: float) -> "Rows":
+        weights = np.where(self.weights > 0, np.maximum(self.weights * factor, LEAST_WEIGHT), 0.0)
+        masses = (self.matrix_mass * factor, self.offset_mass * factor)
+        return Rows(self.kind, self.matrix, self.offset, weights, *masses, self.terms)
 
     def residual(self, x: Array) -> Array:
         matrix = self.matrix

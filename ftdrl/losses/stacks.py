@@ -22,6 +22,9 @@ class RunningSum(NamedTuple):
         total = self.total + term
         return RunningSum(total, term - (total - self.total))
 
+    def scaled(self, factor: float) -> "RunningSum":
+        return RunningSum(self.total * factor, self.lost * factor)
+
 
 @dataclass(slots=True)
 class _Room:
@@ -49,6 +52,9 @@ class Stack:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"rows": self.rows, "_room": None}
+
+    def scaled(self, factor: float) -> "Stack":
+        return Stack(self.rows.scaled(factor))
 
     def plus(self, new: Rows) -> "Stack":
         old, room = self.rows, self._room
@@ -91,6 +97,9 @@ class Repeated(NamedTuple):
     rows: Rows
     weights: RunningSum
 
+    def scaled(self, factor: float) -> "Repeated":
+        return Repeated(*_scaled(self.rows, self.weights, factor))
+
     def plus(self, new: Rows) -> "Repeated":
         weights, old = self.weights.plus(new.weights), self.rows
         masses = (old.matrix_mass + new.matrix_mass, old.offset_mass + new.offset_mass)
@@ -107,6 +116,9 @@ class Centred(NamedTuple):
     def empty(cls, dim: int) -> "Centred":
         return cls(Rows(SQUARE, Diagonal(np.ones(dim)), np.zeros(dim), np.zeros(dim), 0.0, 0.0, dim), RunningSum(0.0))
 
+    def scaled(self, factor: float) -> "Centred":
+        return Centred(*_scaled(self.rows, self.weights, factor))
+
     def plus(self, new: Rows) -> tuple["Centred", float]:
         """Welford's update. Also returns the constant that completing the square leaves."""
         old, scale = self.rows, new.matrix.entries
@@ -119,6 +131,11 @@ class Centred(NamedTuple):
         masses = (old.matrix_mass + new.matrix_mass, old.offset_mass + new.offset_mass, old.terms + 1)
         rows = Rows(SQUARE, old.matrix, offset, weights.total, *masses)
         return Centred(rows, weights), float((new.weights * kept).dot(miss * miss))
+
+
+def _scaled(rows: Rows, weights: RunningSum, factor: float) -> tuple[Rows, RunningSum]:
+    rows = rows.scaled(factor)
+    return rows, RunningSum(rows.weights, weights.lost * factor)
 
 
 def stackable(rows: Rows) -> Rows:

@@ -10,8 +10,9 @@ from ftdrl import arguments, delays, theory
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
+from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.guarantees.trace import counted
-from ftdrl.learners import ALGORITHMS, FTDL, Doubling, Learner
+from ftdrl.learners import ALGORITHMS, FTDL, FTDRL, Doubling, Learner
 from ftdrl.learners.error_models import Errors, as_errors
 from ftdrl.learners.settings import SOLVERS
 from ftdrl.learners.tolerance import Rho, as_rho
@@ -21,6 +22,7 @@ from ftdrl.runs.play import read_stream
 from ftdrl.runs.problem import Problem
 
 DEFAULT_MAX_DELAY = 10
+RATES = (ADAPTIVE, "tuned", "anytime")
 _NAMES = "ftdrl, ftdl, dmd, dmd-rsc, sdmd, sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or one such as doubling-dmd"
 
 
@@ -37,7 +39,7 @@ class Stream:
     @classmethod
     def of(cls, problem: Problem) -> "Stream":
         with np.errstate(all="ignore"):
-            losses = [loss for loss, _ in read_stream(problem.losses, problem.geometry)]
+            losses = [drawn.loss for drawn in read_stream(problem.losses, problem.geometry)]
         return cls(problem.geometry, losses, problem.delays, problem.lipschitz, problem.gamma)
 
     def steepest(self, euclidean: bool) -> float | None:
@@ -73,7 +75,7 @@ def algorithm_named(name: str) -> tuple[Any, bool]:
 
 @dataclass(frozen=True)
 class Plan:
-    """How to run a problem. `eta` is a number, "tuned", "anytime", or None for tuned where the constants allow.
+    """How to run a problem. `eta` is a number, one of `RATES`, or None for tuned where the constants allow.
 
     `rate_scale` multiplies a tuned rate, or the 1/gamma in a strongly convex one.
     """
@@ -88,14 +90,16 @@ class Plan:
     max_delay: int | None = None
     delay_pattern: str | None = None
     rate_scale: float = 1.0
+    half_life: float | None = None
 
     def __post_init__(self) -> None:
         algorithm_named(self.algorithm)
-        object.__setattr__(self, "rho", as_rho(self.rho))
+        object.__setattr__(self, "rho", None if self.rho is None else as_rho(self.rho))
         as_errors(self.errors)
-        if self.eta not in (None, "tuned", "anytime"):
-            arguments.positive("eta, unless it is tuned or anytime,", self.eta)
+        if self.eta not in (None, *RATES):
+            arguments.positive("eta, unless it is adaptive, tuned or anytime,", self.eta)
         arguments.optional_positive("gamma", self.gamma)
+        arguments.optional_positive("half_life", self.half_life)
         arguments.one_of("solver", self.solver, SOLVERS)
         self._drawn(1, 0)
 
@@ -110,6 +114,11 @@ class Plan:
     @property
     def takes_eta(self) -> bool:
         return not (self.takes_gamma or algorithm_named(self.algorithm)[1])
+
+    @property
+    def can_adapt(self) -> bool:
+        """Whether it takes the adaptive rate and a half-life."""
+        return self.takes_eta and issubclass(algorithm_named(self.algorithm)[0], FTDRL)
 
     @property
     def sets_delays(self) -> bool:
@@ -133,6 +142,11 @@ class Plan:
             raise FtdrlError(f"{self.algorithm} sets its own rate; leave out eta.")
         if self.gamma is not None and not self.takes_gamma:
             raise FtdrlError(f"{self.algorithm} has no use for gamma; to set the problem's, pass --set gamma=...")
+        if (self.eta == ADAPTIVE or self.half_life is not None) and not self.can_adapt:
+            raise FtdrlError(
+                f"The adaptive rate and a half-life are for ftdrl and linearised-ftdrl, not {self.algorithm}."
+            )
+        shared |= {} if self.half_life is None else {"half_life": self.half_life}
         if doubling:
             return Doubling(cls, geometry, self._require_steepest(stream, baseline), **shared)
         if cls is FTDL:

@@ -6,13 +6,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ftdrl.learners.tolerance import describe_rho
 from ftdrl.named.plan import Plan, Stream
 from ftdrl.named.problems import build_problem, built_in_name, data_digest
 from ftdrl.result import Result, run
 
 # In a stored run's options, these choose the learner and the delays. The others are the problem's.
-PLAN_OPTIONS = ("algorithm", "eta", "learner_gamma", "rho", "errors", "solver", "max_delay", "delay_pattern")
+PLAN_OPTIONS = (
+    "algorithm",
+    "eta",
+    "learner_gamma",
+    "rho",
+    "errors",
+    "solver",
+    "max_delay",
+    "delay_pattern",
+    "half_life",
+)
 
 
 def run_named(source: str, options: Mapping[str, Any], plan: Plan, seed: int, progress: bool) -> Result:
@@ -20,11 +29,11 @@ def run_named(source: str, options: Mapping[str, Any], plan: Plan, seed: int, pr
     problem = build_problem(source, options, seed, plan.max_delay)
     stream = Stream.of(problem)
     lags = plan.delays(problem.delays, len(problem.losses), seed)
-    result = run(plan.learner(stream, lags, seed), stream.losses, lags, progress=progress)
-    notes = tuple(problem.notes)
+    result = run(plan.learner(stream, lags, seed), stream.losses, lags, hint=problem.hint, progress=progress)
+    notes = (*result._findings.notes, *problem.notes)
     if problem.delays is not None and plan.sets_delays:
         notes += ("The problem's own delays were replaced by drawn ones.",)
-    rho = describe_rho(plan.rho)
+    rho = result._findings.method.rho
     chosen = (
         plan.algorithm,
         plan.eta,
@@ -34,6 +43,7 @@ def run_named(source: str, options: Mapping[str, Any], plan: Plan, seed: int, pr
         plan.solver,
         plan.max_delay,
         plan.delay_pattern,
+        plan.half_life,
     )
     stored = {name: value for name, value in zip(PLAN_OPTIONS, chosen) if value is not None} | dict(options)
     if digest is not None:

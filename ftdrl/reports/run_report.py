@@ -1,6 +1,7 @@
 """The figure and the page of one run."""
 
 from pathlib import PurePath
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,19 +10,18 @@ from matplotlib.figure import Figure
 from ftdrl.arrays import Array
 from ftdrl.reports import summary
 from ftdrl.reports.page import Section, render
+from ftdrl.reports.panels import figure_of, panels
 from ftdrl.runs.findings import Findings
 
-FIGURE_SIZE = (11.0, 7.0)
 
-
-def draw_run(figure: Figure, findings: Findings) -> Figure:
-    panels = figure.subplots(2, 2).ravel()
+def draw_run(findings: Findings, target: Any) -> Figure:
+    given = panels(target, (2, 2), (11.0, 7.0))
     rounds = np.arange(1, len(findings.trace) + 1)
-    for draw, axes in zip((_regret, _gaps, _delays, _times), panels):
+    for draw, axes in zip((_regret, _gaps, _delays, _times), given):
         draw(axes, findings, rounds)
         axes.set_xlabel("round")
         axes.grid(alpha=0.25)
-    return figure
+    return figure_of(given[0])
 
 
 def _regret(axes: Axes, findings: Findings, rounds: Array) -> None:
@@ -85,7 +85,7 @@ def run_page(findings: Findings) -> str:
     subject = [PurePath(str(name)).name for name in (findings.origin.get("problem"), options.get("data")) if name]
     sections = [
         Section(facts=summary.facts(findings)),
-        Section("Round by round", figure=draw_run(Figure(FIGURE_SIZE, layout="constrained"), findings)),
+        Section("Round by round", figure=draw_run(findings, Figure(layout="constrained"))),
         Section("Checks", table=[summary.CHECK_HEADINGS, *summary.check_rows(findings.checks)]),
     ]
     if findings.notes or options:

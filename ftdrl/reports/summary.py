@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.guarantees.verdicts import Bound, Check
-from ftdrl.learners import ALGORITHMS
+from ftdrl.learners import guarantee_of
 from ftdrl.reports.terminal import aligned
 from ftdrl.runs.findings import Findings
 
@@ -24,13 +25,38 @@ def _bound(bound: Bound) -> str:
     return f"not applicable, because {bound.reason}" if bound.value is None else number(bound.value)
 
 
-def facts(findings: Findings) -> list[tuple[str, str]]:
-    trace, method = findings.trace, findings.method
+def _learner(findings: Findings) -> str:
+    method = findings.method
+    if method.is_own:
+        return f"{method.algorithm} on {findings.geometry}"
     rate = "doubling" if method.doubling else "anytime" if method.eta is None else number(method.eta)
-    tuning = f"eta {rate}, " if ALGORITHMS[method.algorithm].guarantee.takes_eta else ""
-    tuning += "" if method.gamma is None else f"gamma {number(method.gamma)}, "
+    rate += f" (ending at {findings.trace.etas[-1]:.3g})" * (method.eta == ADAPTIVE)
+    settings = [f"eta {rate}"] * guarantee_of(method).takes_eta
+    settings += [f"gamma {number(method.gamma)}"] * (method.gamma is not None)
+    settings += [f"half-life {number(method.half_life)}"] * (method.half_life is not None)
+    settings += [f"rho {method.rho}", f"errors {method.errors}"]
+    return f"{method.algorithm} on {findings.geometry}; {', '.join(settings)}"
+
+
+def _certified(findings: Findings) -> str:
+    rounds, missed = len(findings.trace), np.flatnonzero(~findings.certified)
+    if findings.method.is_own:
+        return f"{rounds - missed.size} of {rounds} steps came with a certificate from your learner"
+    return f"{rounds - missed.size} of {rounds} steps" + (
+        f"; first miss in round {missed[0] + 1}" if missed.size else ""
+    )
+
+
+def _time(findings: Findings) -> str:
+    reason = findings.path_reason
+    path = ", on the fast path" if reason is None else f", on the general path because of {reason}"
+    return f"{1e3 * findings.trace.seconds.mean():.3g} ms a round" + path * (not findings.method.is_own)
+
+
+def facts(findings: Findings) -> list[tuple[str, str]]:
+    trace = findings.trace
     delays, never = trace.counted_delays, int(np.isinf(trace.delays).sum())
-    missed, infinite = np.flatnonzero(~findings.certified), np.flatnonzero(np.isinf(trace.losses))
+    infinite = np.flatnonzero(np.isinf(trace.losses))
     low, high = findings.regret_interval
     if infinite.size:
         regret = f"infinite: the loss of round {infinite[0] + 1} is infinite at the point played"
@@ -39,29 +65,17 @@ def facts(findings: Findings) -> list[tuple[str, str]]:
     else:
         regret = f"{number(findings.regret)} (certified to within {high - low:.1g})"
     lines = [
-        ("Learner", f"{method.algorithm} on {findings.geometry}; {tuning}rho {method.rho}, errors {method.errors}"),
+        ("Learner", _learner(findings)),
         (
             "Rounds",
             f"{len(trace)}; total delay {delays.sum():.0f}, largest {delays.max():.0f}"
             + f", {never} never arrived" * bool(never),
         ),
-        (
-            "Certified",
-            f"{len(trace) - missed.size} of {len(trace)} steps"
-            + (f"; first miss in round {missed[0] + 1}" if missed.size else ""),
-        ),
+        ("Certified", _certified(findings)),
         ("Regret", regret),
         (findings.derived.name, _bound(findings.derived)),
         (findings.theorem.name, _bound(findings.theorem)),
-        (
-            "Time",
-            f"{1e3 * trace.seconds.mean():.3g} ms a round, "
-            + (
-                "on the fast path"
-                if findings.path_reason is None
-                else f"on the general path because of {findings.path_reason}"
-            ),
-        ),
+        ("Time", _time(findings)),
     ]
     return lines + [
         (name[:1].upper() + name[1:].replace("_", " "), number(value)) for name, value in findings.metrics.items()

@@ -10,7 +10,7 @@ from ftdrl.arrays import Array
 from ftdrl.guarantees.setting import Method
 from ftdrl.guarantees.trace import Trace
 from ftdrl.guarantees.verdicts import Bound, Check
-from ftdrl.runs.hindsight import Prefix, regret_interval
+from ftdrl.runs.hindsight import Prefix, paid_interval
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +46,7 @@ class Findings:
 
     @property
     def regret_interval(self) -> tuple[float, float]:
-        low, high = regret_interval(self.trace.losses, *self.comparator_bracket[::-1])
+        low, high = paid_interval(self.trace.losses, *self.comparator_bracket[::-1])
         return min(low, self.regret), max(high, self.regret)
 
     @property

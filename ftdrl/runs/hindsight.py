@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import EPS, Array
-from ftdrl.geometry import Geometry
+from ftdrl.arrays import Array
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import spread_rounds
+from ftdrl.learners.ledger import regret_interval
 from ftdrl.losses.history import History
-from ftdrl.losses.loss import Loss
 from ftdrl.solvers.minimise import UNSOLVED, minimise
 from ftdrl.solvers.objective import Objective, Solution
 
@@ -26,16 +25,10 @@ class Prefix(NamedTuple):
     theorem_bound: float
 
 
-def best_point(geometry: Geometry, losses: list[Loss], guess: Array) -> Solution:
-    return minimise(Objective(geometry, History.of(geometry.dim, losses), 0.0), Solution(guess, UNSOLVED), 0.0)
-
-
-def regret_interval(losses: Array, upper: float, lower: float) -> tuple[float, float]:
-    """Bounds on the regret against the true best point, whose total loss lies between `lower` and `upper`."""
-    if np.isinf(losses).any():
-        return (math.inf if upper < math.inf else -math.inf), math.inf
-    paid, rounding = math.fsum(losses), 16 * EPS * float(np.abs(losses).sum())
-    return paid - upper - rounding, paid - lower + rounding
+def paid_interval(losses: Array, upper: float, lower: float) -> tuple[float, float]:
+    """The regret of paying these losses, where the least total lies between `lower` and `upper`."""
+    size = float(np.abs(losses).sum())
+    return regret_interval(math.fsum(losses) if size < math.inf else size, size, upper, lower)
 
 
 def prefixes(setting: Setting, count: int) -> Iterator[Prefix]:
@@ -49,6 +42,4 @@ def prefixes(setting: Setting, count: int) -> Iterator[Prefix]:
         best = minimise(Objective(geometry, history, 0.0), start, tolerance)
         part = setting.window(0, stop, best.x)
         bounds = [math.nan if found.value is None else found.value for found in part.bounds()]
-        yield Prefix(
-            stop, *regret_interval(trace.losses[:stop], best.certificate.upper, best.certificate.lower), *bounds
-        )
+        yield Prefix(stop, *paid_interval(trace.losses[:stop], best.certificate.upper, best.certificate.lower), *bounds)

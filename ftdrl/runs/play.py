@@ -4,10 +4,10 @@ import itertools
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import replace
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -15,16 +15,25 @@ import numpy as np
 from ftdrl import delays as delay_patterns
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, FtdrlWarning, InvalidLoss
+from ftdrl.expressions.snapshot import snapshot
 from ftdrl.geometry import Geometry
-from ftdrl.guarantees.trace import OVERRIDDEN, Moves, Trace
-from ftdrl.learners.base import Learner
-from ftdrl.learners.error_models import as_errors
-from ftdrl.learners.feedback import Feedback, read_point
-from ftdrl.learners.step import Move
+from ftdrl.guarantees.setting import ADAPTIVE
+from ftdrl.guarantees.trace import Moves, Trace
+from ftdrl.learners.step import Move, Step
 from ftdrl.limits import MAX_DENSE_ENTRIES, MAX_ROUNDS
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
-from ftdrl.solvers.certificate import Certificate
+from ftdrl.runs.players import Player
+
+# From the round that is ending and the point played in it, to an expression or None.
+Hint: TypeAlias = Callable[[int, Array], Any]
+
+
+class Drawn(NamedTuple):
+    loss: Loss
+    seconds: float
+    expression: Any
+    has_parameters: bool
 
 
 def require_stream(losses: Any) -> None:
@@ -32,8 +41,8 @@ def require_stream(losses: Any) -> None:
         raise FtdrlError("losses must be a list or an iterable of cvxpy expressions, one for each round.")
 
 
-def read_stream(losses: Iterable[Any], geometry: Geometry) -> Iterator[tuple[Loss, float]]:
-    """Read each loss as it is drawn, with the seconds that took."""
+def read_stream(losses: Iterable[Any], geometry: Geometry) -> Iterator[Drawn]:
+    """Read each loss as it is drawn."""
     owners: dict[int, int] = {}
     warned = not isinstance(losses, Sized)
     for t, expression in enumerate(losses, start=1):
@@ -51,7 +60,7 @@ def read_stream(losses: Iterable[Any], geometry: Geometry) -> Iterator[tuple[Los
                 FtdrlWarning,
                 stacklevel=2,
             )
-        yield loss, perf_counter() - started
+        yield Drawn(loss, perf_counter() - started, expression, bool(reader.parameters))
 
 
 def _require_room(rounds: int, dim: int) -> None:
@@ -63,33 +72,44 @@ def _require_room(rounds: int, dim: int) -> None:
         )
 
 
+class _Row(NamedTuple):
+    """`played` chose the round's decision, and the work is that of the round's own update."""
+
+    delay: float
+    played: Step
+    loss: float
+    iterations: int
+    seconds: float
+
+
 class Replay:
     """One pass of a learner over a stream. A list is read whole first; a generator is drawn round by round."""
 
-    def __init__(self, learner: Learner, losses: Iterable[Any], delays: Any) -> None:
-        if not isinstance(learner, Learner):
-            raise FtdrlError("The first argument of run must be a learner, such as ftdrl.FTDRL(geometry).")
-        if learner.round:
-            raise FtdrlError("This learner has already played, and regret is counted from round 1; make a new one.")
+    def __init__(self, player: Player, losses: Iterable[Any], delays: Any, hint: Hint | None) -> None:
+        if hint is not None and (not callable(hint) or isinstance(hint, cp.Expression)):
+            raise FtdrlError("In a run, hint is a function of the round and its decision, and returns an expression.")
         require_stream(losses)
-        self.learner, self.delays = learner, delay_patterns.checked(delays)
+        self.player, self.hint, self.delays = player, hint, delay_patterns.checked(delays)
         self.length = len(losses) if isinstance(losses, Sized) else self.delays.size if self.delays.ndim else None
-        _require_room(self.length or 0, learner.geometry.dim)
-        self.stream = read_stream(losses, learner.geometry)
+        _require_room(self.length or 0, player.geometry.dim)
+        self.stream = read_stream(losses, player.geometry)
         if isinstance(losses, Sized):
             delay_patterns.require_same_length(self.delays.size if self.delays.ndim else len(losses), len(losses))
             self.stream = iter(list(self.stream))
         self.losses: list[Loss] = []
+        self._expressions: list[Any] = []
         self._reading_times: list[float] = []
         self._gradients: list[Array] = []
-        self._rows: list[tuple[Any, ...]] = []
+        self._rows: list[_Row] = []
         self._moves: list[tuple[int, Move]] = []
         self._due: dict[float, list[int]] = defaultdict(list)
 
     def _draw(self, t: int) -> Loss | None:
         if t == len(self.losses) and (drawn := next(self.stream, None)) is not None:
-            self.losses.append(drawn[0])
-            self._reading_times.append(drawn[1])
+            self.losses.append(drawn.loss)
+            self._reading_times.append(drawn.seconds)
+            if self.player.takes_expressions:
+                self._expressions.append(snapshot(drawn.expression) if drawn.has_parameters else drawn.expression)
         return self.losses[t] if t < len(self.losses) else None
 
     def rounds(self) -> Iterator[int]:
@@ -99,23 +119,18 @@ class Replay:
                 delay_patterns.require_same_length(self.delays.size, t if loss is None else f"more than {t}")
             if loss is None:
                 break
-            _require_room(t + 1, self.learner.geometry.dim)
+            _require_room(t + 1, self.player.geometry.dim)
             self._play(t, loss)
             yield t
         if not self.losses:
             raise FtdrlError("There are no losses to play; if they come from a generator, it may be used up.")
 
     def _play(self, t: int, loss: Loss) -> None:
-        learner, psi = self.learner, self.learner.geometry.potential
-        played, x = learner.last_step, learner.decision
-        certificate = played.certificate
-        if type(learner).decision is not Learner.decision:
-            x = read_point(f"The decision of round {t + 1}", x, learner.geometry.dim)
-            if not np.array_equal(x, played.decision):
-                certificate = Certificate(math.inf, certificate.lower, OVERRIDDEN)
-        started = perf_counter()
-        feedback: Sequence[Any] = self.losses
-        if learner.feedback is Feedback.GRADIENT:
+        player, psi = self.player, self.player.geometry.potential
+        played = player.to_play(t + 1)
+        x, started = played.point, perf_counter()
+        feedback: Sequence[Any] = self._expressions if player.takes_expressions else self.losses
+        if player.takes_gradients:
             try:
                 self._gradients.append(loss.subgradient(x, psi))
             except InvalidLoss as error:
@@ -126,27 +141,40 @@ class Replay:
         self._due[t + delay - 1].append(t)
         due = self._due.pop(t, [])
         options: dict[str, Any] = {}
-        if as_errors(learner.errors).mode == "adversarial":
+        if player.looks_ahead:
             options["upcoming"] = self._draw(t + 1) or loss
-        if learner.needs_rounds:
-            options["rounds"] = [k + 1 for k in due]
-        step = learner.update([feedback[k] for k in due], **options)
+        if self.hint is not None and (hint := self.hint(t + 1, x.copy())) is not None:
+            options["hint"] = hint
+        step = player.update([feedback[k] for k in due], [k + 1 for k in due], options)
         seconds += step.seconds + sum(self._reading_times[k] for k in due)
         self._moves += [(t, move) for move in step.moves]
-        upper, lower, method, *_ = certificate
-        value, epoch = loss.value(x, psi), played.epoch_start - 1
-        self._rows.append(
-            (delay, x, value, upper, lower, played.rho, played.eta, method, step.iterations, seconds, epoch)
-        )
+        # A witness is as large as the decision, and a run keeps none.
+        played = replace(played, certificate=played.certificate._replace(witness=None))
+        self._rows.append(_Row(delay, played, loss.value(x, psi), step.iterations, seconds))
 
     def trace(self) -> Trace:
-        gradients = np.array(self._gradients) if self._gradients else None
-        columns: list[Any] = [np.array(column) for column in zip(*self._rows)]
-        moves = self._move_table() if self.learner.guarantee.has_moves else None
-        return replace(Trace(*columns), gradients=gradients, moves=moves)
+        delays, steps, losses, iterations, seconds = zip(*self._rows)
+        hinted = np.array([step.hinted for step in steps])
+        return Trace(
+            delays=np.array(delays),
+            decisions=np.array([step.point for step in steps]),
+            losses=np.array(losses),
+            uppers=np.array([step.certificate.upper for step in steps]),
+            lowers=np.array([step.certificate.lower for step in steps]),
+            rhos=np.array([step.rho for step in steps]),
+            etas=np.array([step.eta for step in steps]),
+            methods=np.array([step.certificate.method for step in steps]),
+            iterations=np.array(iterations),
+            seconds=np.array(seconds),
+            epochs=np.array([step.epoch_start - 1 for step in steps]),
+            gradients=np.array(self._gradients) if self._gradients else None,
+            moves=self._move_table() if self.player.guarantee.has_moves else None,
+            hinted=hinted if hinted.any() else None,
+            rules=np.array([int(step.rule) for step in steps]) if self.player.method.eta == ADAPTIVE else None,
+        )
 
     def _move_table(self) -> Moves:
-        moves, dim = [move for _, move in self._moves], self.learner.geometry.dim
+        moves, dim = [move for _, move in self._moves], self.player.geometry.dim
         return Moves(
             rounds=np.array([t for t, _ in self._moves], dtype=int),
             applied=np.array([move.applied for move in moves], dtype=int),

@@ -16,7 +16,7 @@ from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.reader import too_deep
 from ftdrl.expressions.snapshot import snapshot
 from ftdrl.geometry import Geometry
-from ftdrl.runs.play import require_stream
+from ftdrl.runs.play import Hint, require_stream
 
 # Set while a problem file runs, so that --rounds can cut a generator that never ends.
 wanted_rounds: ContextVar[int | None] = ContextVar("wanted_rounds", default=None)
@@ -34,6 +34,7 @@ class Problem:
         gamma: the losses' strong convexity relative to psi, where it cannot be derived.
         notes: sentences for the summary, such as how the data was prepared.
         metrics: maps the played decisions and the comparator to further figures for the summary.
+        hint: as for `run`.
     """
 
     geometry: Geometry
@@ -44,6 +45,7 @@ class Problem:
     gamma: float | None = None
     notes: Sequence[str] = ()
     metrics: Callable[[Array, Array], Mapping[str, float]] | None = None
+    hint: Hint | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):

@@ -31,6 +31,7 @@ SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT = (
     "details.npz",
     "report.html",
 )
+_OPTIONAL = ("gradients", "hinted", "rules")
 _PACKAGES = ("ftdrl", "cvxpy", "clarabel", "numpy", "scipy")
 
 
@@ -70,7 +71,8 @@ def summarise(findings: Findings) -> dict[str, Any]:
         "never_arrived": int(np.isinf(trace.delays).sum()),
         "seconds": float(trace.seconds.sum()),
         "iterations": int(trace.iterations.sum()),
-        "learner": asdict(findings.method),
+        # Left out where unused, so that the checksums of folders without one still hold.
+        "learner": {k: v for k, v in asdict(findings.method).items() if k != "half_life" or v is not None},
         "geometry": findings.geometry,
         "general_path_reason": findings.path_reason,
         "problem": origin.get("problem"),
@@ -98,6 +100,9 @@ def row_checksums(table: pd.DataFrame, trace: Trace) -> list[str]:
     ]
     for digest, gradient in zip(digests, () if trace.gradients is None else trace.gradients):
         digest.update(gradient.tobytes())
+    for column in (trace.hinted, trace.rules):
+        for digest, entry in zip(digests, () if column is None else column):
+            digest.update(bytes([int(entry)]))
     if trace.moves is not None:
         for t, move in zip(trace.moves.rounds, np.column_stack(list(vars(trace.moves).values()))):
             digests[t].update(move.tobytes())
@@ -113,8 +118,7 @@ def write_run(folder: Path, findings: Findings, report: str, overwrite: bool) ->
         "comparator_bracket": np.array(findings.comparator_bracket),
         "prefixes": np.array(findings.prefixes, dtype=float).reshape(-1, len(Prefix._fields)),
     }
-    if trace.gradients is not None:
-        details["gradients"] = trace.gradients
+    details |= {name: column for name in _OPTIONAL if (column := getattr(trace, name)) is not None}
     if trace.moves is not None:
         details |= {f"move_{name}": column for name, column in vars(trace.moves).items()}
     with atomic_folder(folder, frozenset({SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT})) as draft:
@@ -180,11 +184,11 @@ def _findings(summary: dict[str, Any], table: pd.DataFrame, decisions: np.ndarra
         iterations=column("iterations", int),
         seconds=column("seconds"),
         epochs=column("epoch_start", int) - 1,
-        gradients=details.get("gradients"),
+        **{name: details.get(name) for name in _OPTIONAL},
         moves=moves,
     )
     method = Method(**summary["learner"])
-    if method.algorithm not in ALGORITHMS:
+    if method.algorithm not in ALGORITHMS and not method.is_own:
         raise ValueError(f"the algorithm {method.algorithm!r} is unknown")
     lower, upper = details["comparator_bracket"].tolist()
     return Findings(

@@ -19,6 +19,10 @@ class Witness(NamedTuple):
     psi_weight: float
     dual: Array | None = None
 
+    def scaled(self, factor: float) -> "Witness":
+        dual = None if self.dual is None else self.dual * factor
+        return Witness(self.intercept * factor, self.slope * factor, self.psi_weight * factor, dual)
+
 
 class Certificate(NamedTuple):
     """lower <= minimum over X <= objective(decision) <= upper.
@@ -41,6 +45,11 @@ class Certificate(NamedTuple):
         """The gap that rho = 0 stands for. It is zero where no point has a finite objective."""
         finite = self.upper < float("inf")
         return max(EXACT_SHARE * max(1.0, abs(self.upper)), 100 * self.allowance) if finite else 0.0
+
+    def scaled(self, factor: float) -> "Certificate":
+        """For the objective times a positive factor. The allowances are many times the rounding of the products."""
+        witness = self.witness and self.witness.scaled(factor)
+        return Certificate(self.upper * factor, self.lower * factor, self.method, witness, self.allowance * factor)
 
     def settles(self, rho: float) -> bool:
         """Whether to stop: the gap is within rho, or is mostly rounding, which no more work can remove."""

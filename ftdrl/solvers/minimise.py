@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 
-from ftdrl.arrays import norm, stored_entries
+from ftdrl.arrays import Array, norm, stored_entries
 from ftdrl.conic.solve import Outcome
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
@@ -128,3 +128,8 @@ def _warm_start(
 
 def psi_minimum(geometry: Geometry, weight: float = 1.0) -> Solution:
     return minimise(Objective(geometry, History.of(geometry.dim), weight), None, 0.0)
+
+
+def best_point(geometry: Geometry, history: History, guess: Array) -> Solution:
+    """Of the history alone."""
+    return minimise(Objective(geometry, history, 0.0), Solution(guess, UNSOLVED), 0.0)

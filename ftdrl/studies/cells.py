@@ -3,6 +3,7 @@
 import hashlib
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
@@ -18,7 +19,7 @@ from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.learners.tolerance import Decay, TheoremRho
 from ftdrl.named.plan import Plan, Stream
-from ftdrl.result import run
+from ftdrl.result import Result, run
 from ftdrl.storage.fingerprint import fingerprint
 
 Figures = dict[str, Any]
@@ -69,29 +70,37 @@ def failure(error: BaseException) -> Figures:
 
 
 def run_cell(cell: Cell) -> tuple[str, Figures]:
+    def play() -> Result:
+        stream, plan = cell.stream, cell.plan
+        lags = plan.delays(stream.delays, len(stream.losses), cell.seed)
+        return run(plan.learner(stream, lags, cell.seed), stream.losses, lags)
+
+    return cell.key, figures_of(play)
+
+
+def figures_of(play: Callable[[], Result]) -> Figures:
     """One BLAS thread avoids oversubscription, and makes the arithmetic the same wherever the cell runs."""
     try:
         with _blas().limit(limits=1), warnings.catch_warnings():
             warnings.simplefilter("ignore", FtdrlWarning)  # Misses are counted in the table.
-            return cell.key, _figures(cell)
+            return _figures(play())
     except Exception as error:
-        return cell.key, failure(error)
+        return failure(error)
 
 
-def _figures(cell: Cell) -> Figures:
-    stream, plan = cell.stream, cell.plan
-    lags = plan.delays(stream.delays, len(stream.losses), cell.seed)
-    result = run(plan.learner(stream, lags, cell.seed), stream.losses, lags)
-    trace, stops = result._findings.trace, spread_rounds(lags.size, _CURVE_POINTS)
-    chosen = trace.known > 0 if trace.known.any() else np.ones(lags.size, dtype=bool)
+def _figures(result: Result) -> Figures:
+    trace = result._findings.trace
+    rounds, stops = len(trace), spread_rounds(len(trace), _CURVE_POINTS)
+    chosen = trace.known > 0 if trace.known.any() else np.ones(rounds, dtype=bool)
     assert result._setting is not None
     return {
-        "rounds": lags.size,
+        "rounds": rounds,
         "total_delay": float(trace.counted_delays.sum()),
         "regret": result.regret,
         "regret_upper": result.regret_interval[1],
         "bound": result.bound,
         "theorem_bound": math.nan if result.theorem_bound is None else result.theorem_bound,
+        "median_eta": eta if (eta := float(np.median(trace.etas[chosen]))) < math.inf else math.nan,
         "median_rho": float(np.median(trace.rhos[chosen])),
         "theorem_rho": _typical_theorem_rho(result._setting, chosen),
         "mean_gap": float(trace.gaps[chosen].mean()),

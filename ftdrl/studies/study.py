@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from numbers import Integral
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,22 +12,28 @@ import pandas as pd
 
 from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
-from ftdrl.learners.error_models import Errors, as_errors
+from ftdrl.guarantees.setting import ADAPTIVE
+from ftdrl.learners.error_models import Errors
 from ftdrl.learners.tolerance import Rho, as_rho, describe_rho
 from ftdrl.named.plan import Plan, Stream
 from ftdrl.named.problems import Source, build_problem, built_in_name
 from ftdrl.reports import study_report
+from ftdrl.reports.study_figure import draw_study
+from ftdrl.runs.problem import Problem
 from ftdrl.storage.atomic import write_text
 from ftdrl.storage.fingerprint import fingerprint
 from ftdrl.storage.text import to_csv, to_json
-from ftdrl.studies.cells import Cell, Figures, failure
+from ftdrl.studies.cells import Cell, Figures, failure, figures_of
 from ftdrl.studies.grid import Grid
+from ftdrl.studies.own_learners import OwnPlan, label_of, play_here
+from ftdrl.studies.values import plans_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DEFAULT_VALUES: dict[str, Sequence[Any]] = {
     "rho": (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0),
+    "eta": (1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0, ADAPTIVE),
     "delay": (1, 10, 20, 50, 100),
     "algorithm": ("ftdrl", "linearised-ftdrl", "dmd", "sdmd", "dogd"),
 }
@@ -50,11 +57,9 @@ class Study:
     def failures(self) -> pd.DataFrame:
         return self.table.loc[self.table["error"] != "", [self.vary, "seed", "error"]]
 
-    def plot(self) -> "Figure":
-        """The report's panels, on a new pyplot figure."""
-        from matplotlib import pyplot
-
-        return study_report.draw_study(pyplot.figure(layout="constrained"), self.vary, self.table, self.curves)
+    def plot(self, ax: Any = None) -> "Figure":
+        """The report's panels, in order, on one matplotlib Axes or several. None makes a new pyplot figure."""
+        return draw_study(self.vary, self.table, self.curves, ax)
 
     def __repr__(self) -> str:
         return study_report.study_text(self.vary, self.table, self.answer)
@@ -67,7 +72,7 @@ def study(
     values: Iterable[Any] | None = None,
     seeds: int | Iterable[int] = 3,
     options: Mapping[str, Any] | None = None,
-    algorithm: str = "ftdrl",
+    algorithm: Any = "ftdrl",
     eta: float | str | None = None,
     gamma: float | None = None,
     rho: Rho | str | None = None,
@@ -75,17 +80,21 @@ def study(
     solver: str = "auto",
     max_delay: int | None = None,
     delay_pattern: str | None = None,
+    half_life: float | None = None,
     threshold: float = 0.01,
     jobs: int | None = None,
     scheduler: str | None = None,
     out: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Study:
-    """Run `problem` at each value of "rho", "delay" (the largest) or "algorithm", for each seed.
+    """Run `problem` at each value of "rho", "eta", "delay" (the largest) or "algorithm", for each seed.
 
     Args:
         problem: a built-in name, a problem file, a `Problem`, or a function that returns one.
-        values: the grid. A rho study adds 0, the exact solves that the others are measured against.
+        values: the grid. A rho study adds 0, the exact solves that the others are measured against. An eta
+            study solves exactly at constant rates, unless `rho` is given. Algorithms may be a dict from labels.
+        algorithm: a name; a learner of your own, which is copied for each cell; or its class, or any function that
+            makes one from the geometry.
         seeds: how many, or which. A seed draws the problem, the delays and the random errors.
         options: passed to the problem.
         threshold: the share of extra regret that a rho study's answer tolerates.
@@ -97,27 +106,40 @@ def study(
     """
     arguments.one_of("What a study varies", vary, tuple(DEFAULT_VALUES))
     arguments.positive("threshold", threshold, or_zero=True)
-    base = Plan(algorithm, eta, gamma, rho, errors, solver, False, max_delay, delay_pattern)
-    plans = _plans(vary, base, DEFAULT_VALUES[vary] if values is None else values)
+    named = algorithm if isinstance(algorithm, str) else "ftdrl"
+    base = Plan(named, eta, gamma, rho, errors, solver, False, max_delay, delay_pattern, half_life=half_life)
+    if values is None:
+        values = [
+            value for value in DEFAULT_VALUES[vary] if value != ADAPTIVE or (base.can_adapt and named is algorithm)
+        ]
+        strongly_convex = _STRONGLY_CONVEX if vary == "algorithm" else ()
+    else:
+        strongly_convex = ()
+    plans = plans_for(vary, base, algorithm, values)
     chosen = _seeds(seeds)
     grid = Grid(None if out is None else Path(out), jobs, scheduler, progress)
+    problems: dict[int, Problem] = {}
     streams: dict[int, Stream] = {}
     rows: dict[tuple[Any, int], Figures] = {}
     for seed in chosen:
         try:
-            streams[seed] = Stream.of(build_problem(problem, options or {}, seed))
+            built = build_problem(problem, options or {}, seed)
+            streams[seed] = Stream.of(built)
+            if built.hint is not None or any(isinstance(plan, OwnPlan) for plan in plans.values()):
+                problems[seed] = built
         except FtdrlError as error:
             if seed == chosen[-1] and not streams:
                 raise
             rows |= {(label, seed): failure(error) for label in plans}
-    if vary == "algorithm" and values is None and all(stream.convexity(False) for stream in streams.values()):
-        plans |= _plans(vary, base, _STRONGLY_CONVEX)
+    if strongly_convex and all(stream.convexity(False) for stream in streams.values()):
+        plans |= plans_for(vary, base, algorithm, strongly_convex)
     hashes = {seed: fingerprint(stream) for seed, stream in streams.items()}
-    cells = {
-        (label, seed): Cell.of(streams[seed], hashes[seed], plan, seed)
-        for seed in streams
-        for label, plan in plans.items()
-    }
+    cells: dict[tuple[Any, int], Cell] = {}
+    for seed, (label, plan) in product(streams, plans.items()):
+        if isinstance(plan, OwnPlan) or (seed in problems and problems[seed].hint is not None):
+            rows[label, seed] = figures_of(partial(play_here, problems[seed], streams[seed], plan, seed))
+        else:
+            cells[label, seed] = Cell.of(streams[seed], hashes[seed], plan, seed)
     rows |= zip(cells, grid.run(list(cells.values())))
     if all("error" in figures for figures in rows.values()):
         raise FtdrlError(f"Every cell failed. The first: {next(iter(rows.values()))['error']}")
@@ -128,10 +150,11 @@ def study(
             Path(problem).name if isinstance(problem, str | os.PathLike) else "your problem"
         )
         settings = {
-            "algorithm": algorithm,
+            "algorithm": label_of(algorithm),
+            "half_life": half_life,
             "eta": eta,
             "gamma": gamma,
-            "rho": describe_rho(as_rho(rho)),
+            "rho": None if rho is None else describe_rho(as_rho(rho)),
             "errors": str(errors),
         }
         settings |= {"solver": solver, "max_delay": max_delay, "delay_pattern": delay_pattern, **(options or {})}
@@ -145,31 +168,6 @@ def _seeds(seeds: Any) -> list[int]:
     chosen = list(dict.fromkeys(arguments.whole("A seed", seed, 0) for seed in listed))
     arguments.whole("The number of seeds", len(chosen))
     return chosen
-
-
-def _plans(vary: str, base: Plan, values: Iterable[Any]) -> dict[Any, Plan]:
-    listed = values.split(",") if isinstance(values, str) else list(values)
-    arguments.whole("The number of values", len(listed))
-    if vary == "algorithm":
-        return {name: _for_algorithm(base, name) for name in listed}
-    if vary == "delay":
-        whole: list[Any] = [
-            int(value) if isinstance(value, Integral) or str(value).isdecimal() else value for value in listed
-        ]
-        return {value: replace(base, max_delay=value) for value in whole}
-    if as_errors(base.errors).mode == "shift":
-        raise FtdrlError("A shift does not depend on rho; study rho with lazy, random or adversarial errors.")
-    rhos = [0.0, *map(as_rho, listed)]
-    if all(isinstance(rho, float) for rho in rhos):
-        return {rho: replace(base, rho=rho) for rho in sorted(rhos)}  # type: ignore[type-var]
-    labels = [describe_rho(rho).replace("a function of t", f"function {i}") for i, rho in enumerate(rhos)]
-    return {label: replace(base, rho=rho) for label, rho in zip(labels, rhos)}
-
-
-def _for_algorithm(base: Plan, name: str) -> Plan:
-    """Each algorithm takes only the constants that it has."""
-    plan = replace(base, algorithm=name)
-    return replace(plan, eta=base.eta if plan.takes_eta else None, gamma=base.gamma if plan.takes_gamma else None)
 
 
 def tidy(cells: list[tuple[dict[str, Any], Figures]]) -> tuple[pd.DataFrame, pd.DataFrame]:

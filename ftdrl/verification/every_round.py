@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ftdrl.arrays import Array
+from ftdrl.guarantees.adaptive import Rule
 from ftdrl.guarantees.leader import RegularisedLeader
-from ftdrl.guarantees.setting import Setting
+from ftdrl.guarantees.setting import ADAPTIVE, Setting
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check, at_most, regret_check
 from ftdrl.learners.tolerance import Decay, TheoremRho, as_rho
 from ftdrl.limits import EQUALITY_TOLERANCE
@@ -111,7 +112,12 @@ def schedule_checks(setting: Setting) -> Iterator[Check]:
     """The stored rho and eta against the learner's settings."""
     trace, method = setting.trace, setting.method
     rounds = np.arange(len(trace))
-    if method.eta is not None:
+    if method.is_own:
+        return
+    if method.eta == ADAPTIVE:
+        safe = rounds[1:][trace.rules[:-1] == Rule.SAFE] if trace.rules is not None else rounds[:0]
+        yield at_most("eta never rises under the safe rule", trace.etas[safe], trace.etas[safe - 1], safe)
+    elif method.eta is not None:
         solved = np.isfinite(trace.etas) | (trace.moves is None)
         yield agree(
             "eta is the stated rate", trace.etas[solved], np.full(solved.sum(), method.eta), rounds[solved], 0.0
@@ -125,7 +131,7 @@ def schedule_checks(setting: Setting) -> Iterator[Check]:
         limits = np.array([rho(t) for t in chosen.tolist()])
     elif isinstance(rho, float) and rho:
         limits = np.full(chosen.size, rho)
-    elif isinstance(rho, TheoremRho) and rho.multiple and isinstance(setting.guarantee, RegularisedLeader):
+    elif isinstance(rho, TheoremRho) and rho.multiple and type(setting.guarantee) is RegularisedLeader:
         chosen = chosen[
             np.isfinite(trace.etas[chosen]) & (trace.rhos[chosen] > 1e-8 * np.maximum(1, np.abs(trace.uppers[chosen])))
         ]

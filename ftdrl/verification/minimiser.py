@@ -34,6 +34,7 @@ class Term(NamedTuple):
     expression: Any
     formula: Formula
     is_nonnegative: bool
+    weight: float = 1.0
 
 
 def evaluate(expression: Any, point: Array) -> float:
@@ -77,7 +78,7 @@ class Minimiser:
         return max(float(np.max(violation, initial=0.0)) for violation in violations)
 
     def value(self, terms: list[Term], psi_weight: float, slope: Array, point: Array) -> float:
-        parts = [(1.0, term) for term in terms] + [(psi_weight, self.psi)] * bool(psi_weight)
+        parts = [(term.weight, term) for term in terms] + [(psi_weight, self.psi)] * bool(psi_weight)
         if any(term.formula.is_restricted and term.formula.value(point) == math.inf for _, term in parts):
             return math.inf
         return sum(weight * evaluate(term.expression, point) for weight, term in parts) + float(slope @ point)
@@ -85,7 +86,9 @@ class Minimiser:
     def minimum(self, terms: list[Term], psi_weight: float, slope: Array, known: Array) -> Minimum:
         """Of sum(terms) + psi_weight * psi + <slope, x>. `known` is a point where it is finite."""
         region = self.geometry.region
-        blocks = [term.formula.block for term in terms] + [self.psi.formula.block.scaled(psi_weight)] * bool(psi_weight)
+        blocks = [term.formula.block.scaled(term.weight) for term in terms] + [
+            self.psi.formula.block.scaled(psi_weight)
+        ] * bool(psi_weight)
         program = Program(region.dim, [*blocks, *region.blocks, Block(slope)])
         duality = Duality(program, True, not psi_weight and self.geometry.extent.reach == math.inf)
         nonnegative = not (psi_weight or slope.any()) and all(term.is_nonnegative for term in terms)

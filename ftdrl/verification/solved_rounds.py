@@ -30,23 +30,24 @@ class Claim(NamedTuple):
 
 
 class SolvedRounds:
-    """Rounds must be given in increasing order, so that each loss is read once."""
+    """What fresh solves find in the rounds that it is given."""
 
     def __init__(self, setting: Setting, problem: Problem, minimiser: Minimiser) -> None:
         self.setting, self.losses, self.minimiser = setting, problem.losses, minimiser
         self.epochs = {start: setting.trace.window(start, stop) for start, stop in setting.trace.epoch_spans()}
-        self.terms: list[Term] = []
-        self.covered: set[int] = set()
+        self.hint, self._received = problem.hint, 0
+        self._read: dict[int, Term] = {}
+        self.unknown_hints: list[int] = []
         self.claims: list[Claim] = []
         # For each gradient checked: its round, how far its tangent rises above the function, and the limit.
         self.tangents: list[tuple[int, float, float]] = []
 
     def _history(self, rounds: Array) -> list[Term]:
-        if not self.covered <= set(rounds.tolist()):
-            self.terms, self.covered = [], set()
-        self.terms += [self.minimiser.read(self.losses[k]) for k in rounds if k not in self.covered]
-        self.covered = set(rounds.tolist())
-        return self.terms
+        for k in rounds.tolist():
+            if k not in self._read:
+                self._read[k] = self.minimiser.read(self.losses[k])
+        self._received = rounds.size
+        return [self._read[k] for k in rounds.tolist()]
 
     def _claim(
         self,
@@ -61,7 +62,7 @@ class SolvedRounds:
         setting, minimiser = self.setting, self.minimiser
         found = minimiser.minimum(terms, weight, slope, x) if terms or weight else Minimum(0.0, 0.0, x)
         found = Minimum(found.lower + constant, found.upper + constant, found.x)
-        modulus = setting.guarantee.modulus(setting, 1 / weight if weight else math.inf, len(self.covered))
+        modulus = setting.guarantee.modulus(setting, 1 / weight if weight else math.inf, self._received)
         value = minimiser.value(terms, weight, slope, x) + constant
         self.claims.append(Claim(t, *bracket, value, found, norm(x - found.x, setting.steps_in.norm), modulus))
 
@@ -81,8 +82,16 @@ class SolvedRounds:
             self._check_moves(t, start)
             return
         known = start + epoch.order[: epoch.known[t - start]]
-        terms = self._history(known) if trace.gradients is None else []
-        slope = np.zeros(self.setting.geometry.dim) if trace.gradients is None else trace.gradients[known].sum(axis=0)
+        weights, flat = trace.weights(t, known, self.setting.method.half_life), np.zeros(self.setting.geometry.dim)
+        slope = flat if trace.gradients is None else weights @ trace.gradients[known]
+        terms = [] if trace.gradients is not None else self._history(known)
+        terms = [term._replace(weight=weight) for term, weight in zip(terms, weights.tolist())]
+        if trace.hinted is not None and trace.hinted[t]:
+            hint = self.hint and self.hint(t, trace.decisions[t - 1].copy())
+            if hint is None:
+                self.unknown_hints.append(t)
+                return
+            terms.append(self.minimiser.read(hint))
         bracket = (trace.uppers[t], trace.lowers[t], max(trace.rhos[t], trace.gaps[t]))
         self._claim(t, terms, 1 / trace.etas[t], slope, 0.0, trace.decisions[t], bracket)
 
@@ -107,6 +116,9 @@ class SolvedRounds:
             self._claim(t, [], 1 / eta, moves.gradients[j] - theta / eta, constant, moves.points[j], bracket)
 
     def round_checks(self) -> Iterator[Check]:
+        if self.unknown_hints:
+            verdict = "inconclusive, because the problem has no hint for that round; give the Problem its hint"
+            yield Check("gap of a hinted decision <= rho", None, None, verdict, self.unknown_hints[0] + 1)
         if self.tangents:
             rounds, rises, limits = np.array(self.tangents).T
             yield at_most("stored gradients are subgradients", rises, limits, rounds)

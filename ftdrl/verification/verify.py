@@ -14,7 +14,7 @@ from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Trace
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check
-from ftdrl.learners import ALGORITHMS
+from ftdrl.learners import guarantee_of
 from ftdrl.named.plan import Plan, Stream
 from ftdrl.named.problems import Source, build_problem, built_in_name, data_digest
 from ftdrl.named.run import PLAN_OPTIONS
@@ -119,7 +119,7 @@ def _verify(
         return Verification(
             tuple(found), (), f"The problem has {len(problem.losses)} rounds of dimension {problem.geometry.dim}."
         )
-    guarantee, losses = ALGORITHMS[findings.method.algorithm].guarantee, Stream.of(problem).losses
+    guarantee, losses = guarantee_of(findings.method), Stream.of(problem).losses
     setting = Setting.of(findings.method, guarantee, problem.geometry, losses, trace, findings.comparator)
     minimiser = Minimiser(setting.steps_in, problem.geometry)
     found += [*every_round.loss_checks(stored, problem, minimiser), *_delay_checks(origin, problem, trace)]
@@ -131,12 +131,15 @@ def _verify(
     coverage = f"Cheap checks covered all {len(trace)} rounds."
     if any(check.violated for check in found):
         return Verification(tuple(found), (), f"{coverage} They failed, so nothing was solved afresh.")
-    rounds = _chosen_rounds(trace, samples, seed)
+    rounds = [] if findings.method.is_own else _chosen_rounds(trace, samples, seed)
     solving = SolvedRounds(setting, problem, minimiser)
     for t in tqdm(rounds, unit="round", leave=False, disable=not progress):
         solving.check_round(t)
     found += [*solving.round_checks(), *solving.comparator_checks(findings)]
     solved = tuple(t + 1 for t in rounds)
+    if findings.method.is_own:
+        coverage += " A fresh solve covered the comparator. What a learner of your own minimises is not known."
+        return Verification(tuple(found), solved, coverage)
     if len(solved) == len(trace):
         return Verification(tuple(found), solved, f"{coverage} Fresh solves covered all of them, and the comparator.")
     coverage += f" Fresh solves covered the comparator and rounds {', '.join(map(str, solved))}:"

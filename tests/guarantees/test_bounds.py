@@ -121,7 +121,7 @@ def test_a_lemma_and_a_bound_can_be_violated():
     class Reckless(ftdrl.FTDRL):
         def _advance(self, state, now):
             step, lead = super()._advance(state, now)
-            step._x = np.array([(-1.0) ** now.t])
+            step.point = np.array([(-1.0) ** now.t])
             return step, lead
 
     x = cp.Variable(1)

@@ -27,10 +27,10 @@ def vector(stored: Array, size: int) -> Array:
 
 def write_history(history: History) -> Document:
     return {
-        "constant": _write_sum(history.constant),
-        "linear": _write_sum(history.linear),
-        "psi_weight": _write_sum(history.psi_weight),
-        "least": _write_sum(history.least),
+        "constant": write_sum(history.constant),
+        "linear": write_sum(history.linear),
+        "psi_weight": write_sum(history.psi_weight),
+        "least": write_sum(history.least),
         "constant_size": history.constant_size,
         "linear_size": history.linear_size,
         "factor_error": {"quadratic": history.factor_error.quadratic, "constant": history.factor_error.constant},
@@ -44,10 +44,10 @@ def read_history(document: Document, dim: int) -> History:
     stores = [_read_store(store) for store in document["terms"]]
     history = History(
         dim,
-        linear=_read_sum(document["linear"]),
-        constant=_read_sum(document["constant"]),
-        psi_weight=_read_sum(document["psi_weight"]),
-        least=_read_sum(document["least"]),
+        linear=read_sum(document["linear"]),
+        constant=read_sum(document["constant"]),
+        psi_weight=read_sum(document["psi_weight"]),
+        least=read_sum(document["least"]),
         constant_size=document["constant_size"],
         linear_size=document["linear_size"],
         factor_error=FactorError(document["factor_error"]["quadratic"], document["factor_error"]["constant"]),
@@ -61,11 +61,11 @@ def read_history(document: Document, dim: int) -> History:
     return history
 
 
-def _write_sum(running: RunningSum) -> Document:
+def write_sum(running: RunningSum) -> Document:
     return {"total": running.total, "lost": running.lost}
 
 
-def _read_sum(running: Document) -> RunningSum:
+def read_sum(running: Document) -> RunningSum:
     return RunningSum(running["total"], running["lost"])
 
 

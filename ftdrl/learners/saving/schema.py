@@ -9,10 +9,12 @@ from ftdrl.learners.descent import DescentState
 from ftdrl.learners.doubling import Epoch
 from ftdrl.learners.error_models import Errors, as_errors
 from ftdrl.learners.leader import LeaderState
+from ftdrl.learners.leader_step import Discounted
 from ftdrl.learners.saving.functions import Document, read_history, vector, write_history
 from ftdrl.learners.saving.geometry import read_geometry, write_geometry
+from ftdrl.learners.saving.measurements import read_ledger, read_tuning, write_ledger, write_tuning
 from ftdrl.learners.step import Step
-from ftdrl.learners.tolerance import Decay, Rho, TheoremRho
+from ftdrl.learners.tolerance import AdaptiveRho, Decay, Rho, TheoremRho
 from ftdrl.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate, Witness
 from ftdrl.solvers.minimise import UNSOLVED
@@ -48,7 +50,7 @@ def read_learner(document: Document, function: Rho) -> Learner:
 
 def _write_settings(learner: Any) -> Document:
     errors = as_errors(learner.errors)
-    optional = {name: getattr(learner, name, None) for name in ("eta", "gamma", "lipschitz", "x1")}
+    optional = {name: getattr(learner, name, None) for name in ("eta", "gamma", "lipschitz", "x1", "half_life")}
     return {name: value for name, value in optional.items() if value is not None} | {
         "rho": _write_rho(learner.rho),
         "solver": learner.solver,
@@ -59,7 +61,7 @@ def _write_settings(learner: Any) -> Document:
 
 def _read_settings(settings: Document, function: Rho) -> dict[str, Any]:
     errors = settings["errors"]
-    return {name: settings[name] for name in ("eta", "gamma", "lipschitz", "x1") if name in settings} | {
+    return {name: settings[name] for name in ("eta", "gamma", "lipschitz", "x1", "half_life") if name in settings} | {
         "rho": _read_rho(settings["rho"], function),
         "solver": settings["solver"],
         "strict": settings["strict"],
@@ -68,6 +70,8 @@ def _read_settings(settings: Document, function: Rho) -> dict[str, Any]:
 
 
 def _write_rho(rho: Rho) -> Document:
+    if type(rho) is AdaptiveRho:
+        return {"kind": "adaptive"}
     if type(rho) is TheoremRho:
         return {"kind": "theorem", "multiple": rho.multiple}
     if type(rho) is Decay:
@@ -76,6 +80,8 @@ def _write_rho(rho: Rho) -> Document:
 
 
 def _read_rho(rho: Document, function: Rho) -> Rho:
+    if rho["kind"] == "adaptive":
+        return AdaptiveRho()
     if rho["kind"] == "theorem":
         return TheoremRho(rho["multiple"])
     if rho["kind"] == "decay":
@@ -85,16 +91,23 @@ def _read_rho(rho: Document, function: Rho) -> Rho:
 
 def _write_state(state: State) -> Document:
     own = state.algorithm
-    document = {"round": state.round, "received": state.received, "waiting": state.waiting}
-    document |= {"step": _write_step(state.step)}  # type: ignore[dict-item]
+    document: Document = {"round": state.round, "received": state.received, "waiting": state.waiting}
+    document |= {"step": _write_step(state.step), "ledger": state.ledger and write_ledger(state.ledger)}
     if isinstance(own, Epoch):
         epoch = {"number": own.number, "first_round": own.first, "load": own.load, "state": _write_state(own.state)}
         return document | {"epoch": epoch}
     if isinstance(own, DescentState):
         centres = {"centre": _write_centre(own.centre), "start": _write_centre(own.start)}
         return document | {"descent": centres | {"eta": own.eta, "steepest": own.steepest}}
-    leader = {"history": write_history(own.history), "steepest": own.steepest, "flattest": own.flattest}
-    return document | {"leader": leader | {"cache": _write_cache(own.solution)}}
+    leader = {
+        "history": write_history(own.kept.history),
+        "base_round": own.kept.base,
+        "steepest": own.steepest,
+        "flattest": own.flattest,
+    }
+    return document | {
+        "leader": leader | {"tuning": own.tuning and write_tuning(own.tuning), "cache": _write_cache(own.kept.solution)}
+    }
 
 
 def _read_state(state: Document, learner: Any) -> State:
@@ -110,10 +123,11 @@ def _read_state(state: Document, learner: Any) -> State:
     else:
         leader = state["leader"]
         solution = _read_cache(leader["cache"], dim) if "cache" in leader else Solution(step.decision, UNSOLVED)
-        own = LeaderState(
-            read_history(leader["history"], dim), solution, float(leader["steepest"]), float(leader["flattest"])
-        )
-    return State(step, own, int(state["round"]), int(state["received"]), int(state["waiting"]))
+        kept = Discounted(read_history(leader["history"], dim), solution, leader.get("base_round", 0.0))
+        tuning = read_tuning(leader["tuning"], dim) if leader.get("tuning") else None
+        own = LeaderState(kept, float(leader["steepest"]), float(leader["flattest"]), tuning)
+    ledger = read_ledger(state["ledger"], dim) if state.get("ledger") else None
+    return State(step, own, int(state["round"]), int(state["received"]), int(state["waiting"]), ledger)
 
 
 def _write_step(step: Step) -> Document:
@@ -122,6 +136,8 @@ def _write_step(step: Step) -> Document:
         "decision": step.decision,
         "rho": step.rho,
         "eta": step.eta,
+        "hinted": step.hinted,
+        "rule": int(step.rule),
         "upper": certificate.upper,
         "lower": certificate.lower,
         "method": certificate.method,
@@ -140,7 +156,14 @@ def _read_step(step: Document, dim: int) -> Step:
     witness = step["witness"]
     witness = witness and Witness(witness["intercept"], witness["slope"], witness["psi_weight"], witness["dual"])
     certificate = Certificate(float(step["upper"]), float(step["lower"]), step["method"], witness, step["allowance"])
-    return Step(vector(step["decision"], dim), float(step["rho"]), certificate, float(step["eta"]))
+    return Step(
+        vector(step["decision"], dim),
+        float(step["rho"]),
+        certificate,
+        float(step["eta"]),
+        hinted=step.get("hinted", False),
+        rule=step.get("rule", 0),
+    )
 
 
 def _write_centre(centre: Centre) -> Document:

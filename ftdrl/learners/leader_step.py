@@ -1,0 +1,112 @@
+"""The solves of one round of a leader, and the discounting of its history."""
+
+import math
+from typing import NamedTuple
+
+from ftdrl.learners.feedback import Round
+from ftdrl.learners.solving import StepSolver
+from ftdrl.learners.step import Step
+from ftdrl.losses.history import History
+from ftdrl.losses.loss import Loss
+from ftdrl.solvers.minimise import UNSOLVED, minimise
+from ftdrl.solvers.objective import Objective, Solution
+
+# Old losses are scaled down only once new ones have grown by this many half-lives.
+_HALVINGS = 4
+
+
+class Discounted(NamedTuple):
+    """A history, and its last accurate solution, held in the units of round `base`.
+
+    With a half-life, new losses are scaled up instead of the old ones down, so that most rounds leave those alone.
+    """
+
+    history: History
+    solution: Solution
+    base: float = 0.0
+
+    def at_round(self, t: int, half_life: float | None) -> tuple["Discounted", float]:
+        """The same, and the weight in it of a loss that arrives now."""
+        if half_life is None:
+            return self, 1.0
+        halvings = math.floor((t - self.base) / half_life)
+        if halvings < _HALVINGS:
+            return self, 2.0 ** ((t - self.base) / half_life)
+        solution = self.solution._replace(minorant=None, memory=self.solution.memory._replace(inverse=None))
+        rebased = Discounted(self.history.scaled(2.0**-halvings), solution, self.base + halvings * half_life)
+        return rebased, 2.0 ** ((t - rebased.base) / half_life)
+
+
+class LeaderStep:
+    """Minimises history + psi / eta, for as many rates as a tuning rule asks, each time from where it last ended."""
+
+    def __init__(
+        self, solver: StepSolver, kept: Discounted, losses: list[Loss], now: Round, half_life: float | None
+    ) -> None:
+        kept, self._unit = kept.at_round(now.t, half_life)
+        self._added = losses if self._unit == 1 else [loss.scaled(self._unit) for loss in losses]
+        self._history = kept.history.plus(self._added) if losses else kept.history
+        self._solver, self._now, self._solution, self._base = solver, now, kept.solution, kept.base
+        self._objective: Objective | None = None
+        self.iterations = 0
+
+    @property
+    def is_linear(self) -> bool:
+        history = self._history
+        return not (history.stores or history.formulas or history.psi_weight.total)
+
+    @property
+    def kept(self) -> Discounted:
+        return Discounted(self._history, self._solution, self._base)
+
+    def solve(self, weight: float, rho: float) -> Solution:
+        """With psi at this weight."""
+        self._objective = Objective(self._solver.geometry, self._history, weight * self._unit)
+        self._solution = self._solver.solve(self._objective, self._solution, rho * self._unit, self._now, self._added)
+        self._added, self.iterations = [], self.iterations + self._solution.iterations
+        return self._in_true_units(self._solution)
+
+    def certifies_history_above(self, level: float) -> bool:
+        """Whether the history alone is nowhere on X below this. The last solve's minorant nearly always shows it."""
+        objective = Objective(self._solver.geometry, self._history, 0.0)
+        x, minorant = self._solution.x, self._solution.minorant
+        if minorant is not None and objective.lower(x, minorant)[0] >= level * self._unit:
+            return True
+        slack = self._history.at(x).value - level * self._unit
+        found = minimise(objective, Solution(x, UNSOLVED), max(slack / 4, 0.0))
+        self.iterations += found.iterations
+        return found.certificate.lower >= level * self._unit
+
+    def finished(self, eta: float, rho: float, raisable: bool = False) -> Step:
+        """A `raisable` rho is not the user's, and is read as 0 where it is below rounding."""
+        played = self._played(1 / eta, rho)
+        certificate = played.certificate
+        if not rho or (raisable and certificate.gap > rho):
+            rho = max(rho, certificate.exact_tolerance)
+        return Step(played.x, rho, certificate, eta, self.iterations, hinted=self._now.hint is not None)
+
+    def _played(self, weight: float, rho: float) -> Solution:
+        """The point to play, with any hint and errors. The last solve, if there was one, had this weight and rho."""
+        hint, rho = self._now.hint, rho * self._unit
+        if hint is None:
+            if self._objective is None:
+                self.solve(weight, rho / self._unit)
+            assert self._objective is not None
+            objective, solved = self._objective, self._solution
+        else:
+            hint = hint.scaled(self._unit)
+            objective = Objective(self._solver.geometry, self._history.plus([hint]), weight * self._unit)
+            solved = self._solver.solve(objective, self._solution, rho, self._now, [*self._added, hint])
+            self.iterations += solved.iterations
+            if self._objective is None:  # Its minorant has the hint in it, so only the point can be kept.
+                self._solution = solved._replace(minorant=None)
+        played = self._solver.to_play(objective, solved, rho, self._now)
+        if played is not solved:
+            self.iterations += played.iterations - solved.iterations
+            self._solution = self._solution._replace(memory=played.memory)
+        return self._in_true_units(played)
+
+    def _in_true_units(self, solution: Solution) -> Solution:
+        if self._unit == 1:
+            return solution
+        return solution._replace(certificate=solution.certificate.scaled(1 / self._unit))

@@ -1,0 +1,45 @@
+"""`solve`: one certified minimisation, for algorithms of your own."""
+
+import math
+import warnings
+from time import perf_counter
+
+import cvxpy as cp
+import numpy as np
+
+from ftdrl import arguments
+from ftdrl.conic.solve import Outcome
+from ftdrl.exceptions import FtdrlError, FtdrlWarning, InvalidLoss
+from ftdrl.geometry import Geometry
+from ftdrl.learners.step import Step
+from ftdrl.losses.history import History
+from ftdrl.losses.reader import read_loss
+from ftdrl.solvers.minimise import minimise
+from ftdrl.solvers.objective import Objective
+
+
+def solve(expression: cp.Expression, geometry: Geometry, rho: float = 0.0) -> Step:
+    """Minimise a convex expression over the geometry's X, to within `rho`. psi is not added.
+
+    As for a learner, 0 is as exact as floating point allows, and a miss is reported in the `Step`, with a warning.
+    """
+    if not isinstance(geometry, Geometry):
+        raise FtdrlError(
+            f"The second argument must be a geometry, such as Euclidean(x), not {type(geometry).__name__}."
+        )
+    started, rho = perf_counter(), arguments.positive("rho", rho, or_zero=True)
+    with np.errstate(all="ignore"):
+        try:
+            history = History.of(geometry.dim, [read_loss(expression, geometry)])
+        except InvalidLoss as error:
+            raise InvalidLoss(f"The expression cannot be used: {error}.") from None
+        found = minimise(Objective(geometry, history, 0.0), None, rho)
+    if found.outcome is Outcome.INFEASIBLE:
+        raise InvalidLoss("The expression cannot be used: no point of X lies in its domain.")
+    if found.outcome is Outcome.UNBOUNDED:
+        raise FtdrlError("The expression is unbounded below on X; give the geometry a radius or constraints.")
+    step = Step(found.x, rho or found.certificate.exact_tolerance, found.certificate, math.inf, found.iterations)
+    step.seconds = perf_counter() - started
+    if not step.certified:
+        warnings.warn(f"The certified gap is {step.certificate.gap:.3g}, above rho = {step.rho:.3g}.", FtdrlWarning, 2)
+    return step

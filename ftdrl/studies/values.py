@@ -1,0 +1,81 @@
+"""From the values that a study varies to a labelled plan for each."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+from ftdrl import arguments
+from ftdrl.exceptions import FtdrlError
+from ftdrl.guarantees.setting import ADAPTIVE
+from ftdrl.learners.error_models import as_errors
+from ftdrl.learners.tolerance import as_rho, describe_rho
+from ftdrl.named.plan import RATES, Plan
+from ftdrl.studies.own_learners import OwnPlan, label_of
+
+
+def plans_for(vary: str, base: Plan, algorithm: Any, values: Iterable[Any]) -> dict[Any, Plan | OwnPlan]:
+    listed = values.split(",") if isinstance(values, str) else list(values)
+    arguments.whole("The number of values", len(listed))
+    if vary == "algorithm":
+        return {label: _for_algorithm(base, each) for label, each in _labelled(values, listed).items()}
+    plans = {"delay": _delays, "eta": _etas, "rho": _rhos}[vary](base, listed)
+    if isinstance(algorithm, str):
+        return dict(plans)
+    return {
+        label: OwnPlan(algorithm, {} if vary == "delay" else {vary: getattr(plan, vary)}, plan)
+        for label, plan in plans.items()
+    }
+
+
+def _labelled(values: Iterable[Any], listed: list[Any]) -> dict[str, Any]:
+    if isinstance(values, Mapping):
+        return {str(label): each for label, each in values.items()}
+    labelled: dict[str, Any] = {}
+    for number, each in enumerate(listed, start=1):
+        label = label_of(each)
+        labelled[f"{label} {number}" if label in labelled and not isinstance(each, str) else label] = each
+    return labelled
+
+
+def _for_algorithm(base: Plan, algorithm: Any) -> Plan | OwnPlan:
+    """Each algorithm takes only the settings that it has."""
+    if not isinstance(algorithm, str):
+        return OwnPlan(algorithm, {}, base)
+    plan = replace(base, algorithm=algorithm)
+    takes_rate = plan.can_adapt if base.eta == ADAPTIVE else plan.takes_eta
+    return replace(
+        plan,
+        eta=base.eta if takes_rate else None,
+        gamma=base.gamma if plan.takes_gamma else None,
+        half_life=base.half_life if plan.can_adapt else None,
+    )
+
+
+def _delays(base: Plan, listed: list[Any]) -> dict[Any, Plan]:
+    whole: list[Any] = [
+        int(value) if isinstance(value, Integral) or str(value).isdecimal() else value for value in listed
+    ]
+    return {value: replace(base, max_delay=value) for value in whole}
+
+
+def _etas(base: Plan, listed: list[Any]) -> dict[Any, Plan]:
+    """The theorem's rho grows with eta, and would freeze a learner at a large one, so constant rates solve exactly."""
+    if not base.takes_eta:
+        raise FtdrlError(f"{base.algorithm} sets its own rate, so there is no eta to study.")
+    try:
+        numbers = sorted({arguments.positive("eta", float(value)) for value in listed if value not in RATES})
+    except (TypeError, ValueError):
+        raise FtdrlError(f"Each eta must be a number, or one of {', '.join(RATES)}; not all of {listed} are.") from None
+    constant = {eta: replace(base, eta=eta, rho=0.0 if base.rho is None else base.rho) for eta in numbers}
+    return constant | {name: replace(base, eta=name) for name in listed if name in RATES}
+
+
+def _rhos(base: Plan, listed: list[Any]) -> dict[Any, Plan]:
+    if as_errors(base.errors).mode == "shift":
+        raise FtdrlError("A shift does not depend on rho; study rho with lazy, random or adversarial errors.")
+    rhos = [0.0, *map(as_rho, listed)]
+    if all(isinstance(rho, float) for rho in rhos):
+        return {rho: replace(base, rho=rho) for rho in sorted(rhos)}  # type: ignore[type-var]
+    labels = [describe_rho(rho).replace("a function of t", f"function {i}") for i, rho in enumerate(rhos)]
+    return {label: replace(base, rho=rho) for label, rho in zip(labels, rhos)}
