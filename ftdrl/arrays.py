@@ -44,12 +44,12 @@ def rounding_depth(terms: int) -> float:
 
 
 def norm(vector: Array, order: float = 2.0) -> float:
-    if order == 2.0:
-        return math.sqrt(vector.dot(vector))
+    if order == 2.0 and not (square := vector.dot(vector)) < TINY:  # Below that, squares underflow.
+        return math.sqrt(square)
     size = np.abs(vector)
     if order == 1.0:
         return float(size.sum())
-    largest = float(size.max())
+    largest = float(size.max(initial=0.0))
     if order == math.inf or largest == 0.0 or largest == math.inf:
         return largest
     # Dividing first keeps large orders from overflowing.

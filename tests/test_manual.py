@@ -17,6 +17,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = {
     "custom_loss": "200 of 200 steps",
     "live_loop": "certified=True",
+    "online_newton_step": "Delay 5, FTDRL: wealth",
     "rho_study": "largest rho",
     "verify_run": "round 42 breaks",
 }

@@ -176,6 +176,8 @@ LEARNERS = {
     "FTDRL": lambda g, **o: ftdrl.FTDRL(g, 0.1, **o),
     "FTDRL anytime": ftdrl.FTDRL,
     "LinearisedFTDRL": ftdrl.LinearisedFTDRL,
+    "FTDRL adaptive": lambda g, **o: ftdrl.FTDRL(g, "adaptive", **o),
+    "LinearisedFTDRL adaptive": lambda g, **o: ftdrl.LinearisedFTDRL(g, "adaptive", **o),
     "FTDL": ftdrl.FTDL,
     "DMD": lambda g, **o: ftdrl.DMD(g, 0.1, **o),
     "DMD anytime": ftdrl.DMD,

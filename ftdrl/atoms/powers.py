@@ -75,6 +75,7 @@ def _power(node: cp.Expression, reader: Reading) -> Tree:
     if exponent in (0, 1):
         return base if exponent else Tree(base.size, None, 1.0)
     atom = Power(exponent)
-    if exponent > 0 and exponent % 2 == 0 and not reader.is_nonnegative(base):
+    is_absolute = (only := base.only_call) is not None and only[1].atom is ABSOLUTE and np.all(only[0] >= 0)
+    if exponent > 0 and exponent % 2 == 0 and not is_absolute:
         base = ABSOLUTE(base)
     return atom(base).scaled(atom.sign)

@@ -13,6 +13,7 @@ from ftdrl.atoms.rules import NotConvex, Reading, positions
 from ftdrl.atoms.tree import Branch, Shape, Tree
 from ftdrl.batches import Box, lengths
 from ftdrl.conic.builder import Builder, Linear
+from ftdrl.exceptions import InvalidLoss
 from ftdrl.limits import EQUALITY_TOLERANCE
 
 
@@ -109,17 +110,22 @@ def _skew(matrices: Tree, shape: Shape) -> Tree:
     B @ S @ B.T differs from its transpose by noise, which as an equality would cut off real points.
     """
     above, below = np.triu_indices(shape[-1], 1)
-    skew = matrices.take(positions(shape)[..., above, below]).plus(-matrices.take(positions(shape)[..., below, above]))
-    offsets = np.where(np.abs(skew.offsets) > EQUALITY_TOLERANCE * np.abs(matrices.offsets).max(), skew.offsets, 0.0)
-    sizes, coefficients = np.zeros(skew.size), None
-    if matrices.matrix is not None:
-        _, columns, values = nonzero_entries(matrices.matrix)
-        noise = np.zeros(matrices.matrix.shape[1])
-        np.maximum.at(noise, columns, EQUALITY_TOLERANCE * np.abs(values))
-        rows, columns, values = nonzero_entries(skew.matrix)
-        real = np.abs(values) > noise[columns]
+    upper, lower = (matrices.take(positions(shape)[..., i, j]) for i, j in ((above, below), (below, above)))
+    skew = upper.plus(-lower)
+    real = _is_real(skew.offsets, upper.offsets, np.abs(matrices.offsets).max())
+    offsets, sizes, coefficients = np.where(real, skew.offsets, 0.0), np.zeros(skew.size), None
+    if matrices.matrix is not None and (entries := nonzero_entries(skew.matrix))[0].size:
+        (rows, columns, values), largest = entries, np.zeros(matrices.matrix.shape[1])
+        np.maximum.at(largest, nonzero_entries(matrices.matrix)[1], np.abs(nonzero_entries(matrices.matrix)[2]))
+        real = _is_real(values, upper.matrix[rows, columns], largest[columns])
         coefficients = from_entries(rows[real], columns[real], values[real], skew.matrix.shape)
         np.maximum.at(sizes, rows[real], np.abs(values[real]))
-    sizes = np.where(sizes > 0, sizes, np.abs(offsets))
+    if offsets[sizes == 0].any():
+        raise InvalidLoss("a matrix in it must be symmetric, and no x makes it so; write (S + S.T) / 2")
     kept = np.flatnonzero(sizes)
     return Tree(skew.size, coefficients, offsets).take(kept).scaled(1 / sizes[kept])
+
+
+def _is_real(differences: Array, entries: Array, largest: Array | float) -> Array:
+    """Beyond the tolerance of the entries themselves, and beyond what rounding the largest could leave."""
+    return np.abs(differences) > np.maximum(EQUALITY_TOLERANCE * np.abs(entries), 1e-13 * largest)

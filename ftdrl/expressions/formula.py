@@ -112,6 +112,10 @@ class Formula:
         """Each entry. All are infinite outside the domain."""
         return self.sweep(x).values[0]
 
+    def upper_values(self, x: Array) -> Array:
+        """Bounds on each entry that allow for rounding."""
+        return np.maximum(Ranges.around(x[None, :], EPS * self._depth).of(self.root).high[0], self.values(x))
+
     def value(self, x: Array) -> float:
         return float(self.sweep(x).values.sum())
 

@@ -13,28 +13,32 @@ from ftdrl.expressions.reader import parameter_value
 
 
 def snapshot(expression: cp.Expression) -> cp.Expression:
-    """The same expression in the same variable."""
-    copies: dict[int, Any] = {}
+    """The same expression in the same variable. A loop, so that sums nest freely."""
+    twins: dict[int, cp.Expression] = {}
 
     def copied(item: Any) -> Any:
         if isinstance(item, cp.Constant | cp.Parameter):
             return cp.Constant(parameter_value(item).copy())
-        if isinstance(item, Atom):
-            if id(item) not in copies:
-                copies[id(item)] = copied_atom(item)
-            return copies[id(item)]
         if type(item) in (list, tuple):
             return type(item)(map(copied, item))
-        return item.copy() if isinstance(item, np.ndarray) or sp.issparse(item) else item
+        return item.copy() if isinstance(item, np.ndarray) or sp.issparse(item) else twins.get(id(item), item)
 
-    def copied_atom(atom: Any) -> Any:
+    def copied_atom(atom: Any) -> cp.Expression:
         if isinstance(atom, Power) and atom.p_used is None:  # Its constructor derives more from a known exponent.
             return type(atom)(copied(atom.args[0]), float(parameter_value(atom.p)))
         # Not `atom.copy`, which shares the index lists and forgets which weights of a geo_mean are zero.
         twin = object.__new__(type(atom))
-        vars(twin).update(
-            {name: copied(value) for name, value in vars(atom).items() if "cache" not in name}, id=get_id()
-        )
+        vars(twin).update({name: copied(value) for name, value in vars(atom).items() if "cache" not in name})
+        twin.id = get_id()
         return twin
 
+    pending = [expression] if isinstance(expression, Atom) else []
+    while pending:
+        # An atom's arguments, and any other expression that it holds, such as huber's M.
+        held = [*pending[-1].args, *vars(pending[-1]).values()]
+        waiting = [item for item in held if isinstance(item, Atom) and id(item) not in twins]
+        pending += waiting
+        if not waiting:
+            atom = pending.pop()
+            twins[id(atom)] = copied_atom(atom)
     return copied(expression)

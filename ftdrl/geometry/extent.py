@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ftdrl.arrays import Array, Diagonal, Matrix, multiplied, norm
+from ftdrl.arrays import EPS, Array, Diagonal, Matrix, multiplied, norm, rounding_depth
 from ftdrl.batches import Box, product_range
 from ftdrl.conic.duality import Duality
 from ftdrl.conic.program import Block, Program
@@ -74,6 +74,8 @@ class Extent:
             corner, edges = self._budget
             along = multiplied(matrix, Diagonal(edges))
             least, greatest = (end + matrix @ corner for end in Simplex(self.base.dim).span(along))
-            low, high = np.maximum(low, least), np.minimum(high, greatest)
+            # A corner far from the origin cancels against the edges.
+            rounding = EPS * rounding_depth(corner.size) * (abs(matrix) @ np.abs(corner)) if corner.min() < 0 else 0.0
+            low, high = np.maximum(low, least - rounding), np.minimum(high, greatest + rounding)
         (least,), (greatest,) = product_range(matrix, Box(self.box.low[None, :], self.box.high[None, :]))
         return np.maximum(low, least), np.minimum(high, greatest)

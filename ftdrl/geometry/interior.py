@@ -26,6 +26,7 @@ _NEGLIGIBLE = 1e-7
 _AMPLE = 0.5
 # How far one search may move, in units of each coordinate's scale, and how those grow when it was not enough.
 _REACH, _GROWTH, _SEARCHES = 4.0, 100.0, 9
+_POLISHES = 12
 
 
 class Interior(NamedTuple):
@@ -55,8 +56,9 @@ def candidates(region: "Region") -> Iterator[Interior]:
         scales = np.minimum(room, np.maximum(growth * usual, _way_to_go(region, point, usual)))
         sizes = _sizes(region, point, scales)
         found = _centred(region, point, scales, sizes, fixed)
+        found = None if found is None else _polished(region, found)
         options = [point] * region.meets_equalities(point) + ([] if found is None else [found])
-        margins = [np.where(fixed, math.inf, region.slacks(option) / sizes) for option in options]
+        margins = [np.where(fixed, math.inf, _margins(region, option, sizes)) for option in options]
         best = max(range(len(options)), key=lambda i: margins[i].min(initial=math.inf), default=None)
         least = -math.inf if best is None else margins[best].min(initial=math.inf)
         if best is not None and least > _NEGLIGIBLE:
@@ -66,6 +68,32 @@ def candidates(region: "Region") -> Iterator[Interior]:
             yield Interior(found, fixed | (margins[-1] <= 10 * _NEGLIGIBLE))
         point = point if found is None else found
         growth = 1.0 if least > -_NEGLIGIBLE else growth * _GROWTH
+
+
+def _margins(region: "Region", point: Array, sizes: Array) -> Array:
+    """A curved constraint that surely holds strictly has an interior, however small its slack is beside its size."""
+    margins, start = region.slacks(point) / sizes, 2 * region.dim + region.extra.limits.size
+    for formula in region.extra.curved:
+        own, start = margins[start : start + formula.root.size], start + formula.root.size
+        own[formula.upper_values(point) < 0] += 20 * _NEGLIGIBLE
+    return margins
+
+
+def _polished(region: "Region", point: Array) -> Array:
+    """Subgradient steps into the curved constraints, for limits such as 1e-16 that Clarabel cannot tell from zero."""
+    equalities, linear = region.equalities[0], 2 * region.dim + region.extra.limits.size
+    for formula in region.extra.curved * _POLISHES:
+        sweep = formula.sweep(point)
+        values = sweep.values[0]
+        if not 0 <= values.max() < math.inf:
+            continue
+        slope = sweep.minorants(1.0 * (values == values.max())).slopes[0]
+        slope = slope - region.equality_inverse @ (equalities @ slope) if equalities.size else slope
+        move, floor = -values.max() * slope / (slope @ slope), np.minimum(region.slacks(point)[:linear], 0.0)
+        trials = [point, *(point + 2.0**k * move for k in range(6) if np.isfinite(move).all())]
+        allowed = [trial for trial in trials if (region.slacks(trial)[:linear] >= floor).all()]
+        point = min(allowed, key=lambda trial: max(each.values(trial).max() for each in region.extra.curved))
+    return point
 
 
 def _implied_box(region: "Region") -> tuple[Array, Array]:

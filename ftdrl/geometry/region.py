@@ -60,7 +60,7 @@ class Region:
                 return
         raise FtdrlError(
             "X is empty: no point satisfies the constraints together with the geometry's own set "
-            "(its ball, or its simplex and floor). Loosen or remove a constraint."
+            "(its ball, or its simplex and floor), as far as rounding lets that be told. Loosen or remove a constraint."
         )
 
     def constraints(self, x: cp.Variable) -> list[cp.Constraint]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ftdrl.arrays import Diagonal, stored_entries
+from ftdrl.arrays import Diagonal, norm, stored_entries
 from ftdrl.atoms.base import ScalarFunction
 from ftdrl.atoms.exponentials import LOGISTIC, LogSumExp
 from ftdrl.atoms.kinks import ABSOLUTE, Maximum
@@ -38,7 +38,7 @@ def _add_norm_psi(tree: Tree, order: float, weight: Weight, terms: Terms) -> boo
     each = None if multiple is None else uniform(weight)
     if multiple is None or each is None or each < 0:
         return False
-    terms.psi_weight += 2 * each * multiple**2
+    terms.psi_weight += 2 * each * multiple * multiple
     return True
 
 
@@ -68,9 +68,20 @@ def _quadratic_form(call: Call, weight: Weight, terms: Terms) -> bool:
     return True
 
 
+def _far_apart(first: Tree, second: Tree) -> bool:
+    """Whether one would be lost in rounding when they are added. Zero loses nothing."""
+    if first.is_zero or second.is_zero:
+        return False
+    small, large = sorted(
+        norm(side.offsets) + (0.0 if side.is_constant else norm(stored_entries(side.matrix)))
+        for side in (first, second)
+    )
+    return 0 < 1e10 * small < large
+
+
 def _maximum(call: Call, weight: Weight, terms: Terms) -> bool:
     """max(a, b) = (a + b)/2 + |a - b|/2."""
-    if len(call.args) != 2 or not call.is_of_affine:
+    if len(call.args) != 2 or not call.is_of_affine or _far_apart(*call.args):
         return False
     (first, second), least = call.args, terms.least + terms.constant
     if not terms.add_rows(ABSOLUTE, first.plus(-second), weight / 2):

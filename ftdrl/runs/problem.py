@@ -13,7 +13,6 @@ from ftdrl import arguments
 from ftdrl import delays as delay_patterns
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, InvalidLoss
-from ftdrl.expressions.reader import too_deep
 from ftdrl.expressions.snapshot import snapshot
 from ftdrl.geometry import Geometry
 from ftdrl.runs.play import Hint, require_stream
@@ -74,7 +73,6 @@ def _captured(losses: Iterable[Any]) -> list[Any]:
     for t, loss in enumerate(losses, start=1):
         try:
             kept.append(snapshot(loss) if isinstance(loss, cp.Expression) else loss)
-        except (InvalidLoss, RecursionError) as error:
-            reason = error if isinstance(error, InvalidLoss) else too_deep()
-            raise InvalidLoss(f"Round {t}: the loss cannot be used: {reason}.") from None
+        except InvalidLoss as error:
+            raise InvalidLoss(f"Round {t}: the loss cannot be used: {error}.") from None
     return kept

@@ -200,3 +200,35 @@ def test_a_subexpression_that_is_used_twice_is_read_once():
     for _ in range(12):
         nested = cp.maximum(nested, 0.5 * nested)
     assert len(read_loss(nested, ftdrl.Euclidean(x)).formula.calls) == 13
+
+
+def test_asymmetry_is_told_from_rounding():
+    with pytest.raises(ftdrl.InvalidLoss, match="must be symmetric"):
+        step_on(lambda x: cp.lambda_max(np.array([[1, 1 + 1e-7], [1, 1]]) + cp.diag(x)), 2)
+    assert_brackets(step_on(lambda x: cp.lambda_max(np.array([[1, 1 + 1e-15], [1, 1]]) + cp.diag(x)), 2), 1.75)
+    x = cp.Variable(2)
+    loss = read_loss(cp.lambda_max(cp.bmat([[-1e10 * x[0], x[0]], [0, x[1]]])), geometry := ftdrl.Euclidean(x))
+    assert loss.value(np.array([1.0, 0]), geometry.potential) == np.inf
+
+
+def test_an_even_power_of_a_base_that_rounds_below_zero_is_finite():
+    x = cp.Variable(3)
+    result = ftdrl.run(ftdrl.DMD(ftdrl.Entropic(x), 0.1), [(1 - cp.sum(x)) ** 6 + np.array([1, -2, 0.5]) @ x] * 30, 1)
+    assert result.regret <= result.bound < np.inf
+
+
+def test_tiny_and_huge_coefficients_lose_nothing():
+    x = cp.Variable(2)
+    assert read_loss(1e170 * cp.abs(1e-170 * (x[0] - 5)), ftdrl.Euclidean(x, 1)).lipschitz == pytest.approx(1)
+    assert ftdrl.FTDL(ftdrl.Euclidean(x, 1), 1e-6).update(1e-170 * x[0]).certificate.lower <= -1e-170
+    assert ftdrl.subgradient(cp.maximum(x[0], 1e17 * x[1] + 1e17), x, [1, -1]).tolist() == [1, 0]
+    with pytest.raises(ftdrl.InvalidLoss, match="infinity"):
+        step_on(lambda x: cp.sum_squares(1e200 * x), 2)
+
+
+def test_a_problem_takes_a_deep_sum_from_a_generator():
+    x, loss = cp.Variable(1), 0
+    for _ in range(400):
+        loss = 0.9 * loss + cp.abs(x[0] - 1)
+    problem = ftdrl.Problem(ftdrl.Euclidean(x, 2), iter([loss]))
+    assert ftdrl.run(ftdrl.FTDRL(problem.geometry), problem.losses, 1).regret == pytest.approx(10, abs=1e-5)

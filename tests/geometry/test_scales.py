@@ -67,6 +67,36 @@ def test_narrow_and_distant_sets(constraints, expected, solver):
     assert np.linalg.norm(step.decision - expected) <= np.sqrt(2 * step.certificate.gap)
 
 
+@pytest.mark.parametrize(
+    ("constraint", "least", "certified"),
+    [
+        (lambda r: cp.sum_squares(r) <= 1e-7, -np.sqrt(1e-7), True),
+        (lambda r: cp.sum_squares(r) <= 1e-10, -1e-5, True),
+        (lambda r: cp.power(r, 8) <= 1e-16, -0.01, False),
+        (lambda r: cp.exp(-r[0] - 30) <= 1e-8, -30 - np.log(1e-8), False),
+    ],
+)
+def test_a_curved_set_with_a_tiny_limit_keeps_its_decisions(constraint, least, certified):
+    x, centre = cp.Variable(3), np.array([1, -2, 0.5])
+    rule = constraint(x - centre)
+    step = ftdrl.FTDL(ftdrl.Euclidean(x, 50, [rule]), 1e-4).update(x[0] - 1)
+    x.value = step.decision
+    assert np.max(rule.violation()) == 0 and step.certificate.lower <= least <= step.certificate.upper
+    assert step.certified or not certified
+
+
+def test_a_steep_constraint_with_no_interior_is_not_empty():
+    x = cp.Variable(2)
+    step = ftdrl.FTDRL(ftdrl.Euclidean(x, None, [1e5 * cp.abs(x[0] - x[1] - 0.1) <= 0]), 1.0, 1e-6).update(0)
+    np.testing.assert_allclose(step.decision, [0.05, -0.05], atol=2e-3)
+
+
+def test_a_far_bound_does_not_cancel_the_range_of_a_sum():
+    x = cp.Variable(3)
+    low, high = ftdrl.Euclidean(x, None, [cp.sum(x) == 1, x >= -1e20]).extent.span(np.ones((1, 3)))
+    assert low <= 1 <= high
+
+
 sizes = st.lists(st.integers(-6, 12).map(lambda power: 10.0**power), min_size=4, max_size=4).map(np.array)
 
 

@@ -134,6 +134,11 @@ def test_learners_of_every_format_go_on_and_can_be_saved_again(path, tmp_path):
         np.testing.assert_allclose(feed(learner, [cp.sum_squares(x - 0.3)], x).decision, expected, atol=1e-3)
 
 
+def test_a_bound_that_format_1_proved_for_a_formula_is_proved_again():
+    learner = ftdrl.load_learner(STORED / "learner-1-atoms.ftdrl")
+    assert learner.update([]).iterations > 0 == learner.update([]).iterations
+
+
 def rewritten(path, change):
     with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}

@@ -71,6 +71,8 @@ def read_sum(running: Document) -> RunningSum:
 
 def _write_store(store: Store) -> Document:
     rows = store.rows
+    if isinstance(rows.kind, ScalarLoss) and USERS_OWN[rows.kind.name] is not rows.kind:
+        raise FtdrlError(f"The scalar loss {rows.kind.name} has been defined again, so its name would load another.")
     document = {
         "function": rows.kind.name,
         "users_own": isinstance(rows.kind, ScalarLoss),

@@ -17,6 +17,7 @@ from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.ranges import span_of_orthant
 from ftdrl.expressions.reader import Reader
 from ftdrl.learners.saving.functions import Document, write_formula, write_matrix
+from ftdrl.losses.scalar import USERS_OWN
 from ftdrl.storage.archive import Archive
 
 _FUNCTIONS = ("Linear", "Absolute", "Square", "SquaredHinge", "Huber", "Logistic", "Exponential", "NegativeLog")
@@ -114,8 +115,9 @@ def _state(state: Document, learner: Document) -> Document:
         centres = {"centre": _centre(own["centre"]), "start": _centre(learner["_origin"])}
         return document | {"descent": centres | {"eta": own["eta"], "steepest": own["steepest"]}}
     solution, old = own["solution"], own["solution"]["reading"]
-    # Version 1 could prove a false minorant for a formula, so that is found anew.
-    kept = old and not (own["history"]["formulas"] or learner["geometry"]["region"]["extra"]["curved"])
+    # Version 1 could prove a false bound for a formula. Like a hinted step, such a one is never carried on.
+    doubtful = bool(own["history"]["formulas"] or learner["geometry"]["region"]["extra"]["curved"])
+    document["step"]["hinted"], kept = doubtful, old and not doubtful
     minorant = old | {"slope_size": old["gain"], "curvature": old["bend"]} if kept else None
     cache = solution["memory"] | {"point": solution["x"], "mirror_point": solution["theta"], "minorant": minorant}
     leader = {"history": _history(own["history"]), "steepest": own["steepest"], "flattest": own["flattest"]}
@@ -142,7 +144,7 @@ def _store(store: Document) -> Document:
     rows, matrix = store["rows"], store["rows"]["matrix"]
     return rows | {
         "function": rows["kind"],
-        "users_own": rows["kind"] not in _FUNCTIONS,
+        "users_own": rows["kind"] not in _FUNCTIONS or rows["kind"] in USERS_OWN,
         "matrix": write_matrix(Diagonal(matrix["entries"]) if type(matrix) is dict else matrix),
         "rows_summed": rows["terms"],
         "grows_by": _GROWTH[store["class"]],
