@@ -113,6 +113,10 @@ def add_gram(total: Array, matrix: Matrix, weights: Array) -> None:
         for start in range(0, len(matrix), height):
             scaled = matrix[start : start + height] * roots[start : start + height, None]
             total += scaled.T @ scaled
+    elif matrix.nnz * 20 > matrix.shape[0] * matrix.shape[1]:  # Dense products are that much quicker an entry.
+        kept = np.flatnonzero(weights > 1e-12 * weights.max(initial=0.0))
+        for start in range(0, kept.size, 2000):
+            add_gram(total, matrix[kept[start : start + 2000]].toarray(), weights[kept[start : start + 2000]])
     else:
         total += (matrix.T @ scale_rows(matrix, weights)).toarray()
 

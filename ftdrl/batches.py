@@ -1,7 +1,7 @@
 """Products of matrices with batches of vectors, and with boxes of them.
 
 Vectors have shape (batch, entries), and a batch of one stands for all. A matrix is shared by the batch, or has a
-leading batch axis of its own if it is dense or diagonal. A float is that multiple of the identity.
+leading batch axis of its own if it is dense or diagonal, or is `Stacked`. A float is that multiple of the identity.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array, Diagonal, Matrix
+from ftdrl.arrays import Array, Diagonal, Matrix, to_dense
 
 _LARGEST = float(np.finfo(float).max)
 
@@ -39,7 +39,23 @@ class Box(NamedTuple):
         return Box(np.minimum(np.fmax(self.low, -np.inf), _LARGEST), np.maximum(np.fmin(self.high, np.inf), -_LARGEST))
 
 
+class Stacked(NamedTuple):
+    """A batch of matrices that multiply x, one below another, dense or sparse. `norms` has shape (batch, rows)."""
+
+    rows: Matrix
+    norms: Array
+
+
+def is_batch(matrix: Matrix) -> bool:
+    if type(matrix) is Diagonal:
+        return matrix.entries.ndim == 2
+    return type(matrix) is Stacked or (type(matrix) is np.ndarray and matrix.ndim == 3)
+
+
 def times(matrix: Matrix, vectors: Array) -> Array:
+    if type(matrix) is Stacked:
+        (vector,) = vectors
+        return (matrix.rows @ vector).reshape(matrix.norms.shape)
     if type(matrix) is np.ndarray:
         if matrix.ndim == 2:
             return vectors @ matrix.T
@@ -52,9 +68,46 @@ def times(matrix: Matrix, vectors: Array) -> Array:
 
 
 def transposed_times(matrix: Matrix, vectors: Array) -> Array:
+    if type(matrix) is Stacked:
+        batch, height = matrix.norms.shape
+        entries = np.broadcast_to(vectors, (batch, height)).ravel()
+        return to_dense(sp.csr_array((entries, np.arange(entries.size), height * np.arange(batch + 1))) @ matrix.rows)
     if type(matrix) is np.ndarray:
         return vectors @ matrix if matrix.ndim == 2 else np.einsum("bij,bi->bj", matrix, vectors)
     return times(matrix if isinstance(matrix, float) else matrix.T, vectors)
+
+
+def summed_transposed_times(matrix: Matrix, vectors: Array) -> Array:
+    if type(matrix) is Stacked:
+        return vectors.ravel() @ matrix.rows
+    if type(matrix) is Diagonal:
+        return (matrix.entries * vectors).sum(axis=0)
+    return vectors.sum(axis=0) @ matrix
+
+
+def slope_sizes(matrix: Matrix, sizes: Array) -> Array:
+    """For each member, a bound on the 2-norm of |matrix|' sizes."""
+    if type(matrix) is Stacked:
+        return np.einsum("bi,bi->b", matrix.norms, np.broadcast_to(sizes, matrix.norms.shape))
+    magnitudes = transposed_times(entrywise(np.abs, matrix), sizes)
+    return np.sqrt(np.einsum("bi,bi->b", magnitudes, magnitudes))
+
+
+def term_sizes(matrix: Matrix, vectors: Array) -> Array:
+    """A bound on |matrix| @ |vectors|."""
+    if type(matrix) is Stacked:
+        return matrix.norms * lengths(vectors)
+    return times(entrywise(np.abs, matrix), np.abs(vectors))
+
+
+def row_lengths(matrix: Matrix) -> Array:
+    if type(matrix) is np.ndarray:
+        return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    if type(matrix) is Diagonal:
+        return np.abs(matrix.entries)
+    return np.sqrt(
+        np.bincount(np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.data**2, matrix.shape[0])
+    )
 
 
 def entrywise(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
@@ -75,6 +128,8 @@ def signed_parts(matrix: Matrix) -> tuple[Matrix, Matrix]:
 
 def product_range(matrix: Matrix, box: Box) -> Box:
     """Bounds on matrix @ v for v in the box. A zero coefficient ignores an infinite side."""
+    if isinstance(matrix, float) and matrix:
+        return Box(*(matrix * side for side in (box if matrix > 0 else box[::-1])))
     rising, falling = signed_parts(matrix)
     no_low, no_high = ~np.isfinite(box.low), ~np.isfinite(box.high)
     low, high = np.where(no_low, 0.0, box.low), np.where(no_high, 0.0, box.high)
@@ -87,6 +142,12 @@ def product_range(matrix: Matrix, box: Box) -> Box:
 
 def lengths(vectors: Array, order: float = 2.0) -> Array:
     """The norm along the last axis. Dividing by the largest entry first keeps powers from overflowing."""
+    if (
+        order == 2
+        and ((squares := np.einsum("...i,...i->...", vectors, vectors)) > 1e-290).all()
+        and np.isfinite(squares).all()
+    ):
+        return np.sqrt(squares)
     size = np.abs(vectors)
     largest = size.max(axis=-1, initial=0.0)
     if order == np.inf:

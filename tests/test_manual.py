@@ -29,6 +29,7 @@ LAYERS = [
     "storage",
     "arrays",
     "batches",
+    "growing",
     "minorant",
     "data",
     "delays",

@@ -16,6 +16,7 @@ from ftdrl.atoms import (  # noqa: F401
     norms,
     ordered,
     powers,
+    programs,
     quadratics,
     rearranging,
     singular_values,

@@ -2,7 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import fields
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import cvxpy as cp
@@ -26,6 +28,46 @@ class Plane(NamedTuple):
     intercept: Array | float = 0.0
 
 
+class Curvature(NamedTuple):
+    """A Hessian: each argument's `diagonals`, plus strengths * (the sum of directions * changes in the arguments)^2.
+
+    Shapes are (batch, count, width) for a diagonal, (batch, count, terms, width) for a direction, and
+    (batch, count, terms) for the strengths, which may be negative.
+    """
+
+    diagonals: tuple[Array, ...] = ()
+    directions: tuple[Array, ...] = ()
+    strengths: Array | None = None
+
+    @classmethod
+    def less_one(cls, diagonal: Array, direction: Array, strength: Array) -> "Curvature":
+        """Of one argument: a diagonal less one square."""
+        return cls((diagonal,), (direction[:, :, None, :],), -strength[:, :, None])
+
+    def of(self, members: Any) -> "Curvature":
+        def chosen(array: Array) -> Array:
+            return array if len(array) == 1 else array[members]
+
+        strengths = None if self.strengths is None else chosen(self.strengths)
+        return Curvature(tuple(map(chosen, self.diagonals)), tuple(map(chosen, self.directions)), strengths)
+
+    def traces(self) -> Array:
+        total = sum(diagonal.sum(axis=2) for diagonal in self.diagonals)
+        for direction in self.directions:
+            total = total + (np.einsum("...i,...i->...", direction, direction) * self.strengths).sum(axis=2)
+        return np.nan_to_num(total)
+
+    def times(self, steps: list[Array]) -> list[Array]:
+        """How each argument's multipliers change."""
+        turns = [diagonal * step for diagonal, step in zip(self.diagonals, steps)] or [0.0 * step for step in steps]
+        if self.strengths is None:
+            return turns
+        amounts = self.strengths * sum(np.einsum("...ti,...i->...t", *pair) for pair in zip(self.directions, steps))
+        return [
+            turn + np.einsum("...ti,...t->...i", direction, amounts) for turn, direction in zip(turns, self.directions)
+        ]
+
+
 class Atom(ABC):
     """A convex function from some arrays to a number, infinite outside its domain.
 
@@ -37,6 +79,11 @@ class Atom(ABC):
     name: ClassVar[str]
     # Whether `value` is infinite somewhere.
     restricted: ClassVar[bool] = False
+    # Whether it has corners for `smoothed` to round, and whether Newton's method can take it at all.
+    is_kinked: ClassVar[bool] = False
+    is_smoothable: ClassVar[bool] = True
+    # Whether its value comes from a solve. `smoothed` then gives that, rounded up, together with the plane.
+    needs_solve: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -59,6 +106,13 @@ class Atom(ABC):
         """What its class is called with to make it."""
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
+    @cached_property
+    def identity(self) -> Hashable:
+        """Equal for atoms that are the same function."""
+        return self.name, *(
+            value.tobytes() if type(value) is np.ndarray else value for value in self.parameters.values()
+        )
+
     def floors(self) -> tuple[float, ...]:
         """For each argument, a number that its entries never go below in the domain. Missing ones are -infinity."""
         return ()
@@ -69,6 +123,14 @@ class Atom(ABC):
     @abstractmethod
     def minorant(self, *args: Any) -> Plane:
         """One that touches at these arguments."""
+
+    def smoothed(self, width: Any, *args: Any) -> tuple[Array, Plane]:
+        """A smooth convex function a few widths above it, and that function's gradient as a plane below the atom."""
+        return self.value(*args), self.minorant(*args)
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, *args: Any) -> Curvature:
+        """Of the smoothed atom, whose `plane` is given. A `guess` at its next multipliers lets a kink damp the step."""
+        return Curvature()
 
     def multiplier_sizes(self, multipliers: Array, entries: Array) -> Array:
         """What the rounding errors in the multipliers of one argument, `entries`, are proportional to."""
@@ -149,6 +211,12 @@ class Univariate(Atom):
 
     @abstractmethod
     def slope(self, r: Array) -> Array: ...
+
+    @abstractmethod
+    def curvature(self, r: Array) -> Array: ...
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, r: Array) -> Curvature:
+        return Curvature((self.curvature(self.inside(r))[:, :, None],))
 
     def inside(self, r: Array) -> Array:
         """r, moved off any point of the domain at which the slope is infinite."""

@@ -2,15 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from ftdrl.arrays import Array, norm
-from ftdrl.atoms.base import Plane, each_in_cvxpy
+from ftdrl.atoms.base import Curvature, Plane, each_in_cvxpy
 from ftdrl.atoms.ordered import SortedSum
 from ftdrl.atoms.rules import Reading, positions, reads
-from ftdrl.atoms.spectral import MatrixAtom, centre_and_radius, eigen, frobenius, of_symmetric, with_spectrum
+from ftdrl.atoms.spectral import (
+    MatrixAtom,
+    centre_and_radius,
+    eigen,
+    frobenius,
+    of_symmetric,
+    spectral_curvature,
+    with_spectrum,
+)
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear, diagonal_matrix, diagonal_of
@@ -21,6 +30,7 @@ class LargestEigenvalues(MatrixAtom):
     """The sum of the k largest eigenvalues of a symmetric matrix of this order."""
 
     name = "LargestEigenvalues"
+    is_kinked = True
     k: float
     order: int
 
@@ -33,6 +43,18 @@ class LargestEigenvalues(MatrixAtom):
 
     def minorant(self, matrices: Array) -> Plane:
         return Plane((with_spectrum(eigen(matrices)[1], self._on_spectrum.weights[::-1]),))
+
+    def smoothed(self, width: Any, matrices: Array) -> tuple[Array, Plane]:
+        values, vectors = eigen(matrices)
+        value, plane = self._on_spectrum.smoothed(width, values)
+        return value, Plane((with_spectrum(vectors, plane.multipliers[0]),))
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, matrices: Array) -> Curvature:
+        values, vectors = eigen(matrices)
+        inner = self._on_spectrum.smoothed(width, values)[1]
+        return spectral_curvature(
+            values, vectors, inner.multipliers[0], self._on_spectrum.hessian(width, inner, None, values)
+        )
 
     def range(self, box: Box) -> Box:
         centre, radius = centre_and_radius(box)

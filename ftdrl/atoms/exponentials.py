@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.special import expit, logit, xlogy
+from scipy.special import expit, logit
 
 from ftdrl.arrays import EPS, TINY, Array
-from ftdrl.atoms.base import Atom, Plane, ScalarFunction, Univariate, between
+from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Univariate, between
 from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.batches import Box
@@ -79,6 +80,9 @@ class TimesExponential(Univariate):
     def slope(self, r: Array) -> Array:
         return (1 + r) * np.exp(r)
 
+    def curvature(self, r: Array) -> Array:
+        return (2 + r) * np.exp(r)
+
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
         height, square = builder.variables(r.size), builder.variables(r.size)
         builder.rotated(square, 1.0, r)
@@ -98,9 +102,20 @@ class LogSumExp(Atom):
         return np.where(np.isinf(top), top, top + np.log(np.exp(entries - top[..., None]).sum(axis=-1)))
 
     def minorant(self, entries: Array) -> Plane:
-        weights = np.exp(entries - entries.max(axis=-1, keepdims=True))
-        weights /= weights.sum(axis=-1, keepdims=True)
-        return Plane((weights,), -xlogy(weights, weights).sum(axis=-1))
+        return self.smoothed(0.0, entries)[1]
+
+    def smoothed(self, width: Any, entries: Array) -> tuple[Array, Plane]:
+        top = entries.max(axis=-1)
+        below = entries - top[..., None]
+        weights = np.exp(below)
+        total = np.einsum("...i->...", weights)
+        weights /= total[..., None]
+        # The entropy of the weights, without the cancellation of value - weights @ entries.
+        return top + np.log(total), Plane((weights,), np.log(total) - np.einsum("...i,...i->...", weights, below))
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:
+        (weights,) = plane.multipliers
+        return Curvature.less_one(weights, weights, np.ones(weights.shape[:2]))
 
     def range(self, box: Box) -> Box:
         # The sum rounds at the size of its largest term, one, however small the result.

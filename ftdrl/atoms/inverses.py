@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.matrix_frac import MatrixFrac
 
 from ftdrl.arrays import Array
-from ftdrl.atoms.base import Plane, each_in_cvxpy
+from ftdrl.atoms.base import Curvature, Plane, each_in_cvxpy
 from ftdrl.atoms.logarithms import NEGATIVE_LOG
 from ftdrl.atoms.rules import Reading, reads
 from ftdrl.atoms.spectral import (
@@ -17,6 +18,7 @@ from ftdrl.atoms.spectral import (
     eigen,
     frobenius,
     of_symmetric,
+    spectral_curvature,
     symmetric_part,
     with_spectrum,
 )
@@ -42,6 +44,10 @@ class NegativeLogDet(MatrixAtom):
     def minorant(self, matrices: Array) -> Plane:
         values, vectors = eigen(matrices)
         return Plane((with_spectrum(vectors, -1 / values),), (NEGATIVE_LOG.value(values) + 1).sum(axis=-1))
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, matrices: Array) -> Curvature:
+        values, vectors = eigen(matrices)
+        return spectral_curvature(values, vectors, -1 / values, Curvature((values**-2.0,)))
 
     def range(self, box: Box) -> Box:
         centre, radius = centre_and_radius(box)
@@ -82,6 +88,15 @@ class MatrixFraction(MatrixAtom):
         values, vectors = eigen(bottom)
         solved = with_spectrum(vectors, 1 / values) @ top
         return Plane((2 * solved, -solved @ solved.swapaxes(-1, -2)))
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, top: Array, bottom: Array) -> Curvature:
+        """Twice the squared norm of inverse(root of bottom) @ (change in top - change in bottom @ solved)."""
+        (values, vectors), solved = eigen(bottom), plane.multipliers[0] / 2
+        root = np.broadcast_to(with_spectrum(vectors, values**-0.5), solved.shape[:2] + bottom.shape[2:])
+        shape = (*solved.shape[:2], solved.shape[2] * solved.shape[3], -1)
+        on_top = np.einsum("bcij,kl->bcikjl", root, np.eye(solved.shape[3])).reshape(shape)
+        on_bottom = -np.einsum("bcij,bclk->bcikjl", root, solved).reshape(shape)
+        return Curvature((), (on_top, on_bottom), np.full(on_top.shape[:3], 2.0))
 
     def range(self, top: Box, bottom: Box) -> Box:
         (upper, upper_radius), (lower, lower_radius) = centre_and_radius(top), centre_and_radius(bottom)

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from ftdrl.arrays import Array
-from ftdrl.atoms.base import Atom, Plane, ScalarFunction, Univariate, between
+from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Univariate, between
 from ftdrl.atoms.rules import Reading, groups, reads
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.batches import Box
@@ -19,6 +20,7 @@ class Absolute(Univariate, ScalarFunction):
     """The one kink of the Newton methods. Hinge and quantile losses are a multiple of it plus a linear term."""
 
     name = "Absolute"
+    is_kinked = True
     least = minimiser = 0.0
 
     def value(self, r: Array) -> Array:
@@ -33,6 +35,15 @@ class Absolute(Univariate, ScalarFunction):
     def point_of_slope(self, slope: Array) -> Array:
         return np.zeros(slope.shape)
 
+    def smoothed(self, width: Any, r: Array) -> tuple[Array, Plane]:
+        hypot = np.sqrt(r * r + width * width)
+        return hypot, Plane((r / hypot,))
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, r: Array) -> Curvature:
+        (signs,) = plane.multipliers
+        agreement = signs * (signs if guess is None else np.clip(guess, -1.0, 1.0))
+        return Curvature(((np.maximum(1 - agreement, 0.0) / np.sqrt(r * r + width * width))[:, :, None],))
+
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
         height = builder.variables(r.size)
         builder.nonnegative(Linear.joined([height - r, height + r]))
@@ -45,6 +56,7 @@ class Absolute(Univariate, ScalarFunction):
 @dataclass(frozen=True)
 class Maximum(Atom):
     name = "Maximum"
+    is_kinked = True
 
     def value(self, *args: Array) -> Array:
         return reduce(np.maximum, args)
@@ -54,6 +66,28 @@ class Maximum(Atom):
         ties = [(arg == largest) * 1.0 for arg in args]
         count = sum(ties)
         return Plane(tuple(tie / count for tie in ties))
+
+    def smoothed(self, width: Any, *args: Array) -> tuple[Array, Plane]:
+        if len(args) > 2:
+            value, weights = soft_maximum(np.stack(np.broadcast_arrays(*args), axis=-1), width)
+            return value, Plane(tuple(np.moveaxis(weights, -1, 0)))
+        hypot, ((signs,), _) = ABSOLUTE.smoothed(2 * width, args[0] - args[1])
+        return (args[0] + args[1] + hypot) / 2, Plane(((1 + signs) / 2, (1 - signs) / 2))
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, *args: Array) -> Curvature:
+        weights = [each[:, :, None] for each in plane.multipliers]
+        if len(args) > 2:
+            strengths = np.broadcast_to(1 / width, weights[0].shape[:2])[:, :, None]
+            return Curvature(
+                tuple(each * strengths for each in weights), tuple(each[..., None] for each in weights), -strengths
+            )
+        signs = Plane((plane.multipliers[0] - plane.multipliers[1],))
+        (strengths,) = ABSOLUTE.hessian(
+            2 * width, signs, None if guess is None else 2 * guess - 1, args[0] - args[1]
+        ).diagonals
+        return Curvature(
+            (), (np.ones((1, args[0].shape[1], 1, 1)), -np.ones((1, args[0].shape[1], 1, 1))), strengths / 2
+        )
 
     def range(self, *boxes: Box) -> Box:
         return Box(self.value(*(box.low for box in boxes)), self.value(*(box.high for box in boxes)))
@@ -71,6 +105,14 @@ class Maximum(Atom):
 
     def expression(self, *args: cp.Expression) -> cp.Expression:
         return cp.maximum(*args)
+
+
+def soft_maximum(entries: Array, width: Any) -> tuple[Array, Array]:
+    """log_sum_exp along the last axis at this temperature, and its gradient."""
+    top = entries.max(axis=-1)
+    weights = np.exp((entries - top[..., None]) / np.asarray(width)[..., None])
+    total = weights.sum(axis=-1)
+    return top + width * np.log(total), weights / total[..., None]
 
 
 ABSOLUTE, MAXIMUM = Absolute(), Maximum()

@@ -1,5 +1,6 @@
 """Linear atoms that add and multiply."""
 
+import math
 from typing import Any
 
 import cvxpy as cp
@@ -89,7 +90,8 @@ def _matrix_product(node: cp.Expression, reader: Reading) -> Tree:
         return Tree(left.shape[0], left, 0.0) if other is reader.variable else reader.read(other).after(left)
     if not shape or not value.ndim:
         return reader.broadcast(other, node.shape).scaled(entries_of(value, node.shape))
-    return reader.read(other).after(_product_coefficients(value, shape, side == 1, node.size))
+    left = _product_coefficients(value, shape, side == 1, math.prod(node.shape))
+    return Tree(left.shape[0], left, 0.0) if other is reader.variable else reader.read(other).after(left)
 
 
 def _product_coefficients(value: Any, shape: Shape, on_left: bool, size: int) -> Any:
@@ -110,7 +112,7 @@ def _product_coefficients(value: Any, shape: Shape, on_left: bool, size: int) ->
         targets = positions((*batch, sources.shape[-2], value.shape[-1])).swapaxes(-1, -2)[(*batches, columns)]
         sources = sources.swapaxes(-1, -2)[(*batches, rows)]
     values = np.repeat(entries.astype(float), targets.shape[1])
-    return from_entries(targets.ravel(), sources.ravel(), values, (size, int(np.prod(shape))))
+    return from_entries(targets.ravel(), sources.ravel(), values, (size, math.prod(shape)))
 
 
 @reads(Sum, linear=True)

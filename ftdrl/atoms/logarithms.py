@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy.special import rel_entr, xlogy
 
 from ftdrl.arrays import EPS, TINY, Array
-from ftdrl.atoms.base import Atom, Plane, ScalarFunction, Univariate
+from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Univariate
 from ftdrl.atoms.rules import Reading, reads
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.batches import Box
@@ -56,6 +57,9 @@ class NegativeEntropy(Univariate):
     def slope(self, r: Array) -> Array:
         return np.log(r) + 1
 
+    def curvature(self, r: Array) -> Array:
+        return 1 / r
+
     def inside(self, r: Array) -> Array:
         return np.maximum(r, TINY)
 
@@ -87,6 +91,10 @@ class RelativeEntropy(Atom):
 
     def minorant(self, a: Array, b: Array) -> Plane:
         return Plane(self._gradient(np.where(b > 0, np.maximum(a / b, TINY), 1.0)))
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, a: Array, b: Array) -> Curvature:
+        ratio = (a / b)[:, :, None, None]
+        return Curvature((), (np.ones(ratio.shape), -ratio), np.broadcast_to(1 / a, ratio.shape[:2])[:, :, None])
 
     def multiplier_sizes(self, multipliers: Array, entries: Array) -> Array:
         return np.abs(multipliers) + 1

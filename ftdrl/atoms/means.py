@@ -1,13 +1,14 @@
 """The concave means of non-negative entries, negated: geo_mean, and pnorm with p < 1."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 
 from ftdrl.arrays import Array
-from ftdrl.atoms.base import EDGE_GAP, Atom, Plane, each_in_cvxpy
+from ftdrl.atoms.base import EDGE_GAP, Atom, Curvature, Plane, each_in_cvxpy
 from ftdrl.atoms.rules import Reading, groups, reads, reduced
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.batches import Box
@@ -18,6 +19,8 @@ class _NegativeMean(Atom):
     """A mean is homogeneous, so its gradient at any positive point is a minorant with no intercept."""
 
     restricted = True
+    # A geometric mean is the limit of order 0.
+    order: float
 
     def mean(self, entries: Array) -> Array:
         raise NotImplementedError
@@ -42,6 +45,12 @@ class _NegativeMean(Atom):
         entries = np.where(entries > 0, entries, lifted)
         return Plane((-self.gradient(entries, self.mean(entries)[..., None]),))
 
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:
+        gradient = -plane.multipliers[0]
+        return Curvature.less_one(
+            (1 - self.order) * gradient / entries, gradient, (1 - self.order) / self.mean(entries)
+        )
+
     def range(self, box: Box) -> Box:
         low, high = box.above(0.0)
         return Box(-self.mean(high), np.fmin(-self.mean(low), 0.0))
@@ -56,6 +65,7 @@ class NegativeGeometricMean(_NegativeMean):
     """The weights are positive, and sum to one."""
 
     name = "NegativeGeometricMean"
+    order = 0.0
     weights: Array
 
     def mean(self, entries: Array) -> Array:

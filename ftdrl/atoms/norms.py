@@ -1,13 +1,14 @@
 """The p-norms, for p from 1 to infinity. cvxpy's pnorm with p < 1 is a mean."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
-from ftdrl.arrays import Array
-from ftdrl.atoms.base import Atom, Plane, each_in_cvxpy
+from ftdrl.arrays import TINY, Array
+from ftdrl.atoms.base import Atom, Curvature, Plane, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.means import NegativePowerMean
 from ftdrl.atoms.ordered import largest
@@ -22,6 +23,7 @@ class Norm(Atom):
     """For 1 < order < infinity."""
 
     name = "Norm"
+    is_kinked = True
     order: float
 
     def value(self, entries: Array) -> Array:
@@ -32,6 +34,31 @@ class Norm(Atom):
         direction = np.sign(entries) * (np.abs(entries) / np.where(length > 0, length, 1.0)) ** (self.order - 1)
         # A large order magnifies the rounding of the ratio, which could leave the dual ball.
         return Plane((direction / np.maximum(lengths(direction, self.order / (self.order - 1)), 1.0)[..., None],))
+
+    def _widened(self, width: Any, entries: Array) -> Array:
+        return np.sqrt(entries * entries + (np.asarray(width)[..., None] / entries.shape[-1] ** (1 / self.order)) ** 2)
+
+    def smoothed(self, width: Any, entries: Array) -> tuple[Array, Plane]:
+        if self.order == 2:
+            length = np.sqrt(np.einsum("...i,...i->...", entries, entries) + width * width)
+            return length, Plane((entries / length[..., None],))
+        hypots = self._widened(width, entries)
+        return self.value(hypots), Plane((self.minorant(hypots).multipliers[0] * (entries / hypots),))
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:
+        (direction,), length = plane.multipliers, self.smoothed(width, entries)[0]
+        if self.order == 2:
+            agreement = (
+                1.0 if guess is None else np.clip((guess * direction).sum(-1) / ((direction**2).sum(-1) + TINY), 0, 1)
+            )
+            return Curvature.less_one(
+                np.broadcast_to(1 / length[..., None], direction.shape), direction, agreement / length
+            )
+        hypots = self._widened(width, entries)
+        diagonal = (
+            (hypots / length[..., None]) ** (self.order - 1) / hypots * (1 + (self.order - 2) * (entries / hypots) ** 2)
+        )
+        return Curvature.less_one(diagonal, direction, (self.order - 1) / length)
 
     def range(self, box: Box) -> Box:
         return Box(self.value(box.nearest), self.value(box.farthest))

@@ -40,6 +40,9 @@ class Power(Univariate):
     def slope(self, r: Array) -> Array:
         return self.sign * self.exponent * np.abs(r) ** (self.exponent - 1)
 
+    def curvature(self, r: Array) -> Array:
+        return self.sign * self.exponent * (self.exponent - 1) * np.abs(r) ** (self.exponent - 2)
+
     def inside(self, r: Array) -> Array:
         return np.where(r > 0, r, max(EDGE_GAP ** (1 / self.exponent), 1e-100)) if self.sign < 0 else r
 

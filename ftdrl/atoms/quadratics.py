@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.quad_form import QuadForm
 
 from ftdrl.arrays import EPS, Array, Diagonal, norm, to_dense
-from ftdrl.atoms.base import Atom, Plane, ScalarFunction, Univariate, each_in_cvxpy
+from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Univariate, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE, MAXIMUM
 from ftdrl.atoms.norms import Norm
 from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
@@ -104,6 +104,9 @@ class SumOfSquares(Atom):
     def minorant(self, entries: Array) -> Plane:
         return Plane((2 * entries,), -self.value(entries))
 
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:
+        return Curvature((np.full(entries.shape, 2.0),))
+
     def range(self, box: Box) -> Box:
         return Box(self.value(box.nearest), self.value(box.farthest))
 
@@ -135,6 +138,11 @@ class SquaresOver(Atom):
     def minorant(self, entries: Array, divisor: Array) -> Plane:
         ratios = entries / divisor[..., None]
         return Plane((2 * ratios, -SUM_OF_SQUARES.value(ratios)))
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array, divisor: Array) -> Curvature:
+        ratios = plane.multipliers[0] / 2
+        each = np.broadcast_to(np.eye(ratios.shape[2]), (1, *ratios.shape[1:], ratios.shape[2]))
+        return Curvature((), (each, -ratios[..., None]), np.broadcast_to(2 / divisor[..., None], ratios.shape))
 
     def range(self, entries: Box, divisor: Box) -> Box:
         least = SUM_OF_SQUARES.value(entries.nearest) / divisor.above(0.0).high
@@ -191,6 +199,9 @@ class QuadraticForm(Atom):
     def minorant(self, entries: Array) -> Plane:
         # From the matrix itself, whose zeros and signs are exact.
         return Plane((2 * entries @ self.matrix,), -self.value(entries))
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:
+        return Curvature((), (self.factor[None, None],), np.full((1, 1, len(self.factor)), 2.0))
 
     def multiplier_sizes(self, multipliers: Array, entries: Array) -> Array:
         return 2 * np.abs(entries) @ np.abs(self.matrix)

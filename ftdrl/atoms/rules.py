@@ -46,12 +46,13 @@ RULES: dict[type, Rule] = {}
 _NOT_CONVEX = "is neither convex nor concave"
 REFUSED = {
     **dict.fromkeys(["von_neumann_entr", "quantum_rel_entr"], "has only an approximate conic form"),
-    **dict.fromkeys(["perspective", "SuppFuncAtom", "PartialProblem"], "hides variables of its own"),
+    **dict.fromkeys(["perspective", "SuppFuncAtom"], "hides variables of its own"),
     **dict.fromkeys(["And", "Or", "Xor", "Not"], "is for boolean variables"),
     **dict.fromkeys(["sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh", "normcdf"], _NOT_CONVEX),
     **dict.fromkeys(["ceil", "floor", "sign", "length", "dist_ratio"], _NOT_CONVEX),
     **dict.fromkeys(["condition_number", "gen_lambda_max", "pf_eigenvalue", "eye_minus_inv"], _NOT_CONVEX),
     **dict.fromkeys(["Prod", "cumprod", "gmatmul", "one_minus_pos"], "is for geometric programs"),
+    "PartialProblem": "may be used in a loss, but not in a constraint or psi",
     "indicator": "is a set of constraints, which belong in the geometry",
     "SymbolicQuadForm": "is internal to cvxpy",
 }

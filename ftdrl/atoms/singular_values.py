@@ -2,14 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from ftdrl.arrays import Array
-from ftdrl.atoms.base import Plane, each_in_cvxpy
+from ftdrl.atoms.base import Curvature, Plane, each_in_cvxpy
+from ftdrl.atoms.kinks import ABSOLUTE
+from ftdrl.atoms.ordered import SortedSum
 from ftdrl.atoms.rules import Reading, reads
-from ftdrl.atoms.spectral import MatrixAtom, centre_and_radius, frobenius, singular
+from ftdrl.atoms.spectral import (
+    MatrixAtom,
+    centre_and_radius,
+    eigen,
+    frobenius,
+    singular,
+    spectral_curvature,
+    with_spectrum,
+)
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear, diagonal_matrix, diagonal_of
@@ -21,6 +32,7 @@ class SingularValues(MatrixAtom):
     """The sum of them all if `nuclear`, or else the largest."""
 
     name = "SingularValues"
+    is_kinked = True
     nuclear: bool
 
     def _counted(self, matrices: Array) -> int:
@@ -32,6 +44,27 @@ class SingularValues(MatrixAtom):
     def minorant(self, matrices: Array) -> Plane:
         (left, values, right), counted = singular(matrices), self._counted(matrices)
         return Plane(((left * (values != 0)[..., None, :])[..., :counted] @ right[..., :counted, :],))
+
+    def _on_spectrum(self, width: Any, values: Array) -> tuple[Array, Array, Curvature]:
+        """The smoothed value, slopes and Hessian in the eigenvalues of [0 M; M' 0], which are +-M's singular values."""
+        if not self.nuclear:
+            largest = SortedSum.of_largest(1, values.shape[-1])
+            value, plane = largest.smoothed(width, values)
+            return value, plane.multipliers[0], largest.hessian(width, plane, None, values)
+        widths = np.asarray(width)[..., None] / values.shape[-1]
+        hypots, ((signs,), _) = ABSOLUTE.smoothed(widths, values)
+        return hypots.sum(axis=-1) / 2, signs / 2, Curvature((widths**2 / hypots**3 / 2,))
+
+    def smoothed(self, width: Any, matrices: Array) -> tuple[Array, Plane]:
+        (values, vectors), height = eigen(_dilated(matrices)), matrices.shape[-2]
+        value, slopes, _ = self._on_spectrum(width, values)
+        return value, Plane((2 * with_spectrum(vectors, slopes)[..., :height, height:],))
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, matrices: Array) -> Curvature:
+        (values, vectors), height = eigen(_dilated(matrices)), matrices.shape[-2]
+        _, (directions,), strengths = spectral_curvature(values, vectors, *self._on_spectrum(width, values)[1:])
+        corners = directions.reshape(*directions.shape[:3], *vectors.shape[-2:])[..., :height, height:]
+        return Curvature((), (2 * corners.reshape(*directions.shape[:3], -1),), strengths)
 
     def range(self, box: Box) -> Box:
         centre, radius = centre_and_radius(box)
@@ -53,6 +86,13 @@ class SingularValues(MatrixAtom):
 
     def expression(self, matrices: cp.Expression) -> cp.Expression:
         return each_in_cvxpy(cp.normNuc if self.nuclear else cp.sigma_max, matrices)
+
+
+def _dilated(matrices: Array) -> Array:
+    height, size = matrices.shape[-2], sum(matrices.shape[-2:])
+    dilated = np.zeros((*matrices.shape[:-2], size, size))
+    dilated[..., :height, height:], dilated[..., height:, :height] = matrices, matrices.swapaxes(-1, -2)
+    return dilated
 
 
 @reads(cp.sigma_max, cp.normNuc)

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from ftdrl.arrays import Array, from_entries, nonzero_entries
-from ftdrl.atoms.base import Atom, Plane, between
+from ftdrl.atoms.base import Atom, Curvature, Plane, between
 from ftdrl.atoms.rules import NotConvex, Reading, positions
 from ftdrl.atoms.tree import Branch, Shape, Tree
 from ftdrl.batches import Box, lengths
@@ -48,6 +48,31 @@ def centre_and_radius(box: Box) -> tuple[Array, Array]:
     return (box.low + box.high) / 2, frobenius(box.high - box.low) / 2
 
 
+def spectral_curvature(values: Array, vectors: Array, slopes: Array, on_spectrum: Curvature) -> Curvature:
+    """Of a symmetric function of a matrix's eigenvalues, from its slopes and Hessian in those."""
+    order = values.shape[-1]
+    i, j = np.triu_indices(order)
+    products = (
+        (vectors[..., :, None, i] * vectors[..., None, :, j])
+        .reshape(*values.shape[:2], order * order, -1)
+        .swapaxes(-1, -2)
+    )
+    own = on_spectrum.diagonals[0] if on_spectrum.diagonals else np.zeros(values.shape)
+    rises, runs = slopes[..., j] - slopes[..., i], values[..., j] - values[..., i]
+    # Turning two eigenvectors into each other has the divided difference of the slopes, or its limit.
+    apart = runs > 1e-10 * np.abs(values).max(axis=-1, keepdims=True)
+    strengths = np.where(apart, rises / np.where(apart, runs, 1.0), own[..., i]) * np.where(i == j, 1.0, 2.0)
+    products = (
+        products + products.reshape(*products.shape[:3], order, order).swapaxes(-1, -2).reshape(products.shape)
+    ) / 2
+    if on_spectrum.strengths is None:
+        return Curvature((), (products,), strengths)
+    mixed = on_spectrum.directions[0] @ products[:, :, i == j]
+    return Curvature(
+        (), (np.concatenate([products, mixed], axis=2),), np.concatenate([strengths, on_spectrum.strengths], axis=2)
+    )
+
+
 class MatrixAtom(Atom):
     """It is monotone in no entry, so its arguments are affine. A decomposition rounds relative to the whole matrix."""
 
@@ -63,6 +88,7 @@ class Vanishes(Atom):
     """Zero where its argument is, and infinite elsewhere: the part of a domain that is an equality."""
 
     name = "Vanishes"
+    is_smoothable = False
     restricted = True
 
     def value(self, r: Array) -> Array:

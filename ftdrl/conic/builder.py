@@ -114,15 +114,15 @@ class Builder:
         return self.variables(i.size)[positions]
 
     def zero(self, entries: Linear) -> None:
-        self._add(entries, [cones.Zero(entries.size)])
+        self.add(entries, [cones.Zero(entries.size)])
 
     def nonnegative(self, entries: Linear) -> None:
-        self._add(entries, [cones.Nonnegative(entries.size)])
+        self.add(entries, [cones.Nonnegative(entries.size)])
 
     def second_order(self, head: Linear, *tails: Linear) -> None:
         """head >= the 2-norm of its share of the tails."""
         rows = _side_by_side(head.size, head, *tails)
-        self._add(rows, [cones.SecondOrder(rows.size // head.size)] * head.size)
+        self.add(rows, [cones.SecondOrder(rows.size // head.size)] * head.size)
 
     def rotated(self, first: Linear, second: Entries, tail: Entries) -> None:
         """first * second >= the squared 2-norm of its share of the tail, and both are non-negative."""
@@ -130,21 +130,21 @@ class Builder:
 
     def exponential(self, exponent: Linear, scale: Entries, limit: Entries) -> None:
         """scale * exp(exponent / scale) <= limit."""
-        self._add(_side_by_side(exponent.size, exponent, scale, limit), [cones.Exponential(3)] * exponent.size)
+        self.add(_side_by_side(exponent.size, exponent, scale, limit), [cones.Exponential(3)] * exponent.size)
 
     def power(self, first: Linear, second: Entries, root: Entries, share: float) -> None:
         """first ** share * second ** (1 - share) >= |root|, and both bases are non-negative."""
         if share == 0.5:
             self.rotated(first, second, root)
         else:
-            self._add(_side_by_side(first.size, first, second, root), [cones.Power(3, share)] * first.size)
+            self.add(_side_by_side(first.size, first, second, root), [cones.Power(3, share)] * first.size)
 
     def semidefinite(self, matrix: Linear) -> None:
         """One symmetric matrix, in C order."""
         order = math.isqrt(matrix.size)
         j, i = np.tril_indices(order)
         triangle = matrix[i * order + j] * np.where(i == j, 1.0, math.sqrt(2))
-        self._add(triangle, [cones.Semidefinite(triangle.size)])
+        self.add(triangle, [cones.Semidefinite(triangle.size)])
 
     def bordered(self, corner: Linear, border: Linear, opposite: Linear) -> None:
         """[corner border; border' opposite] is semidefinite."""
@@ -156,7 +156,7 @@ class Builder:
         layout = np.block([[first.reshape(height, height), side], [side.T, last.reshape(width, width)]])
         self.semidefinite(Linear.joined([corner, border, opposite])[layout])
 
-    def _add(self, rows: Linear, layout: list[cones.Cone]) -> None:
+    def add(self, rows: Linear, layout: list[cones.Cone]) -> None:
         if rows.size:
             self._rows.append(rows)
             self._cones += layout

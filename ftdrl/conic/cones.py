@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,10 @@ class Cone(ABC):
     def margin(self, z: Array) -> Array:
         """Non-negative exactly where z is in the dual cone."""
 
+    def contains(self, s: Array) -> Array:
+        """Whether s is in the cone itself. Most are their own duals."""
+        return self.margin(s) >= 0
+
     @abstractmethod
     def inward(self, z: Array, depth: float) -> Array:
         """A nearby point whose margin is at least `depth` times its size."""
@@ -44,6 +49,9 @@ def _diagonal_frame(values: Array) -> Frame:
 class Zero(Cone):
     def for_clarabel(self) -> Any:
         return clarabel.ZeroConeT(self.size)
+
+    def contains(self, s: Array) -> Array:
+        return np.count_nonzero(s, axis=1) == 0
 
     def margin(self, z: Array) -> Array:
         return np.ones(len(z))
@@ -96,6 +104,9 @@ class Exponential(Cone):
     def for_clarabel(self) -> Any:
         return clarabel.ExponentialConeT()
 
+    def contains(self, s: Array) -> Array:
+        return (s[:, 1] > 0) & (s[:, 1] * np.exp(s[:, 0] / s[:, 1]) <= s[:, 2] * (1 + 1e-14))
+
     def margin(self, z: Array) -> Array:
         u, v, w = z.T
         return np.where((u < 0) & (w > 0), v - u - u * (np.log(w) - np.log(-u)), -1.0)
@@ -127,6 +138,9 @@ class Power(Cone):
 
     def for_clarabel(self) -> Any:
         return clarabel.PowerConeT(self.share)
+
+    def contains(self, s: Array) -> Array:
+        return s[:, 0] ** self.share * s[:, 1] ** (1 - self.share) * (1 + 1e-14) >= np.abs(s[:, 2])
 
     def _mean(self, z: Array) -> Array:
         return np.exp(np.log(z[:, :-1] / self.weights) @ self.weights)
@@ -186,3 +200,15 @@ class Semidefinite(Cone):
         blocks = (upper[:, :, i] * lower[:, :, j] + upper[:, :, j] * lower[:, :, i]) * np.outer(scale, scale) / 2
         rows, columns = np.divmod(np.arange(self.size**2), self.size)
         return rows, columns, blocks.reshape(len(z), -1)
+
+
+# A cone is stored as its position here, its size, and its share if it has one.
+_KINDS = (Zero, Nonnegative, SecondOrder, Exponential, Power, Semidefinite)
+
+
+def cone_codes(cones: Iterable[Cone]) -> Array:
+    return np.array([(_KINDS.index(type(cone)), cone.size, getattr(cone, "share", 0.0)) for cone in cones], dtype=float)
+
+
+def cones_from(codes: Array) -> tuple[Cone, ...]:
+    return tuple(Power(3, share) if share else _KINDS[int(kind)](int(size)) for kind, size, share in codes.tolist())  # type: ignore[call-arg]

@@ -46,6 +46,7 @@ class Answer(NamedTuple):
     primal: Array
     dual: Array
     iterations: int
+    slack: Array
 
     @property
     def usable(self) -> bool:
@@ -72,6 +73,6 @@ def solve_program(
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException:  # A Rust panic is not an Exception.
-            return Answer(Outcome.CRASHED, np.zeros(0), np.zeros(0), 0)
+            return Answer(Outcome.CRASHED, np.zeros(0), np.zeros(0), 0, np.zeros(0))
     outcome = _OUTCOMES.get(str(solution.status), Outcome.STALLED)
-    return Answer(outcome, np.array(solution.x), np.array(solution.z), solution.iterations)
+    return Answer(outcome, np.array(solution.x), np.array(solution.z), solution.iterations, np.array(solution.s))

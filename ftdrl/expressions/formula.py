@@ -1,27 +1,25 @@
 """Any convex expression in x, as a function that can be evaluated, bounded below, compiled and written out."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from ftdrl.arrays import EPS, Array, Diagonal, Matrix, norm, rounding_depth, stored_entries
 from ftdrl.atoms.base import EDGE_GAP
 from ftdrl.atoms.spectral import Vanishes
 from ftdrl.atoms.tree import Call, Tree
+from ftdrl.batches import is_batch
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block
 from ftdrl.exceptions import NOT_FINITE, InvalidLoss
 from ftdrl.expressions.conic_form import epigraph
 from ftdrl.expressions.ranges import Ranges
-from ftdrl.expressions.sweep import Sweep
-from ftdrl.limits import LEAST_WEIGHT
+from ftdrl.expressions.sweep import Planes, Sweep
 from ftdrl.minorant import Minorant
-from ftdrl.storage.fingerprint import fingerprint
 
 
 class Formula:
@@ -57,31 +55,36 @@ class Formula:
         return any(call.atom.restricted for call in self.calls)
 
     @cached_property
-    def layout(self) -> Hashable:
-        """Equal for formulas that can be stacked. A sparse matrix has no batch axis, so its numbers count."""
-        numbers = {call: number for number, call in enumerate(self.calls)}
+    def kinks(self) -> int:
+        """How many there are in one member of a batch."""
+        return sum(call.count for call in self.calls if call.atom.is_kinked)
 
-        def of_matrix(matrix: Matrix) -> Hashable:
-            return fingerprint(matrix) if sp.issparse(matrix) else type(matrix).__name__
+    @cached_property
+    def is_smoothable(self) -> bool:
+        return all(call.atom.is_smoothable for call in self.calls)
 
-        def of_tree(tree: Tree) -> Hashable:
-            branches = ((of_matrix(weights), numbers[call]) for weights, call in tree.branches)
-            return tree.size, of_matrix(tree.matrix), *branches
+    @cached_property
+    def inner_calls(self) -> set[Call]:
+        """Those inside another."""
+        return {inner for call in self.calls for arg in call.args for _, inner in arg.branches}
 
-        atoms = ((call.atom.name, fingerprint(call.atom.parameters), call.shapes) for call in self.calls)
-        return *atoms, *map(of_tree, self.trees)
+    @cached_property
+    def batched_calls(self) -> set[Call]:
+        """Those whose results differ along the batch."""
+        found: set[Call] = set()
+        for call in self.calls:
+            for arg in call.args:
+                weights = [branch.weights for branch in arg.branches]
+                if (
+                    np.ndim(arg.offset) == 2
+                    or any(map(is_batch, [arg.matrix, *weights]))
+                    or any(b.call in found for b in arg.branches)
+                ):
+                    found.add(call)
+        return found
 
     def scaled(self, factor: float) -> "Formula":
-        """A positive multiple. It shares the calls, and whatever has been derived from them."""
-        weight = max((float(np.abs(stored_entries(branch.matrix)).max()) for branch in self.root.branches), default=0.0)
-        factor = max(factor, min(LEAST_WEIGHT / weight, 1.0)) if weight else factor
-        twin = Formula(self.root.scaled(factor), self.dim)
-        vars(twin).update(
-            {name: vars(self)[name] for name in ("calls", "layout", "domain_block") if name in vars(self)}
-        )
-        if "block" in vars(self):
-            twin.block = self.block.scaled(factor)
-        return twin
+        return Formula(self.root.scaled(factor), self.dim)
 
     def require_finite(self) -> None:
         for tree in self.trees:
@@ -114,38 +117,47 @@ class Formula:
 
     def upper_values(self, x: Array) -> Array:
         """Bounds on each entry that allow for rounding."""
-        return np.maximum(Ranges.around(x[None, :], EPS * self._depth).of(self.root).high[0], self.values(x))
+        return np.maximum(Ranges.around(x[None, :], EPS * self.depth).of(self.root).high[0], self.values(x))
 
     def value(self, x: Array) -> float:
         return float(self.sweep(x).values.sum())
 
     @cached_property
-    def _depth(self) -> float:
+    def depth(self) -> float:
         return rounding_depth(self.dim) + rounding_depth(sum(tree.size for tree in self.trees))
 
+    def minorant(self, planes: Planes, values: Array) -> Minorant:
+        """From summed planes, and the terms of the value. It leaves out the rounding inside those terms."""
+        (intercept,), (slope,), (size,), (slope_size,) = planes
+        size, depth = size + np.abs(values).sum(), self.depth + rounding_depth(values.size)
+        return Minorant(float(values.sum()), float(intercept), slope, float(size), float(slope_size), depth)
+
     @np.errstate(all="ignore")
-    def measure(self, x: Array, *, tangent: bool = False) -> Minorant:
-        """The value with its rounding error and, if asked for, a minorant that touches there."""
-        sweep, slack = self.sweep(x), EPS * self._depth
-        value, depth = float(sweep.values.sum()), self._depth + rounding_depth(len(sweep.values))
-        error = float(np.abs(Ranges.around(sweep.points, slack).of(self.root).high - sweep.values).sum())
-        size = error / (EPS * depth) + float(np.abs(sweep.values).sum())
-        if not size < math.inf:
-            return Minorant(value, -math.inf, np.zeros(self.dim), math.inf, 0.0, depth)
-        if not tangent:
-            return Minorant(value, -math.inf, np.zeros(self.dim), size, 0.0, depth)
-        intercepts, slopes, sizes, slope_sizes = sweep.minorants(np.ones(self.root.size))
-        size += float(sizes.sum())
-        return Minorant(value, float(intercepts.sum()), slopes.sum(axis=0), size, float(slope_sizes.sum()), depth)
+    def measure(self, x: Array, multiples: Array | None = None, *, tangent: bool = False) -> Minorant:
+        """The value with its rounding error and, if asked for, a minorant that touches there.
+
+        `multiples` weigh the members of a batch.
+        """
+        sweep = self.sweep(x)
+        weights = np.ones((1, self.root.size)) if multiples is None else multiples[:, None]
+        unknown = Planes(np.full(1, -math.inf), np.zeros((1, self.dim)), np.zeros(1), np.zeros(1))
+        found = self.minorant(sweep.minorants(weights) if tangent else unknown, weights * sweep.values)
+        if any(call.atom.needs_solve for call in self.calls):  # Such a value is rounded up already.
+            return found
+        error = float(
+            (weights * np.abs(Ranges.around(sweep.points, EPS * self.depth).of(self.root).high - sweep.values)).sum()
+        )
+        size = found.size + error / (EPS * found.depth)
+        return found._replace(size=size if size < math.inf else math.inf)
 
     @np.errstate(all="ignore")
     def subgradient(self, x: Array) -> Array:
         """NaN where there is none. At an infinitely steep edge of the domain, a steep slope that all but touches."""
         sweep = self.sweep(x)
-        (intercept,), (slope,), (size,), (slope_size,) = sweep.minorants(np.ones(self.root.size))
-        value = float(sweep.values.sum())
-        room = 1e4 * EDGE_GAP * (1 + abs(value)) + EPS * self._depth * (size + slope_size * norm(x))
-        return slope if abs(value - intercept - slope @ x) <= room < math.inf else np.full(self.dim, math.nan)
+        found = self.minorant(sweep.minorants(np.ones((1, self.root.size))), sweep.values)
+        room = 1e4 * EDGE_GAP * (1 + abs(found.value)) + EPS * found.depth * (found.size + found.slope_size * norm(x))
+        touches = abs(found.value - found.intercept - found.slope @ x) <= room < math.inf
+        return found.slope if touches else np.full(self.dim, math.nan)
 
     def epigraph(self, builder: Builder, wanted: bool = True) -> Linear:
         return epigraph(builder, self.root, self.calls, np.full(self.root.size, wanted))

@@ -3,6 +3,7 @@
 import cvxpy as cp
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 
 def describe(expression: cp.Expression) -> str:
@@ -10,10 +11,12 @@ def describe(expression: cp.Expression) -> str:
 
     def walk(node: cp.Expression, depth: int) -> str:
         if isinstance(node, cp.Variable):
-            return "x"
+            return "x" if node.name() == f"var{node.id}" else node.name()
         if isinstance(node, cp.Constant | cp.Parameter):
             scalar = node.shape == () and node.value is not None
             return f"{node.value:g}" if scalar else f"<{'x'.join(map(str, node.shape))} array>"
+        if isinstance(node, PartialProblem):
+            return "partial_optimize(...)"
         if depth == 0:
             return "..."
         name = type(node).__name__.removesuffix("Approx")

@@ -2,26 +2,21 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from ftdrl.arrays import EPS, Array, Matrix
 from ftdrl.atoms.tree import Call, Tree
-from ftdrl.batches import Box, entrywise, product_range, times
+from ftdrl.batches import Box, entrywise, product_range, term_sizes, times
 
 # Bounds on each entry of matrix @ x, over a set of x.
 Span: TypeAlias = Callable[[Matrix], tuple[Array, Array]]
 
 
-def span_of_orthant(sign: int) -> Span:
-    """For x with entries of this sign; 0 is any."""
-
-    def span(matrix: Matrix) -> Box:
-        ends = (0.0 if sign > 0 else -math.inf, 0.0 if sign < 0 else math.inf)
-        return product_range(matrix, Box(*(np.full((1, matrix.shape[1]), end) for end in ends)))
-
-    return span
+def span_of_box(box: Box) -> Span:
+    return partial(product_range, box=Box(box.low[None, :], box.high[None, :]))
 
 
 class Ranges:
@@ -37,7 +32,7 @@ class Ranges:
         """What exact arithmetic could give at these points, if floating point loses this share of each term."""
 
         def span(matrix: Matrix) -> Box:
-            middle, error = times(matrix, points), slack * times(entrywise(np.abs, matrix), np.abs(points))
+            middle, error = times(matrix, points), slack * term_sizes(matrix, points)
             return Box(middle - error, middle + error)
 
         return cls(span, slack)

@@ -8,14 +8,16 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Diagonal, to_dense
+from ftdrl.arrays import Array, to_dense
 from ftdrl.atoms.rules import REFUSED, RULES, NotConvex, Rule, positions
 from ftdrl.atoms.tree import Call, Shape, Tree
+from ftdrl.batches import Box
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.convexity import OutsideDomain, concave_call, require_composable
 from ftdrl.expressions.formula import Formula
 from ftdrl.expressions.naming import describe
-from ftdrl.expressions.ranges import Ranges, Span, span_of_orthant
+from ftdrl.expressions.ranges import Ranges, Span, span_of_box
+from ftdrl.expressions.variables import Variables
 from ftdrl.limits import MAX_EXPRESSION_DEPTH
 
 _LEAVES = (cp.Constant, cp.Parameter)
@@ -32,12 +34,16 @@ def too_deep() -> InvalidLoss:
 class Reader:
     """Errors are clauses that say what is wrong with "it".
 
-    With no `variable`, the first one that fits is adopted. `span` says where x can be, for the signs in the DCP rules.
+    `span` says where x can be, for the signs in the DCP rules.
     `shortcut` may claim an atom that is under no other nonlinear one.
     """
 
-    def __init__(self, variable: cp.Variable | None, dim: int, span: Span | None = None) -> None:
-        self.variable, self.dim, self._span = variable, dim, span
+    def __init__(self, variables: Variables, span: Span | None = None) -> None:
+        self.variables, self.dim, self._span = variables, variables.dim, span
+        # Which variable of the expression stands for each of the decision's.
+        self.adopted: dict[int, cp.Variable] = {}
+        self.variable = variables.whole
+        self.reads_loss = False
         self.shortcut: Callable[[cp.Expression, Reader], Tree | None] | None = None
         self.parameters: list[cp.Parameter] = []
         # The subexpression that each call came from, for messages.
@@ -47,7 +53,7 @@ class Reader:
 
     @cached_property
     def ranges(self) -> Ranges:
-        return Ranges(self._span or span_of_orthant(0))
+        return Ranges(self._span or span_of_box(Box(np.full(self.dim, -np.inf), np.full(self.dim, np.inf))))
 
     def formula(self, expression: cp.Expression) -> Formula:
         """An expression whose every entry must be convex."""
@@ -67,8 +73,7 @@ class Reader:
     def read(self, node: cp.Expression) -> Tree:
         rule = RULES.get(type(node))
         if rule is None and isinstance(node, cp.Variable):
-            self._require_decision(node)
-            return Tree(self.dim, Diagonal(np.ones(self.dim)), 0.0)
+            return self.variables.trees[self.variables.number_of(node, self.adopted)]
         if 0 in node.shape:
             return Tree(0, None, 0.0)
         if (rule is None or not rule.is_linear) and (value := self.constant(node)) is not None:
@@ -121,15 +126,6 @@ class Reader:
                         self._admit(arg, node)
                     require_composable(call, self.ranges)
 
-    def _require_decision(self, variable: cp.Variable) -> None:
-        if self.variable is None and variable.shape == (self.dim,):
-            self.variable = variable
-        if variable is not self.variable:
-            raise InvalidLoss(
-                f"it uses the variable {variable.name()} of shape {variable.shape}, which is not the decision; "
-                f"write it in the geometry's variable alone, of shape ({self.dim},)"
-            )
-
     def constant(self, node: cp.Expression) -> Any:
         """cvxpy's value of a subexpression without x, or None. It may be sparse, and may alias the user's array."""
         if isinstance(node, _LEAVES):
@@ -141,22 +137,29 @@ class Reader:
                 return None
             if not (inner.shape and 0 in inner.shape) and not _is_zeroth_power(inner):
                 pending += inner.args
-        return self._evaluated(node, self._depth)
+        return self._evaluated(node, self._depth, [])
 
-    def _evaluated(self, node: cp.Expression, depth: int) -> Any:
+    def value_at(self, node: cp.Expression, point: Array) -> Array:
+        """cvxpy's value of any expression, convex or not, without setting a variable."""
+        return np.array(to_dense(self._evaluated(node, 0, self.variables.unpack(point))), dtype=float)
+
+    def _evaluated(self, node: cp.Expression, depth: int, values: list[Array]) -> Any:
+        if isinstance(node, cp.Variable):
+            return values[self.variables.number_of(node, self.adopted)]
         if isinstance(node, _LEAVES):
             return self._leaf_value(node)
-        if depth > MAX_EXPRESSION_DEPTH:
+        if depth > MAX_EXPRESSION_DEPTH and not values:
             raise too_deep()
         if 0 in node.shape or _is_zeroth_power(node):
             return np.ones(node.shape)
         if not hasattr(node, "numeric"):
-            _refuse(node)
-        values = [self._evaluated(arg, depth + 1) for arg in node.args]
-        if type(node).__name__ in _KEEP_SPARSE and any(sp.issparse(value) and value.ndim == 2 for value in values):
-            return node.numeric(values)
+            tree = self._nonlinear(node, RULES.get(type(node)))
+            return Formula(tree, self.dim).values(self.variables.pack(*values)).reshape(node.shape)
+        args = [self._evaluated(arg, depth + 1, values) for arg in node.args]
+        if type(node).__name__ in _KEEP_SPARSE and any(sp.issparse(arg) and arg.ndim == 2 for arg in args):
+            return node.numeric(args)
         try:
-            value = np.asarray(to_dense(node.numeric([np.array(to_dense(value)) for value in values])), dtype=float)
+            value = np.asarray(to_dense(node.numeric([np.array(to_dense(arg)) for arg in args])), dtype=float)
             return value.reshape(node.shape)  # cvxpy does not always keep the shape that it declares.
         except (ValueError, TypeError) as error:
             raise InvalidLoss(f"cvxpy cannot evaluate {describe(node)}: {error}") from None

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.lin_ops.lin_utils import get_id
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 from ftdrl.expressions.reader import parameter_value
 
@@ -19,6 +20,12 @@ def snapshot(expression: cp.Expression) -> cp.Expression:
     def copied(item: Any) -> Any:
         if isinstance(item, cp.Constant | cp.Parameter):
             return cp.Constant(parameter_value(item).copy())
+        if isinstance(item, PartialProblem):
+            inner = item.args[0]
+            rules = [rule.copy(list(map(snapshot, rule.args))) for rule in inner.constraints]
+            return PartialProblem(
+                cp.Problem(type(inner.objective)(snapshot(inner.objective.args[0])), rules), *item.get_data()
+            )
         if type(item) in (list, tuple):
             return type(item)(map(copied, item))
         return item.copy() if isinstance(item, np.ndarray) or sp.issparse(item) else twins.get(id(item), item)

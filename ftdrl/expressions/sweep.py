@@ -1,22 +1,22 @@
-"""Values by a sweep up a tree, and minorants by a sweep back down, for a batch of trees or of points at once.
+"""Values by a sweep up a tree, and minorants by a sweep back down, for a whole batch of trees at once.
 
 Each atom lies above its plane. Where the plane's multipliers put a non-negative weight on every call below, those
 calls can be replaced by their own planes in turn, down to x. The weights are checked, so the result is sound
-whatever the DCP rules concluded.
+whatever the DCP rules concluded, and whichever planes are used.
 """
 
-from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ftdrl.arrays import Array
+from ftdrl.atoms.base import Plane
 from ftdrl.atoms.tree import Call, Tree
-from ftdrl.batches import entrywise, lengths, times, transposed_times
+from ftdrl.batches import entrywise, slope_sizes, summed_transposed_times, times, transposed_times
 
 
 class Planes(NamedTuple):
-    """For each member of the batch, the fields of a `Minorant`. An unknown one has the intercept -infinity."""
+    """The fields of a `Minorant`, for each member of a batch or for their sum. An unknown intercept is -infinity."""
 
     intercepts: Array
     slopes: Array
@@ -25,78 +25,116 @@ class Planes(NamedTuple):
 
 
 class Sweep:
-    """`calls` are those under `root`, each after the ones that it uses. `points` has shape (batch, dim)."""
+    """`calls` are those under `root`, each after the ones that it uses. `points` has shape (batch, dim).
 
-    def __init__(self, root: Tree, calls: list[Call], points: Array) -> None:
+    An `earlier` sweep of the same tree at the same points lends its products with x.
+    """
+
+    def __init__(self, root: Tree, calls: list[Call], points: Array, earlier: "Sweep | None" = None) -> None:
         self.root, self.calls, self.points = root, calls, points
         self.arguments: dict[Call, list[Array]] = {}
         self.results: dict[Call, Array] = {}
+        self.planes: dict[Call, Plane] = {}
+        # After `minorants`: the weight that each call had.
+        self.weights: dict[Call, Array] = {}
+        self.affine_parts: dict[int, Array] = {} if earlier is None else earlier.affine_parts
         inside = np.ones(len(points), dtype=bool)
         for call in calls:
             entries = [self._entries(arg) for arg in call.args]
             self.arguments[call] = [e.reshape(len(e), call.count, *shape) for e, shape in zip(entries, call.shapes)]
-            self.results[call] = call.atom.value(*self.arguments[call])
+            self.results[call] = self._result(call)
             inside = inside & np.isfinite(self.results[call]).all(axis=1)
         values = self._entries(root)
         self.inside = inside & np.isfinite(values).all(axis=1)
         # Every entry is infinite where any atom is outside its domain, even one with no weight.
         self.values = np.where(self.inside[:, None], values, np.inf)
 
+    def _result(self, call: Call) -> Array:
+        if not call.atom.needs_solve:
+            return call.atom.value(*self.arguments[call])
+        value, self.planes[call] = call.atom.smoothed(0.0, *self.arguments[call])
+        return value
+
     def _entries(self, tree: Tree) -> Array:
-        total = np.zeros((1, tree.size)) + tree.offset
-        if tree.matrix is not None:
-            total = total + times(tree.matrix, self.points)
+        total = self.affine_parts.get(id(tree))
+        if total is None:
+            start = np.zeros((1, tree.size)) if tree.matrix is None else times(tree.matrix, self.points)
+            total = self.affine_parts[id(tree)] = start + tree.offset
         for weights, call in tree.branches:
             total = total + times(weights, self.results[call])
         return total
 
-    def minorants(self, weights: Array) -> Planes:
-        """Of weights @ root."""
-        down = _Descent(len(self.values), self.points.shape[1])
-        down.enter(self.root, np.atleast_2d(weights), np.abs(np.atleast_2d(weights)))
+    def minorants(self, weights: Array, summed: bool = True) -> Planes:
+        """Of weights @ root, where `weights` has shape (batch, entries). If `summed`, the result is a batch of one."""
+        down = _Descent(self.points.shape[1], summed)
+        down.enter(self.root, weights, np.abs(weights))
         known = self.inside
         for call in reversed(self.calls):
-            weight, weight_size = down.weights[call], down.weight_sizes[call]
-            known = known & (weight >= 0).all(axis=1)
-            multipliers, intercept = call.atom.minorant(*self.arguments[call])
-            down.intercepts += _weighted(weight, intercept + 0.0 * weight).sum(axis=1)
-            down.sizes += _weighted(weight_size, np.abs(intercept) + np.abs(self.results[call])).sum(axis=1)
+            weight, weight_size = down.weights[call]
+            if summed and len(self.results[call]) < len(weight):  # One call serves the whole batch.
+                weight, weight_size = weight.sum(axis=0, keepdims=True), weight_size.sum(axis=0, keepdims=True)
+            known, self.weights[call] = known & (weight >= 0).all(axis=1), weight
+            if call not in self.planes:
+                self.planes[call] = call.atom.minorant(*self.arguments[call])
+            multipliers, intercept = self.planes[call]
+            down.add(
+                _weighted(weight, intercept), _weighted(weight_size, np.abs(intercept) + np.abs(self.results[call]))
+            )
             for arg, entries, multiplier in zip(call.args, self.arguments[call], multipliers):
-                sizes = call.atom.multiplier_sizes(multiplier, entries)
-                down.sizes += _weighted(weight_size, sizes * np.abs(entries)).sum(axis=1)
-                down.enter(arg, _weighted(weight, multiplier), _weighted(weight_size, sizes))
-        slope_sizes = lengths(down.slope_sizes)
-        known = known & np.isfinite(down.intercepts + down.sizes + slope_sizes + down.slopes.sum(axis=1))
-        return Planes(
-            np.where(known, down.intercepts, -np.inf),
-            np.where(known[:, None], down.slopes, 0.0),
-            np.where(known, down.sizes, 0.0),
-            np.where(known, slope_sizes, 0.0),
-        )
+                sizes = _weighted(weight_size, call.atom.multiplier_sizes(multiplier, entries))
+                down.enter(arg, _weighted(weight, multiplier), sizes, entries.reshape(len(entries), -1))
+        return down.planes(known.all(keepdims=True) if summed else known)
 
 
 class _Descent:
     """The plane so far, and the weights that wait on each call. Beside each sum runs the sum of its magnitudes."""
 
-    def __init__(self, batch: int, dim: int) -> None:
-        self.intercepts, self.sizes = np.zeros((2, batch))
-        self.slopes, self.slope_sizes = np.zeros((2, batch, dim))
-        self.weights: dict[Call, Any] = defaultdict(float)
-        self.weight_sizes: dict[Call, Any] = defaultdict(float)
+    def __init__(self, dim: int, summed: bool) -> None:
+        self._axis, self._summed = (None if summed else 1), summed
+        self._intercepts: Any = 0.0
+        self._sizes: Any = 0.0
+        self._slope_sizes: Any = 0.0
+        self._slopes = np.zeros((1, dim))
+        self.weights: dict[Call, tuple[Array, Array]] = {}
 
-    def enter(self, tree: Tree, multipliers: Array, sizes: Array) -> None:
-        self.intercepts += (multipliers * tree.offset).sum(axis=1)
-        self.sizes += (sizes * np.abs(tree.offset)).sum(axis=1)
+    def add(self, intercepts: Array, sizes: Array) -> None:
+        self._intercepts, self._sizes = (
+            self._intercepts + intercepts.sum(self._axis),
+            self._sizes + sizes.sum(self._axis),
+        )
+
+    def enter(self, tree: Tree, multipliers: Array, sizes: Array, entries: Array | float = 0.0) -> None:
+        self.add(multipliers * tree.offset, sizes * (np.abs(tree.offset) + np.abs(entries)))
         if tree.matrix is not None:
-            self.slopes += transposed_times(tree.matrix, multipliers)
-            self.slope_sizes += transposed_times(entrywise(np.abs, tree.matrix), sizes)
+            product = summed_transposed_times if self._summed else transposed_times
+            self._slopes, each = self._slopes + product(tree.matrix, multipliers), slope_sizes(tree.matrix, sizes)
+            self._slope_sizes = self._slope_sizes + (each.sum() if self._summed else each)
         for weights, call in tree.branches:
-            self.weights[call] = self.weights[call] + transposed_times(weights, multipliers)
-            self.weight_sizes[call] = self.weight_sizes[call] + transposed_times(entrywise(np.abs, weights), sizes)
+            new = transposed_times(weights, multipliers), transposed_times(entrywise(np.abs, weights), sizes)
+            old = self.weights.get(call)
+            self.weights[call] = (
+                new if old is None else (_added(old[0], new[0], self._summed), _added(old[1], new[1], self._summed))
+            )
+
+    def planes(self, known: Array) -> Planes:
+        known = known & np.isfinite(self._intercepts + self._sizes + self._slope_sizes + self._slopes.sum(axis=1))
+        return Planes(
+            np.where(known, self._intercepts, -np.inf),
+            np.where(known[:, None], self._slopes, 0.0),
+            np.where(known, self._sizes, 0.0),
+            np.where(known, self._slope_sizes, 0.0),
+        )
 
 
-def _weighted(weights: Array, arrays: Array) -> Array:
+def _added(first: Array, second: Array, summed: bool) -> Array:
+    """Weights that are already summed over the batch must not be broadcast along it again."""
+    if summed and len(first) != len(second):
+        return first.sum(axis=0, keepdims=True) + second.sum(axis=0, keepdims=True)
+    return first + second
+
+
+def _weighted(weights: Array, arrays: Any) -> Array:
     """Each of a call's arrays times its weight, flattened. One with no weight is dropped, even if it is unknown."""
-    weights = weights.reshape(weights.shape + (1,) * (arrays.ndim - 2))
-    product = np.where(weights != 0, weights * arrays, 0.0)
+    weights = weights.reshape(weights.shape + (1,) * (np.ndim(arrays) - 2))
+    product = weights * arrays if weights.all() else np.where(weights != 0, weights * arrays, 0.0)
     return product.reshape(len(product), -1)

@@ -48,7 +48,7 @@ class Ball:
     def centre(self) -> Array:
         return np.zeros(self.dim)
 
-    def constraints(self, x: cp.Variable) -> list[cp.Constraint]:
+    def constraints(self, x: cp.Expression) -> list[cp.Constraint]:
         if self.radius == math.inf:
             return []
         return [(cp.norm(x) if self.order == 2 else cp.pnorm(x, self.order, approx=False)) <= self.radius]
@@ -148,7 +148,7 @@ class Simplex:
         """The weight left once every entry has its floor."""
         return 1 - self.dim * self.floor
 
-    def constraints(self, x: cp.Variable) -> list[cp.Constraint]:
+    def constraints(self, x: cp.Expression) -> list[cp.Constraint]:
         return [cp.sum(x) == 1, x >= self.floor]
 
     def block(self) -> Block:

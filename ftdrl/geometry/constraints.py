@@ -1,27 +1,34 @@
-"""Reads a user's constraints, and those hidden in the variable's attributes, into numbers and formulas."""
+"""Reads a user's constraints, and those hidden in the variables' attributes, into numbers and formulas."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, SOC, Equality, ExpCone, Inequality, NonNeg, NonPos, PowCone3D, Zero
 
-from ftdrl.arrays import Array, Matrix, canonical, to_sparse
+from ftdrl.arrays import Array, canonical, to_dense, to_sparse
 from ftdrl.atoms.tree import Tree
+from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import NOT_FINITE, FtdrlError, InvalidLoss
 from ftdrl.expressions.formula import Formula
-from ftdrl.expressions.ranges import span_of_orthant
+from ftdrl.expressions.naming import describe
+from ftdrl.expressions.ranges import span_of_box
 from ftdrl.expressions.reader import Reader, too_deep
+from ftdrl.expressions.variables import Variables
+from ftdrl.geometry.spellings import without_kinks
 
-_SUPPORTED_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
+_DECLARATION = "a variable's declaration"
 
 
 @dataclass(frozen=True)
 class Constraints:
-    """lower <= x <= upper, rows @ x <= limits, equalities @ x = levels, and each curved formula <= 0."""
+    """lower <= x <= upper, rows @ x <= limits, equalities @ x = levels, and each curved formula <= 0.
+
+    `origins` has, for each of those inequalities in turn, the position in `names` of the constraint that it came from.
+    """
 
     lower: Array
     upper: Array
@@ -30,6 +37,8 @@ class Constraints:
     equalities: Array
     levels: Array
     curved: tuple[Formula, ...]
+    names: tuple[str, ...]
+    origins: Array
 
     def __bool__(self) -> bool:
         bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
@@ -40,7 +49,7 @@ class Constraints:
         linear = [builder.x - lower, -builder.x + self.upper, -builder.x.after(self.rows) + self.limits]
         return Linear.joined([*linear, *(-formula.epigraph(builder) for formula in self.curved)])
 
-    def written_in(self, x: cp.Variable) -> list[cp.Constraint]:
+    def written_in(self, x: cp.Expression) -> list[cp.Constraint]:
         low, high = np.flatnonzero(np.isfinite(self.lower)), np.flatnonzero(np.isfinite(self.upper))
         written = [formula.written_in(x) <= 0 for formula in self.curved]
         if low.size:
@@ -54,39 +63,75 @@ class Constraints:
         return written
 
 
-def variable_sign(x: cp.Variable) -> int:
-    return 1 if x.is_nonneg() else -1 if x.is_nonpos() else 0
+def declared_box(variables: Variables) -> Box:
+    sides = [_declared_bounds(variable) for variable in variables.listed]
+    return Box(*(np.concatenate([np.ravel(side[end]) for side in sides]) for end in (0, 1)))
 
 
-def reader_for(x: cp.Variable) -> Reader:
-    """For what defines X, where only the variable's declared sign is known."""
-    return Reader(x, x.size, span_of_orthant(variable_sign(x)))
+def reader_for(variables: Variables) -> Reader:
+    """For what defines X, where only the variables' declared signs and bounds are known."""
+    return Reader(variables, span_of_box(declared_box(variables)))
 
 
 def read_constraints(
-    x: cp.Variable, constraints: Iterable[cp.Constraint], implied: Iterable[tuple[Tree, bool]] = ()
+    variables: Variables,
+    constraints: Iterable[cp.Constraint],
+    implied: Iterable[tuple[Tree, bool]] = (),
+    declared_from: int = 0,
 ) -> Constraints:
-    """`implied` are affine trees that are <= 0 too, or = 0 where the flag is set."""
-    lower, upper = _attribute_bounds(x)
-    rows: list[tuple[Array, float]] = []
-    equalities: list[tuple[Array, float]] = []
-    curved: list[Formula] = []
+    """`implied` are affine trees that are <= 0 too, or = 0 where the flag is set.
 
-    def add_linear(tree: Tree, is_equality: bool) -> None:
-        matrix = canonical(to_sparse((tree.size, x.size) if tree.matrix is None else tree.matrix))
-        limits = -tree.offsets
-        if not (np.isfinite(matrix.data).all() and np.isfinite(limits[is_equality | (limits != math.inf)]).all()):
-            raise InvalidLoss(NOT_FINITE)
-        if is_equality:
-            equalities.extend(zip(matrix.toarray(), limits))
-        else:
-            rows.extend(_take_bounds(matrix, limits, lower, upper))
+    The declarations of the variables before `declared_from` are left out.
+    """
+    gathered = _Gathered(variables, declared_from)
+    listed = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
+    for number, constraint in enumerate(listed, start=1):
+        try:
+            with np.errstate(all="ignore"):
+                for expression, is_equality in _normal_form(constraint):
+                    gathered.add(expression, is_equality, f"constraint {number}, {describe(expression)} <= 0")
+        except (InvalidLoss, RecursionError) as error:
+            reason = error if isinstance(error, InvalidLoss) else too_deep()
+            raise FtdrlError(f"Constraint {number} cannot be used: {reason}.") from None
+    gathered.names.append("the domain of psi")
+    for tree, is_equality in implied:
+        gathered.add_linear(tree, is_equality)
+    return gathered.finish()
 
-    def add(expression: cp.Expression, is_equality: bool) -> None:
-        reader = reader_for(x)
+
+class _Gathered:
+    def __init__(self, variables: Variables, declared_from: int) -> None:
+        self.variables, self.dim, self.names = variables, variables.dim, [_DECLARATION]
+        self.lower, self.upper = declared_box(variables)
+        self.lower[: variables.starts[declared_from]], self.upper[: variables.starts[declared_from]] = (
+            -math.inf,
+            math.inf,
+        )
+        self.bound_origins = np.zeros((2, self.dim), dtype=int)
+        self.rows: list[tuple[Array, float, int]] = []
+        self.equalities: list[tuple[Array, float, int]] = []
+        self.curved: list[tuple[Formula, int]] = []
+        for number in range(declared_from, len(variables.declarations)):
+            self._add_declaration(number)
+
+    def _add_declaration(self, number: int) -> None:
+        declaration, variable = self.variables.declarations[number], self.variables.listed[number]
+        if not declaration.is_symmetric:
+            return
+        entries = self.variables.entries(number)
+        for above, below in zip(entries.ravel(), entries.swapaxes(-1, -2).ravel()):
+            if above < below:
+                self.equalities.append((np.bincount([above, below], [1.0, -1.0], self.dim), 0.0, 0))
+        for attribute, sign in (("PSD", -1), ("NSD", 1)):
+            if attribute in declaration.attributes:
+                self.add(cp.lambda_max(sign * variable), False, _DECLARATION)
+
+    def add(self, expression: cp.Expression, is_equality: bool, name: str) -> None:
+        self.names.append(name)
+        reader = reader_for(self.variables)
         tree = reader.read(expression)
         if not tree.branches:
-            return add_linear(tree, is_equality)
+            return self.add_linear(tree, is_equality)
         if is_equality:
             raise InvalidLoss("an equality must be affine on both sides")
         # An entry with an infinite limit holds wherever it is defined.
@@ -94,57 +139,70 @@ def read_constraints(
         if unlimited.any():
             tree = tree._replace(offset=np.where(unlimited, 0.0, tree.offsets)).scaled(1.0 * ~unlimited)
             tree = tree.shifted(-1.0 * unlimited)
-        curved.append(reader.convex(tree))
-        for part, vanishes in curved[-1].linear_domain():
+        for part, vanishes in reader.convex(tree).linear_domain():
             if vanishes:
-                add_linear(part, True)
+                self.add_linear(part, True)
+        for part in without_kinks(tree):
+            if part.branches:
+                self.curved.append((Formula(part, self.dim), len(self.names) - 1))
+            else:
+                self.add_linear(part, False)
 
-    listed = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
-    for number, constraint in enumerate(listed, start=1):
-        try:
-            with np.errstate(all="ignore"):
-                for expression, is_equality in _normal_form(constraint):
-                    add(expression, is_equality)
-        except (InvalidLoss, RecursionError) as error:
-            reason = error if isinstance(error, InvalidLoss) else too_deep()
-            raise FtdrlError(f"Constraint {number} cannot be used: {reason}.") from None
-    for tree, is_equality in implied:
-        add_linear(tree, is_equality)
-    for index in np.flatnonzero(lower == upper):
-        equalities.append(((np.arange(x.size) == index) * 1.0, lower[index]))
-    return Constraints(lower, upper, *_stacked(rows, x.size), *_stacked(equalities, x.size), tuple(curved))
+    def add_linear(self, tree: Tree, is_equality: bool) -> None:
+        """A row with one entry becomes a bound, and one that cannot bind is dropped."""
+        matrix = canonical(to_sparse((tree.size, self.dim) if tree.matrix is None else tree.matrix))
+        limits, origin = -tree.offsets, len(self.names) - 1
+        if not (np.isfinite(matrix.data).all() and np.isfinite(limits[is_equality | (limits != math.inf)]).all()):
+            raise InvalidLoss(NOT_FINITE)
+        if is_equality:
+            self.equalities += [
+                (row, level, origin) for row, level in zip(matrix.toarray(), limits) if level or row.any()
+            ]
+            return
+        matrix.eliminate_zeros()
+        counts, before = np.diff(matrix.indptr), np.array([self.lower, self.upper])
+        first = matrix.indptr[:-1][counts == 1]
+        columns, entries = matrix.indices[first], matrix.data[first]
+        edges = limits[counts == 1] / entries
+        np.minimum.at(self.upper, columns[entries > 0], edges[entries > 0])
+        np.maximum.at(self.lower, columns[entries < 0], edges[entries < 0])
+        self.bound_origins[before != [self.lower, self.upper]] = origin
+        general = np.flatnonzero(((counts > 1) & (limits < math.inf)) | ((counts == 0) & (limits < 0)))
+        self.rows += [(row, limit, origin) for row, limit in zip(matrix[general].toarray(), limits[general])]
+
+    def finish(self) -> Constraints:
+        for index in np.flatnonzero(self.lower == self.upper):
+            self.equalities.append(((np.arange(self.dim) == index) * 1.0, self.lower[index], 0))
+        origins = [*self.bound_origins, [origin for *_, origin in self.rows]]
+        origins += [[origin] * formula.root.size for formula, origin in self.curved]
+        return Constraints(
+            self.lower,
+            self.upper,
+            *self._stacked(self.rows),
+            *self._stacked(self.equalities),
+            tuple(formula for formula, _ in self.curved),
+            tuple(self.names),
+            np.concatenate(origins).astype(int),
+        )
+
+    def _stacked(self, rows: Sequence[tuple[Array, float, int]]) -> tuple[Array, Array]:
+        return np.array([row[0] for row in rows]).reshape(-1, self.dim), np.array([row[1] for row in rows], float)
 
 
-def _stacked(pairs: list[tuple[Array, float]], dim: int) -> tuple[Array, Array]:
-    return np.array([row for row, _ in pairs]).reshape(-1, dim), np.array([value for _, value in pairs], float)
-
-
-def _attribute_bounds(x: cp.Variable) -> tuple[Array, Array]:
-    for name, value in x.attributes.items():
-        if name not in _SUPPORTED_ATTRIBUTES and value is not None and value is not False:
-            raise FtdrlError(f"The variable is declared {name}; the decision must be real and continuous.")
+def _declared_bounds(x: cp.Variable) -> tuple[Array, Array]:
     sides = [getattr(side, "value", side) for side in x.bounds or (-math.inf, math.inf)]
     if any(side is None for side in sides):
         raise FtdrlError("A bound of the variable is a Parameter with no value; assign one first.")
-    lower, upper = (np.broadcast_to(side, x.shape).astype(float) for side in sides)
-    if x.is_nonneg():
-        lower = np.maximum(lower, 0.0)
-    if x.is_nonpos():
-        upper = np.minimum(upper, 0.0)
-    return lower, upper
-
-
-def _take_bounds(matrix: Matrix, limits: Array, lower: Array, upper: Array) -> list[tuple[Array, float]]:
-    """Move the rows with one entry into `lower` and `upper`, and return the others that can bind."""
-    matrix.eliminate_zeros()
-    counts = np.diff(matrix.indptr)
-    first = matrix.indptr[:-1][counts == 1]
-    columns, entries = matrix.indices[first], matrix.data[first]
-    edges = limits[counts == 1] / entries
-    np.minimum.at(upper, columns[entries > 0], edges[entries > 0])
-    np.maximum.at(lower, columns[entries < 0], edges[entries < 0])
-    general = np.flatnonzero(((counts > 1) & (limits < math.inf)) | ((counts == 0) & (limits < 0)))
-    return list(zip(matrix[general].toarray(), limits[general]))
+    lower, upper = (np.broadcast_to(to_dense(side), x.shape).astype(float) for side in sides)
+    lower, upper = (
+        np.maximum(lower, 0.0) if x.is_nonneg() else lower,
+        np.minimum(upper, 0.0) if x.is_nonpos() else upper,
+    )
+    free = np.eye(x.shape[0], dtype=bool) if x.attributes["diag"] else np.ones(x.shape, dtype=bool)
+    if x.sparse_idx is not None:
+        free[...] = False
+        free[x.sparse_idx] = True
+    return np.where(free, lower, 0.0), np.where(free, upper, 0.0)
 
 
 def _normal_form(constraint: cp.Constraint) -> Iterator[tuple[cp.Expression, bool]]:

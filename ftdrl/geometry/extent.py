@@ -5,13 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ftdrl.arrays import EPS, Array, Diagonal, Matrix, multiplied, norm, rounding_depth
+from ftdrl.arrays import EPS, Array, Diagonal, Matrix, dual_order, multiplied, norm, rounding_depth
 from ftdrl.batches import Box, product_range
 from ftdrl.conic.duality import Duality
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import solve_program
-from ftdrl.geometry.bases import Simplex
+from ftdrl.geometry.bases import Simplex, row_norms
+from ftdrl.geometry.norm_limits import norm_limits
 from ftdrl.geometry.region import Region
+from ftdrl.geometry.spellings import NormLimit
 
 # The bounding box costs two conic solves a coordinate.
 _MAX_BOX_DIMENSION = 500
@@ -22,10 +24,42 @@ class Extent:
         self.region, self.base = region, region.base
 
     @cached_property
+    def _limits(self) -> list[NormLimit]:
+        return list(norm_limits(self.region.extra, self.region.lower))
+
+    @cached_property
+    def _disjoint_limits(self) -> tuple[list[NormLimit], Array]:
+        """Some with no coordinate in common, the widest first, and the coordinates that they leave."""
+        chosen, left = [], np.ones(self.base.dim, dtype=bool)
+        for limit in sorted(self._limits, key=lambda limit: (-limit.entries.size, limit.units.max())):
+            if left[limit.entries].all():
+                chosen.append(limit)
+                left[limit.entries] = False
+        return chosen, left
+
+    def _radius_within(self, limit: NormLimit, order: float) -> float:
+        entries, centre, units = limit[:3]
+        radius = norm(centre, order) + units.max() * entries.size ** max(0.0, 1 / order - 1 / limit.order)
+        if limit.order == 1 and not centre.any():
+            # With their sum fixed too, the farthest points are long in one coordinate and short in one other.
+            for row, level in zip(*self.region.equalities):
+                if (
+                    row[entries[0]]
+                    and np.count_nonzero(row) == entries.size
+                    and (row[entries] == row[entries[0]]).all()
+                ):
+                    net = level / row[entries[0]]
+                    radius = min(radius, norm(np.array([units.max() + net, units.max() - net]) / 2, order))
+        return min(radius, norm(self.box.farthest[entries], order))
+
+    @cached_property
     def box(self) -> Box:
         """Bounds on each coordinate, infinite where there is none."""
         region, extra = self.region, self.region.extra
         sides = np.array([region.lower, -extra.upper])
+        if extra.curved:  # Conic solves are dear here, and a limit on a norm is nearly as tight.
+            for entries, centre, units, *_ in self._limits:
+                sides[:, entries] = np.maximum(sides[:, entries], [centre - units, -centre - units])
         coupled = extra.limits.size or extra.levels.size or extra.curved
         if coupled and self.base.radius == math.inf and region.dim <= _MAX_BOX_DIMENSION:
             for side, index in zip(*np.nonzero(np.isinf(sides))):
@@ -53,7 +87,11 @@ class Extent:
         if self._budget is not None:
             corner, edges = self._budget
             radius = min(radius, norm(corner, order) + norm(edges, math.inf))
-        return min(radius, norm(self.box.farthest, order)) if self.region.extra else radius
+        if not self.region.extra:
+            return radius
+        limits, left = self._disjoint_limits
+        parts = [self._radius_within(limit, order) for limit in limits]
+        return min(radius, norm(np.concatenate([parts, self.box.farthest[left]]), order))
 
     @cached_property
     def reach(self) -> float:
@@ -61,7 +99,7 @@ class Extent:
 
     def least(self, slope: Array) -> float:
         """A lower bound on <slope, x> over X."""
-        if self.base.radius < math.inf or self.region.is_simple:
+        if self.region.is_simple:
             return self.base.least(slope)
         return float(self.span(slope[None, :])[0][0])
 
@@ -78,4 +116,14 @@ class Extent:
             rounding = EPS * rounding_depth(corner.size) * (abs(matrix) @ np.abs(corner)) if corner.min() < 0 else 0.0
             low, high = np.maximum(low, least - rounding), np.minimum(high, greatest + rounding)
         (least,), (greatest,) = product_range(matrix, Box(self.box.low[None, :], self.box.high[None, :]))
+        low, high = np.maximum(low, least), np.minimum(high, greatest)
+        limits, left = self._disjoint_limits
+        if not (limits and self.region.extra.curved):
+            return low, high
+        (least,), (greatest,) = product_range(matrix, Box(*(np.where(left, side, 0.0)[None, :] for side in self.box)))
+        for entries, centre, units, order, _ in limits:
+            spread = np.bincount(entries, units, left.size)
+            reach = row_norms(multiplied(matrix, Diagonal(spread)), dual_order(order))
+            middle = matrix @ np.bincount(entries, centre, left.size)
+            least, greatest = least + middle - reach, greatest + middle + reach
         return np.maximum(low, least), np.minimum(high, greatest)

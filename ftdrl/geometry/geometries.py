@@ -2,30 +2,34 @@
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 
 from ftdrl import arguments, arrays
+from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.reader import Reader, too_deep
+from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.bases import Ball, Simplex
-from ftdrl.geometry.constraints import Constraints, read_constraints, reader_for, variable_sign
+from ftdrl.geometry.constraints import Constraints, declared_box, read_constraints, reader_for
 from ftdrl.geometry.extent import Extent
+from ftdrl.geometry.norm_limits import with_ball_taken_out
 from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm, Potential, Projection, Symbolic
 from ftdrl.geometry.region import Region
-from ftdrl.limits import MAX_DIMENSION
+
+Decision: TypeAlias = cp.Variable | Sequence[cp.Variable]
 
 
 class Geometry:
     """A regulariser of your own, on the set that `constraints` define.
 
     Args:
-        x: the decision, a cvxpy vector variable. Its sign and bounds are part of X.
+        x: the decision: a cvxpy variable of any shape, or a list of them. Their attributes are part of X.
         psi: a convex scalar expression in x.
         sigma: psi's modulus of strong convexity on X. Regret bounds rely on it; certificates do not.
         norm: the order p of the norm that sigma refers to, from 1 to infinity.
@@ -34,46 +38,66 @@ class Geometry:
 
     def __init__(
         self,
-        x: cp.Variable,
+        x: Decision,
         psi: cp.Expression,
         sigma: float,
         norm: float | str = 2,
         constraints: Iterable[cp.Constraint] = (),
     ) -> None:
-        _dimension(x)
+        variables = Variables.of(x)
         order = math.inf if norm == "inf" else norm
         if not isinstance(order, Real) or not float(order) >= 1:
             raise FtdrlError(f"norm must be the order of a p-norm, from 1 to infinity, not {norm!r}.")
         if not isinstance(psi, cp.Expression) or psi.size != 1:
             raise FtdrlError("psi must be a scalar cvxpy expression in x.")
         try:
-            formula = reader_for(x).formula(psi)
+            formula = reader_for(variables).formula(psi)
         except (InvalidLoss, RecursionError) as error:
             raise FtdrlError(
                 f"psi cannot be used: {error if isinstance(error, InvalidLoss) else too_deep()}."
             ) from None
         # psi's domain is part of X. Where it is linear, it joins the constraints, and so can bound X.
-        extra = read_constraints(x, constraints, formula.linear_domain())
-        self._define(x, Symbolic(formula), arguments.positive("sigma", sigma), float(order), extra)
+        extra = read_constraints(variables, constraints, formula.linear_domain())
+        self._define(variables, Symbolic(formula), arguments.positive("sigma", sigma), float(order), extra)
         self._refute_sigma()
 
-    def _define(self, x: cp.Variable, potential: Potential, sigma: float, order: float, extra: Constraints) -> None:
-        self.x, self.dim, self.sign = x, x.size, 1 if isinstance(potential, Entropy) else variable_sign(x)
+    def _define(
+        self, variables: Variables, potential: Potential, sigma: float, order: float, extra: Constraints
+    ) -> None:
+        self.variables, self.dim = variables, variables.dim
         self.potential, self.sigma = potential, sigma
         self.norm, self.dual_norm = order, arrays.dual_order(order)
         domain = potential.formula if isinstance(potential, Symbolic) and potential.formula.has_curved_domain else None
         self.region = Region(potential.base, extra, domain)
-        self._bound_to: cp.Variable | None = x
+
+    def _define_on_ball(
+        self, x: Decision, order: float, radius: float | None, constraints: Iterable[cp.Constraint]
+    ) -> None:
+        variables = Variables.of(x)
+        ball = Ball(
+            variables.dim, order, math.inf if radius in (None, math.inf) else arguments.positive("radius", radius)
+        )
+        ball, extra = with_ball_taken_out(ball, read_constraints(variables, constraints))
+        self._define(variables, HalfSquaredNorm(ball), order - 1, order, extra)
 
     @classmethod
-    def restored(cls, potential: Potential, sigma: float, order: float, extra: Constraints, sign: int) -> "Geometry":
-        """From its stored parts. It takes losses in any variable that fits."""
+    def restored(
+        cls, variables: Variables, potential: Potential, sigma: float, order: float, extra: Constraints
+    ) -> "Geometry":
+        """From its stored parts."""
         geometry = object.__new__(cls)
-        geometry._define(
-            cp.Variable(potential.base.dim, nonneg=sign > 0, nonpos=sign < 0), potential, sigma, order, extra
-        )
-        geometry._bound_to = None
+        geometry._define(variables, potential, sigma, order, extra)
         return geometry
+
+    @staticmethod
+    def unconstrained(x: Decision) -> "Geometry":
+        """Euclidean on all of space, with only the variables' declared signs and bounds. It is quick to make."""
+        variables = Variables.of(x)
+        nothing = (np.zeros((0, variables.dim)), np.zeros(0))
+        extra = Constraints(
+            *declared_box(variables), *nothing, *nothing, (), ("",), np.zeros(2 * variables.dim, dtype=int)
+        )
+        return Euclidean.restored(variables, HalfSquaredNorm(Ball(variables.dim)), 1.0, 2.0, extra)
 
     def _refute_sigma(self) -> None:
         """Sampling cannot prove sigma, but it can catch a wrong one."""
@@ -88,24 +112,31 @@ class Geometry:
                 )
 
     def __getstate__(self) -> dict[str, Any]:
-        # A variable's id means nothing in another process, so a copy takes losses in any variable that fits.
-        kept = ("dim", "sign", "potential", "sigma", "norm", "dual_norm", "region")
-        return {name: getattr(self, name) for name in kept} | {"_bound_to": None}
+        kept = ("dim", "potential", "sigma", "norm", "dual_norm", "region")
+        return {name: getattr(self, name) for name in kept} | {"variables": copy.copy(self.variables)}
 
-    @cached_property
-    def x(self) -> cp.Variable:
-        """The decision variable."""
-        return cp.Variable(self.dim, nonneg=self.sign > 0, nonpos=self.sign < 0)
+    @property
+    def x(self) -> Any:
+        """The decision's variable, or the list of them."""
+        return list(self.variables.listed) if self.variables.is_list else self.variables.listed[0]
+
+    def unpack(self, point: Any) -> list[Array]:
+        """A flat point as one array for each variable, in its shape."""
+        return self.variables.unpack(point)
+
+    def pack(self, *values: Any) -> Array:
+        """One value for each variable, as a flat point: the variables in order, each in C order."""
+        return self.variables.pack(*values)
 
     @cached_property
     def psi(self) -> cp.Expression:
         """The regulariser, as a cvxpy expression in x."""
-        return self.potential.expression(self.x)
+        return self.potential.expression(self.variables.flat)
 
     @property
     def constraints(self) -> list[cp.Constraint]:
         """All of X, as cvxpy constraints in x."""
-        return self.region.constraints(self.x)
+        return self.region.constraints(self.variables.flat)
 
     @cached_property
     def extent(self) -> Extent:
@@ -135,15 +166,16 @@ class Geometry:
 
     def reader(self) -> Reader:
         """For one loss."""
-        return Reader(self._bound_to, self.dim, self.extent.span)
+        reader = Reader(self.variables, self.extent.span)
+        reader.reads_loss = True
+        return reader
 
     def euclidean(self) -> "Geometry":
         """The same X with psi = half the squared 2-norm."""
         if isinstance(self.potential, HalfSquaredNorm) and self.norm == 2:
             return self
         twin = copy.copy(self)
-        vars(twin).pop("radius", None)
-        vars(twin).pop("psi_range", None)
+        twin.variables, twin.extent = self.variables, self.extent
         base = self.region.base
         twin.potential = HalfSquaredNorm(base) if isinstance(base, Ball) and base.order == 2 else Projection(base)
         twin.sigma, twin.norm, twin.dual_norm = 1.0, 2.0, 2.0
@@ -162,43 +194,30 @@ class Geometry:
 class Euclidean(Geometry):
     """psi = half the squared 2-norm, on the ball of `radius` or on all of space, cut by `constraints`."""
 
-    def __init__(self, x: cp.Variable, radius: float | None = None, constraints: Iterable[cp.Constraint] = ()) -> None:
-        self._define(x, HalfSquaredNorm(_ball(x, 2.0, radius)), 1.0, 2.0, read_constraints(x, constraints))
+    def __init__(self, x: Decision, radius: float | None = None, constraints: Iterable[cp.Constraint] = ()) -> None:
+        self._define_on_ball(x, 2.0, radius, constraints)
 
 
 class PNorm(Geometry):
     """psi = half the squared p-norm, 1 < p <= 2, on the p-ball of `radius` or on all of space."""
 
     def __init__(
-        self, x: cp.Variable, p: float, radius: float | None = None, constraints: Iterable[cp.Constraint] = ()
+        self, x: Decision, p: float, radius: float | None = None, constraints: Iterable[cp.Constraint] = ()
     ) -> None:
         if not isinstance(p, Real) or not 1 < float(p) <= 2:
             raise FtdrlError(
                 f"p must be above 1 and at most 2, not {p!r}: psi is not strongly convex otherwise. "
                 "Near the 1-norm, try p = 1 + 1/ln n, or Entropic."
             )
-        self._define(
-            x, HalfSquaredNorm(_ball(x, float(p), radius)), float(p) - 1, float(p), read_constraints(x, constraints)
-        )
+        self._define_on_ball(x, float(p), radius, constraints)
 
 
 class Entropic(Geometry):
     """psi = sum x ln x + ln n, on the simplex with every entry at least `floor`, cut by `constraints`."""
 
-    def __init__(self, x: cp.Variable, floor: float = 0.0, constraints: Iterable[cp.Constraint] = ()) -> None:
-        dim, floor = _dimension(x), arguments.positive("floor", floor, or_zero=True)
+    def __init__(self, x: Decision, floor: float = 0.0, constraints: Iterable[cp.Constraint] = ()) -> None:
+        variables = Variables.of(x)
+        dim, floor = variables.dim, arguments.positive("floor", floor, or_zero=True)
         if floor * dim >= 1:
             raise FtdrlError(f"floor must be below 1/n = {1 / dim:g}, or X is empty or one point; not {floor:g}.")
-        self._define(x, Entropy(Simplex(dim, floor)), 1.0, 1.0, read_constraints(x, constraints))
-
-
-def _ball(x: cp.Variable, order: float, radius: float | None) -> Ball:
-    return Ball(_dimension(x), order, math.inf if radius in (None, math.inf) else arguments.positive("radius", radius))
-
-
-def _dimension(x: cp.Variable) -> int:
-    if not isinstance(x, cp.Variable):
-        raise FtdrlError(f"x must be a cvxpy Variable, such as cp.Variable(10), not {type(x).__name__}.")
-    if x.ndim != 1:
-        raise FtdrlError(f"x has shape {x.shape}; declare cp.Variable({x.size}) and index or reshape it in the losses.")
-    return arguments.whole("The dimension of x", x.size, 1, MAX_DIMENSION)
+        self._define(variables, Entropy(Simplex(dim, floor)), 1.0, 1.0, read_constraints(variables, constraints))

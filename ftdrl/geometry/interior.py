@@ -87,7 +87,7 @@ def _polished(region: "Region", point: Array) -> Array:
         values = sweep.values[0]
         if not 0 <= values.max() < math.inf:
             continue
-        slope = sweep.minorants(1.0 * (values == values.max())).slopes[0]
+        slope = sweep.minorants(1.0 * (values == values.max())[None, :]).slopes[0]
         slope = slope - region.equality_inverse @ (equalities @ slope) if equalities.size else slope
         move, floor = -values.max() * slope / (slope @ slope), np.minimum(region.slacks(point)[:linear], 0.0)
         trials = [point, *(point + 2.0**k * move for k in range(6) if np.isfinite(move).all())]

@@ -14,6 +14,7 @@ from ftdrl.conic.program import Block
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.formula import Formula
 from ftdrl.expressions.reader import Reader
+from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.bases import INSIDE, Ball, Base, Simplex, norm_gradient
 
 
@@ -61,7 +62,7 @@ class Potential(ABC):
     def gradient(self, x: Array) -> Array: ...
 
     @abstractmethod
-    def expression(self, x: cp.Variable) -> cp.Expression: ...
+    def expression(self, x: cp.Expression) -> cp.Expression: ...
 
     @abstractmethod
     def block(self) -> Block: ...
@@ -113,7 +114,7 @@ class HalfSquaredNorm(ClosedForm):
         direction, length = norm_gradient(x, self.order)
         return direction * length
 
-    def expression(self, x: cp.Variable) -> cp.Expression:
+    def expression(self, x: cp.Expression) -> cp.Expression:
         return 0.5 * (cp.sum_squares(x) if self.order == 2 else cp.square(cp.pnorm(x, self.order, approx=False)))
 
     def block(self) -> Block:
@@ -164,7 +165,7 @@ def _norm_block(dim: int, order: float) -> Block:
     if order == 2:
         return Block(np.zeros(dim), curvature=np.ones(dim))
     x = cp.Variable(dim)
-    return Reader(x, dim).formula(HalfSquaredNorm(Ball(dim, order)).expression(x)).block
+    return Reader(Variables.of(x)).formula(HalfSquaredNorm(Ball(dim, order)).expression(x)).block
 
 
 class Projection(HalfSquaredNorm):
@@ -211,7 +212,7 @@ class Entropy(ClosedForm):
     def gradient(self, x: Array) -> Array:
         return np.log(np.maximum(x, TINY)) + 1
 
-    def expression(self, x: cp.Variable) -> cp.Expression:
+    def expression(self, x: cp.Expression) -> cp.Expression:
         return self.log_dim - cp.sum(cp.entr(x))
 
     def block(self) -> Block:
@@ -253,7 +254,7 @@ class Entropy(ClosedForm):
 @cache
 def _entropy_block(dim: int) -> Block:
     x = cp.Variable(dim)
-    return Reader(x, dim).formula(Entropy(Simplex(dim)).expression(x)).block
+    return Reader(Variables.of(x)).formula(Entropy(Simplex(dim)).expression(x)).block
 
 
 class Symbolic(Potential):
@@ -274,7 +275,7 @@ class Symbolic(Potential):
     def size(self, x: Array, value: float) -> float:
         return self.formula.measure(x).size
 
-    def expression(self, x: cp.Variable) -> cp.Expression:
+    def expression(self, x: cp.Expression) -> cp.Expression:
         return cp.sum(self.formula.written_in(x))
 
     def block(self) -> Block:

@@ -7,8 +7,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import orth
 
-from ftdrl.arrays import EPS, Array, exact_reciprocal, norm
+from ftdrl.arrays import EPS, TINY, Array, exact_reciprocal, norm
 from ftdrl.batches import lengths
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block, Program
@@ -63,7 +64,7 @@ class Region:
             "(its ball, or its simplex and floor), as far as rounding lets that be told. Loosen or remove a constraint."
         )
 
-    def constraints(self, x: cp.Variable) -> list[cp.Constraint]:
+    def constraints(self, x: cp.Expression) -> list[cp.Constraint]:
         return self.base.constraints(x) + self.extra.written_in(x)
 
     @cached_property
@@ -84,11 +85,27 @@ class Region:
         coupled = self.extra.limits.size or self.extra.levels.size or self.extra.curved or self.domain
         return not coupled and self.base.radius == math.inf
 
-    @property
-    def is_polyhedral_with_interior(self) -> bool:
-        """Whether the extra constraints are linear, and all but fixed coordinates can be strictly satisfied."""
-        fixed = np.count_nonzero(self.extra.lower == self.extra.upper)
-        return not self.extra.curved and self.domain is None and bool(self.tight.sum() <= 2 * fixed)
+    @cached_property
+    def obstacle(self) -> str | None:
+        """The constraint, if any, that keeps the barrier method off X."""
+        extra = self.extra
+        fixed = np.zeros(self.tight.size, dtype=bool)
+        fixed[: 2 * self.dim] = np.tile(self.lower == extra.upper, 2)[: fixed.size]
+        if (tight := np.flatnonzero(self.tight & ~fixed)).size:
+            name = extra.names[extra.origins[tight[tight < extra.origins.size]].max(initial=0)]
+            return f"{name}, which leaves X no interior"
+        start = 2 * self.dim + extra.limits.size
+        for formula in extra.curved:
+            if not formula.is_smoothable:
+                return extra.names[extra.origins[start]]
+            start += formula.root.size
+        return None
+
+    @cached_property
+    def normals(self) -> Array:
+        """An orthonormal basis of the equalities' rows."""
+        rows = self.equalities[0]
+        return orth((rows / (lengths(rows)[:, None] + TINY)).T, 1e-12).T if rows.size else rows
 
     def slacks(self, x: Array) -> Array:
         """Concave functions of x that are non-negative on X: lower and upper bounds, rows, the curved, the ball."""

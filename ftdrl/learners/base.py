@@ -11,6 +11,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any, ClassVar, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from ftdrl.arrays import Array
@@ -115,6 +116,16 @@ class Learner(ABC):
     def decision(self) -> Array:
         """The point to play now. It is a copy."""
         return self._state.step.decision
+
+    def value(self, expression: cp.Expression) -> Any:
+        """Any expression's value at the decision, in its own shape: a prediction. No variable's `.value` is touched."""
+        if not isinstance(expression, cp.Expression):
+            raise FtdrlError(f"value takes a cvxpy expression, not {type(expression).__name__}.")
+        try:
+            with np.errstate(all="ignore"):
+                return self.geometry.reader().value_at(expression, self.decision)[()]
+        except InvalidLoss as error:
+            raise InvalidLoss(f"The expression cannot be used: {error}.") from None
 
     @property
     def last_step(self) -> Step:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, InvalidLoss
-from ftdrl.geometry import Euclidean, Geometry
+from ftdrl.geometry import Geometry
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
 
@@ -69,8 +69,10 @@ def read_gradient(item: Any, geometry: Geometry) -> Array:
         item = np.asarray(item.toarray() if sp.issparse(item) else item)
         if item.dtype.kind not in "biuf":
             raise InvalidLoss("it is not a vector of real numbers")
-        if item.size != geometry.dim or item.size not in item.shape:
-            raise InvalidLoss(f"it has shape {item.shape}, and a gradient must have shape ({geometry.dim},)")
+        if item.size != geometry.dim or (item.shape and item.size not in item.shape):
+            raise InvalidLoss(
+                f"it has shape {item.shape}, and a gradient must have shape ({geometry.dim},); see geometry.pack"
+            )
         item = item.astype(float).ravel()
     if not math.isfinite(item.dot(item)):
         raise InvalidLoss("it holds NaN or infinity, or numbers whose squares overflow")
@@ -110,19 +112,22 @@ def gradient_at(item: Any, x: Array, geometry: Geometry) -> Array:
 
 def read_point(name: str, point: Any, dim: int) -> Array:
     try:
-        x = np.array(point, dtype=float)
+        x = np.array(point, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         x = np.zeros(0)
     if x.shape != (dim,) or not np.isfinite(x).all():
-        raise FtdrlError(f"{name} must be a vector of {dim} finite numbers.")
+        raise FtdrlError(f"{name} must be a vector of {dim} finite numbers; geometry.pack makes one from arrays.")
     return x
 
 
-def subgradient(loss: cp.Expression, x: cp.Variable, point: Any) -> Array:
-    """A subgradient of any DCP loss in `x` at `point`, even where cvxpy's `.grad` has none. `x.value` is untouched."""
-    geometry = Euclidean(x)
+def subgradient(loss: cp.Expression, x: Any, point: Any) -> Array:
+    """A subgradient of any DCP loss at `point`, even where cvxpy's `.grad` has none. `x.value` is untouched.
+
+    `x` is a variable or a list of them, as for a geometry. The point and the result are flat.
+    """
+    geometry = Geometry.unconstrained(x)
     try:
         with np.errstate(all="ignore"):
-            return read_loss(loss, geometry).subgradient(read_point("point", point, x.size), geometry.potential)
+            return read_loss(loss, geometry).subgradient(read_point("point", point, geometry.dim), geometry.potential)
     except InvalidLoss as error:
         raise InvalidLoss(f"The loss cannot be used: {error}.") from None

@@ -53,7 +53,7 @@ class LeaderStep:
     @property
     def is_linear(self) -> bool:
         history = self._history
-        return not (history.stores or history.formulas or history.psi_weight.total)
+        return not (history.stores or history.groups or history.psi_weight.total)
 
     @property
     def kept(self) -> Discounted:

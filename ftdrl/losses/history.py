@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -13,7 +12,7 @@ from ftdrl.arrays import Array, Diagonal, rounding_depth, stored_entries, to_den
 from ftdrl.atoms.base import ScalarFunction
 from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.expressions.formula import Formula
-from ftdrl.expressions.stacking import stacked
+from ftdrl.losses.groups import Group, terms_of
 from ftdrl.losses.loss import EXACT_FACTORS, FactorError, Loss
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import LINEAR
@@ -27,7 +26,7 @@ _NOTHING, _NO_FLOOR = RunningSum(0.0), RunningSum(-math.inf)
 
 @dataclass(slots=True)
 class History:
-    """constant + linear'x + blocks + formulas + psi_weight * psi. Values and minorants leave psi out.
+    """constant + linear'x + blocks + groups + psi_weight * psi. Values and minorants leave psi out.
 
     `plus` returns a new history, and this one stays as it was.
     """
@@ -40,10 +39,9 @@ class History:
     constant_size: float = 0.0
     factor_error: FactorError = EXACT_FACTORS
     stores: dict[Hashable, Store] = field(default_factory=dict)
-    formulas: tuple[Formula, ...] = ()
+    groups: dict[Hashable, Group] = field(default_factory=dict)
     formula_name: str | None = None
     least: RunningSum = _NOTHING
-    _batches: list[Formula] | None = None
 
     @classmethod
     def of(cls, dim: int, losses: Iterable[Loss] = ()) -> "History":
@@ -63,7 +61,7 @@ class History:
             self.constant_size,
             self.factor_error,
             self.stores.copy(),
-            self.formulas,
+            self.groups,
             self.formula_name,
             self.least,
         )
@@ -79,7 +77,7 @@ class History:
             if loss.factor_error.quadratic:
                 new.factor_error = new.factor_error.plus(*loss.factor_error)
             if loss.formula is not None:
-                new.formulas += (loss.formula,)
+                new._add_formula(loss.formula)
                 new.formula_name = new.formula_name or loss.formula_name
         return new
 
@@ -93,10 +91,20 @@ class History:
             self.constant_size * factor,
             self.factor_error.scaled(factor),
             {key: store.scaled(factor) for key, store in self.stores.items()},
-            tuple(formula.scaled(factor) for formula in self.formulas),
+            {key: group.scaled(factor) for key, group in self.groups.items()},
             self.formula_name,
             self.least.scaled(factor) if self.least.total > -math.inf else _NO_FLOOR,
         )
+
+    def _add_formula(self, formula: Formula) -> None:
+        groups = self.groups = self.groups.copy()
+        for term in terms_of(formula):
+            groups[term.layout] = groups[term.layout].plus(term) if term.layout in groups else Group.of(term)
+
+    @property
+    def formulas(self) -> list[tuple[Formula, float]]:
+        """Each member of each group, with its multiple."""
+        return [pair for group in self.groups.values() for pair in zip(group.members, group.multiples.total.tolist())]
 
     def _add_constant(self, constant: float) -> None:
         self.constant = self.constant.plus(constant)
@@ -142,17 +150,9 @@ class History:
         minorant = self.affine_part(x)
         for rows in self.blocks:
             minorant = minorant.plus(rows.tangent(rows.residual(x)))
-        for batch in self._formula_batches():
-            minorant = minorant.plus(batch.measure(x, tangent=tangent))
+        for group in self.groups.values():
+            minorant = minorant.plus(group.formula.measure(x, group.multiples.total, tangent=tangent))
         return minorant
-
-    def _formula_batches(self) -> list[Formula]:
-        if self._batches is None:
-            alike = defaultdict(list)
-            for formula in self.formulas:
-                alike[formula.layout].append(formula)
-            self._batches = list(map(stacked, alike.values()))
-        return self._batches
 
 
 def store_key(store: Store) -> Hashable:

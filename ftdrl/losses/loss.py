@@ -35,7 +35,8 @@ EXACT_FACTORS = FactorError(0.0, 0.0)
 class Loss:
     """constant + terms + psi_weight * psi + formula, with constants proven on X.
 
-    `formula` is whatever the fast path does not know. `curvature` is a modulus of strong convexity in the 2-norm,
+    `formula` is whatever is not rows, and `formula_name` any part of it that Newton's method cannot take. `curvature`
+    is a modulus of strong convexity in the 2-norm,
     and `least` a lower bound on X, both with psi aside.
     """
 

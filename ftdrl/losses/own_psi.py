@@ -38,7 +38,7 @@ def _less(calls: WeightedCalls, wanted: WeightedCalls, multiple: float) -> Weigh
 def _same_call(first: Call, second: Call) -> bool:
     return (
         (type(first.atom), first.count, first.shapes) == (type(second.atom), second.count, second.shapes)
-        and all(map(np.array_equal, first.atom.parameters.values(), second.atom.parameters.values()))
+        and first.atom.identity == second.atom.identity
         and all(map(_same_tree, first.args, second.args))
     )
 

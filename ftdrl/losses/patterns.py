@@ -24,9 +24,13 @@ def add_call(call: Call, weight: Weight, terms: Terms) -> bool:
 
 
 def _multiple_of_x(tree: Tree) -> float | None:
-    if type(tree.matrix) is not Diagonal or tree.branches or np.any(tree.offset):
+    matrix = tree.matrix
+    if matrix is None or tree.size != matrix.shape[1] or tree.branches or np.any(tree.offset):
         return None
-    return uniform(tree.matrix.entries)
+    if type(matrix) is Diagonal:
+        return uniform(matrix.entries)
+    diagonal = matrix.diagonal()
+    return uniform(diagonal) if np.count_nonzero(diagonal) == np.count_nonzero(stored_entries(matrix)) else None
 
 
 def _add_norm_psi(tree: Tree, order: float, weight: Weight, terms: Terms) -> bool:

@@ -134,9 +134,10 @@ _SPREADERS: dict[type, Callable[[cp.Expression, Weight, Reader], Weighted | None
 def _attach_formula(loss: Loss, calls: WeightedCalls, reader: Reader) -> None:
     branches = [Branch(filled(weight, call.count)[None, :], call) for call, weight in calls]
     # A call with no weight matters only if there is a domain in it.
-    kept = [b for b in branches if reader.convex(Tree(1, None, 0.0, (b,))).is_restricted or b.weights.any()]
+    kept = [b for b in branches if b.weights.any() or reader.convex(Tree(1, None, 0.0, (b,))).is_restricted]
     if kept:
         loss.formula = reader.convex(Tree(1, None, 0.0, tuple(kept)))
-        loss.formula_name = describe(reader.sources[kept[0].call])
+        unsmoothable = [call for call in loss.formula.calls if not call.atom.is_smoothable]
+        loss.formula_name = describe(reader.sources[unsmoothable[0]]) if unsmoothable else None
         if not reader.is_nonnegative(loss.formula.root):
             loss.least = -math.inf

@@ -1,13 +1,12 @@
 """Growing stores of rows. Appending returns a new store and leaves the old one valid, so a round can be undone."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ftdrl.arrays import Array, Diagonal, scale_rows, to_dense, to_sparse
+from ftdrl.arrays import Diagonal, scale_rows, to_dense, to_sparse
 from ftdrl.atoms.quadratics import SQUARE
+from ftdrl.growing import growing
 from ftdrl.losses.rows import Rows
 
 
@@ -26,62 +25,27 @@ class RunningSum(NamedTuple):
         return RunningSum(self.total * factor, self.lost * factor)
 
 
-@dataclass(slots=True)
-class _Room:
-    """Arrays with spare capacity, shared by the stores that are prefixes of them."""
-
-    arrays: list[Array]
-    filled: int
-
-
-def _written(room: Array, used: int, new: Array) -> Array:
-    end = used + len(new)
-    if end > len(room):
-        grown = np.empty((end + end // 2 + 8, *room.shape[1:]), room.dtype)
-        grown[:used] = room[:used]
-        room = grown
-    room[used:end] = new
-    return room
-
-
 class Stack:
     """Rows of one kind, all dense or all sparse. Dense squares are compressed, so they take O(n^2) numbers."""
 
-    def __init__(self, rows: Rows, room: _Room | None = None) -> None:
-        self.rows, self._room = rows, room
+    def __init__(self, rows: Rows, parts: tuple[Any, ...] = ()) -> None:
+        self.rows, self._parts = rows, parts
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"rows": self.rows, "_room": None}
+        return {"rows": self.rows, "_parts": ()}
 
     def scaled(self, factor: float) -> "Stack":
         return Stack(self.rows.scaled(factor))
 
     def plus(self, new: Rows) -> "Stack":
-        old, room = self.rows, self._room
-        used, dense = old.offset.size, type(old.matrix) is np.ndarray
-        count = used + new.offset.size
-        if room is None or room.filled != used:
-            # No spare capacity, so the first write makes a private copy.
-            parts = [old.matrix] if dense else [old.matrix.data, old.matrix.indices, old.matrix.indptr]
-            room = _Room([old.offset, old.weights, *parts], used)
-        room.filled = count
-        arrays = room.arrays
-        arrays[0], arrays[1] = _written(arrays[0], used, new.offset), _written(arrays[1], used, new.weights)
-        if dense:
-            arrays[2] = _written(arrays[2], used, new.matrix)
-            matrix = arrays[2][:count]
-        else:
-            stored, added = old.matrix.nnz, new.matrix
-            arrays[2], arrays[3] = (_written(arrays[2], stored, added.data), _written(arrays[3], stored, added.indices))
-            arrays[4] = _written(arrays[4], used + 1, added.indptr[1:] + stored)
-            stored += added.nnz
-            compressed = (arrays[2][:stored], arrays[3][:stored], arrays[4][: count + 1])
-            matrix = sp.csr_array(compressed, shape=(count, added.shape[1]))
+        old = self.rows
+        matrix, offset, weights = self._parts or map(growing, (old.matrix, old.offset, old.weights))
+        matrix, offset, weights = parts = (matrix.plus(new.matrix), offset.plus(new.offset), weights.plus(new.weights))
         masses = (old.matrix_mass + new.matrix_mass, old.offset_mass + new.offset_mass, old.terms + new.terms)
-        rows = Rows(old.kind, matrix, arrays[0][:count], arrays[1][:count], *masses)
-        if dense and old.kind is SQUARE and count > 2 * matrix.shape[1] + 32:
+        rows = Rows(old.kind, matrix.array, offset.array, weights.array, *masses)
+        if old.kind is SQUARE and type(rows.matrix) is np.ndarray and rows.offset.size > 2 * rows.matrix.shape[1] + 32:
             return Stack(_compressed(rows))
-        return Stack(rows, room)
+        return Stack(rows, parts)
 
 
 def _compressed(squares: Rows) -> Rows:

@@ -1,6 +1,6 @@
 """The robust fast solver: a primal-dual barrier method on dense n x n systems.
 
-It takes linear constraints, objectives without psi, and whatever the mirror Newton method gave up on.
+It takes constraints, objectives without psi, and whatever the mirror Newton method gave up on.
 One parameter, tau, sets the barrier's weight and the smoothing of kinks, and falls until the gap is within rho.
 """
 
@@ -8,16 +8,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import orth
 
 from ftdrl.arrays import EPS, TINY, Array, norm, rounding_depth
-from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.potentials import HalfSquaredNorm
 from ftdrl.minorant import Minorant
 from ftdrl.solvers import unregularised
 from ftdrl.solvers.barrier_terms import Inequalities, NewtonSystem, SmoothNorm
-from ftdrl.solvers.local import Local
+from ftdrl.solvers.curved_walls import Wall, WallPoint, WallStep
+from ftdrl.solvers.local import Curvature, Local, count_kinks
 from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
 
 METHOD = "barrier newton"
@@ -31,6 +30,7 @@ class _Point(NamedTuple):
     ball: SmoothNorm | None
     ball_slack: float
     psi: SmoothNorm | None
+    walls: list[WallPoint]
     merit: float
 
 
@@ -67,15 +67,17 @@ class _Path:
         self.objective, self.history, self.region = objective, objective.history, objective.geometry.region
         self.inequalities = Inequalities(self.region)
         self.equalities, self.levels = self.region.equalities
-        lengths = np.linalg.norm(self.equalities, axis=1, keepdims=True) + TINY
-        self.normals = orth((self.equalities / lengths).T, 1e-12).T if self.levels.size else self.equalities
+        self.normals = self.region.normals
         base, dim = self.region.base, self.region.dim
         self.ball = base if isinstance(base, Ball) and base.radius < math.inf else None
-        kinks = min(dim, sum(rows.offset.size for rows in self.history.blocks if rows.kind is ABSOLUTE))
+        kinks = min(dim, count_kinks(self.history))
         # The ball jams the steps unless it keeps as much distance as all the inequalities together.
         self.ball_weight = max(1, self.inequalities.limits.size + kinks) if self.ball else 0
-        self.count = max(1, self.inequalities.limits.size + kinks + self.ball_weight)
-        self.has_barrier = bool(self.ball or self.inequalities.limits.size)
+        curved = self.region.extra.curved
+        self.walls = [Wall(each, max(1.0, dim / 2 / each.root.size), self.region.anchor) for each in curved]
+        wall_weight = sum(wall.weight * wall.formula.root.size for wall in self.walls)
+        self.count = max(1, self.inequalities.limits.size + kinks + self.ball_weight + wall_weight)
+        self.has_barrier = bool(self.ball or self.inequalities.limits.size or curved)
         self.open_ended = not objective.weight and objective.geometry.extent.reach == math.inf
         # In a flat, open direction the barrier alone would push x out for ever. This pull stops it near the anchor.
         self.pull = 0.3 / (1 + norm(self.region.anchor, math.inf)) if self.open_ended else 0.0
@@ -99,17 +101,24 @@ class _Path:
         self.tau = max(0.3 * gap / self.count, 1e-100)
         self.width = 0.2 * scale * room * max(share, 0.01 * (self.ball is None)) / self.region.dim
         for part in (share, share / 30, 0.5):
-            point = self._visit(start.x + part * (anchor - start.x))
+            x = start.x + part * (anchor - start.x)
+            for wall in self.walls:
+                wall.smooth(-wall.formula.values(x), afresh=True)
+            point = self._visit(x)
             if point is not None:
-                self.point, self.signs = point, point.local.signs
+                self.point, self.kinks = point, point.local.multipliers
                 self.duals = self.inequality_multipliers = self.tau / point.slacks
                 self.ball_dual = self.ball_weight * self.tau / point.ball_slack
+                for wall, at in zip(self.walls, point.walls):
+                    wall.multipliers = wall.weight * self.tau / at.slacks
                 return True
         return False
 
     def retune(self, tau: float) -> None:
         self.width *= (tau / self.tau) ** (1 / min(self.region.base.order, 2.0))
         self.tau = tau
+        for wall in self.walls:
+            wall.smooth(wall.weight * tau / wall.multipliers)
         self.point = self._visit(self.point.local.x, self.point.local.residuals) or self.point
 
     def _visit(self, x: Array, residuals: list[Array] | None = None) -> _Point | None:
@@ -119,21 +128,26 @@ class _Path:
             ball_slack = (self.ball.radius - ball.length) * (self.ball.radius + ball.length) / 2
         if not (ball_slack > 0 and (slacks > 0).all()):
             return None
+        walls = [wall.at(x) for wall in self.walls]
+        if not all((at.slacks > 0).all() for at in walls):
+            return None
         local, psi, potential = Local(self.history, x, self.tau, residuals), None, self.objective.psi
         merit = local.smoothed - self.tau * (
             (np.log(slacks) - self.pull * slacks).sum() + self.ball_weight * math.log(ball_slack)
         )
+        for wall, at in zip(self.walls, walls):
+            merit -= self.tau * wall.weight * float(np.log(at.slacks).sum())
         if self.objective.weight:
             if isinstance(potential, HalfSquaredNorm):
                 psi = SmoothNorm.at(x, potential.order, self.width)
             merit += self.objective.weight * (potential.value(x) if psi is None else psi.value)
-        return _Point(local, slacks, ball, ball_slack, psi, merit) if math.isfinite(merit) else None
+        return _Point(local, slacks, ball, ball_slack, psi, walls, merit) if math.isfinite(merit) else None
 
-    def _newton_system(self, curvatures: list[Array]) -> tuple[Array, Array]:
-        local, slacks, ball, ball_slack, psi, _ = self.point
+    def _newton_system(self, curvatures: Curvature) -> tuple[Array, Array]:
+        local, slacks, ball, ball_slack, psi, *_ = self.point
         weight = self.objective.weight
         gradient = local.minorant.slope + self.inequalities.combine(self.tau / slacks - self.tau * self.pull)
-        hessian = local.hessian(curvatures)
+        hessian = local.hessian(curvatures, 0.01 * weight * self.objective.geometry.sigma * bool(local.groups))
         self.inequalities.add_gram(hessian, self.duals / slacks)
         if psi is not None:
             gradient += weight * psi.gradient
@@ -149,9 +163,12 @@ class _Path:
         return gradient, hessian
 
     def step(self) -> _Progress:
-        local, slacks, ball, ball_slack, psi, _ = self.point
-        curvatures = local.curvatures(self.signs)
+        local, slacks, ball, ball_slack, psi, *_ = self.point
+        curvatures = local.curvature(self.kinks)
         gradient, hessian = self._newton_system(curvatures)
+        walls = [WallStep(wall, at, self.tau) for wall, at in zip(self.walls, self.point.walls)]
+        for wall in walls:
+            wall.add_to(gradient, hessian)
         system = NewtonSystem(hessian, self.normals, 1e-15 if self.has_barrier or self.objective.weight else 1e-13)
         move, self.equality_multipliers = system.solve(-gradient)
         decrement, approach = (
@@ -168,9 +185,14 @@ class _Path:
                 bow *= 0.0
             aimed = (self.ball_weight * self.tau + self.ball_dual * outward) / ball_slack
             self.ball_dual = max(aimed, 0.01 * self.ball_dual)
+        if walls:
+            bend = system.solve(sum((wall.pushback(local.x, move) for wall in walls), np.zeros(move.size)))[0]
+            bow += bend * (norm(bend) <= norm(move))
+        for wall in walls:
+            wall.update(move)
         self.inequality_multipliers = (self.tau + self.duals * approach) / slacks
         self.duals = np.maximum(self.inequality_multipliers, 0.01 * self.duals)
-        self.signs = local.predicted_signs(curvatures, move)
+        self.kinks = local.predicted(curvatures, move)
         curved = psi if psi is not None and psi.order != 2 else ball
         self.lean = None if curved is None else curved.predicted_lean(self.lean, move)
         longest = min(1.0, 0.99 / max(float((approach / slacks).max(initial=0.0)), TINY))
@@ -182,19 +204,23 @@ class _Path:
         for _ in range(60):
             point = self._visit(here.local.x + length * move + length * length * bow)
             roomy = point is not None and point.ball_slack >= 0.005 * here.ball_slack
+            roomy = roomy and all((new.slacks >= 0.005 * old.slacks).all() for new, old in zip(point.walls, here.walls))  # type: ignore[union-attr]
             if point is not None and roomy and point.merit <= here.merit - 0.01 * length * decrement + noise:
                 self.point = point
                 # Multipliers far from the central path would stall the next steps.
                 central = self.ball_weight * self.tau / point.ball_slack
                 self.ball_dual = min(max(self.ball_dual, central / 1e3), central * 1e3)
                 self.duals = np.clip(self.duals, 1e-4 * self.tau / point.slacks, 1e4 * self.tau / point.slacks)
+                for wall, at in zip(self.walls, point.walls):
+                    usual = wall.weight * self.tau / at.slacks
+                    wall.multipliers = np.clip(wall.multipliers, usual / 1e3, usual * 1e3)
                 return length
             length *= 0.5
         return 0.0
 
     def solution(self) -> Solution:
-        local, inequalities = self.point.local, self.inequalities
-        minorant = local.with_signs(self.signs) if any(own is not None for own in self.signs) else local.minorant
+        local, inequalities, signs = self.point.local, self.inequalities, self.kinks.signs
+        minorant = local.with_signs(signs) if any(own is not None for own in signs) else local.minorant
         noise = np.zeros(local.x.size)
         if not self.region.is_simple:
             multipliers = (
@@ -211,6 +237,8 @@ class _Path:
             size = float(multipliers @ np.abs(inequalities.limits) + np.abs(on_equalities) @ np.abs(self.levels))
             depth = rounding_depth(multipliers.size + on_equalities.size)
             minorant = minorant.plus(Minorant(0.0, intercept, slope, size, norm(noise), depth))
+        for wall, at in zip(self.walls, self.point.walls):
+            minorant = minorant.plus(wall.minorant(at))
         if self.curvature:
             minorant = minorant._replace(curvature=self.curvature)
         x = self.region.restore(local.x)
@@ -218,7 +246,10 @@ class _Path:
             minorant = _moved(minorant, local.x, x, self.history.at(x))
         solution = Solution(x, self.objective.certify(x, minorant, METHOD), minorant)
         if self.open_ended:
-            for flat in (self.floor, unregularised.stationary_minorant(local, minorant, noise)):
+            stationary = (
+                None if local.groups or self.walls else unregularised.stationary_minorant(local, minorant, noise)
+            )
+            for flat in (self.floor, stationary):
                 if flat is not None:
                     other = minorant.with_plane_of(flat)
                     solution = solution.or_better(Solution(x, self.objective.certify(x, other, METHOD), other))

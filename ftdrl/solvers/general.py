@@ -19,6 +19,8 @@ from ftdrl.solvers.unregularised import floor_minorant
 METHOD = "clarabel"
 _TIGHTEST = 1e-12
 _LOOSEST_FEASIBILITY = 1e-2
+# Below this share of the heaviest, as after long discounting, a formula's dual is noise. Its tangent serves instead.
+_LIGHT = 1e-7
 
 
 def solve_general(objective: Objective, start: Solution, rho: float) -> Solution:
@@ -59,7 +61,11 @@ class _ConicProblem:
         self.objective, self.history, self.region = objective, objective.history, objective.geometry.region
         history, region = self.history, self.region
         # Only these need a repaired dual when psi and the base set have closed forms, so they come first.
-        self.symbolic = [formula.block for formula in history.formulas] + [region.extra_block]
+        heaviest = max((multiple for _, multiple in history.formulas), default=0.0)
+        least = _LIGHT * max(heaviest, objective.weight)
+        self.light = [(formula, multiple) for formula, multiple in history.formulas if multiple < least]
+        self.symbolic = [formula.block.scaled(multiple) for formula, multiple in history.formulas if multiple >= least]
+        self.symbolic.append(region.extra_block)
         self.regulariser = [region.base_block]
         if objective.weight:
             self.regulariser.append(objective.psi.block().scaled(objective.weight))
@@ -67,7 +73,8 @@ class _ConicProblem:
             self.regulariser.append(region.domain.domain_block)
         self.terms = [rows_block(rows) for rows in history.blocks]
         affine = Block(history.linear.total, history.constant.total)
-        self.program = Program(region.dim, [*self.symbolic, *self.regulariser, *self.terms, affine])
+        domains = [formula.domain_block for formula, _ in self.light if formula.is_restricted]
+        self.program = Program(region.dim, [*self.symbolic, *self.regulariser, *self.terms, affine, *domains])
         self.has_closed_form = (
             isinstance(objective.psi, ClosedForm) if objective.weight else objective.geometry.extent.reach < math.inf
         )
@@ -97,13 +104,15 @@ class _ConicProblem:
         tangents = self.history.affine_part(self.x)
         for rows, start in zip(self.history.blocks, self.program.row_starts[len(self.symbolic + self.regulariser) :]):
             tangents = tangents.plus(dual_tangent(rows, answer.dual[start:]))
+        for formula, multiple in self.light:
+            tangents = tangents.plus(formula.measure(self.x, np.array([multiple]), tangent=True))
         if self.has_closed_form:
             self._offer_minorant(tangents, answer)
             return
-        if math.isfinite(tangents.size + tangents.slope_size):
+        if math.isfinite(tangents.size + tangents.slope_size + tangents.intercept):
             blocks = [*self.symbolic, *self.regulariser, Block(tangents.slope, tangents.intercept)]
             self._offer_bound(Program(self.region.dim, blocks), tangents, answer)
-        if self.terms and not self.certificate().settles(rho):
+        if self.terms and not self.light and not self.certificate().settles(rho):
             self._offer_bound(self.program, tangents, answer)
 
     def _offer_point(self, x: Array) -> None:
@@ -120,7 +129,7 @@ class _ConicProblem:
     @cached_property
     def _inner_point(self) -> Array | None:
         domains = [block.scaled(0.0) for block, rows in zip(self.terms, self.history.blocks) if rows.kind.restricted]
-        return self.region.inner_point([formula.domain_block for formula in self.history.formulas] + domains)
+        return self.region.inner_point([formula.domain_block for formula, _ in self.history.formulas] + domains)
 
     @cached_property
     def _symbolic_duality(self) -> Duality:

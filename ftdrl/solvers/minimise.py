@@ -13,6 +13,7 @@ from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.solvers.barrier import barrier_newton
 from ftdrl.solvers.certificate import Certificate
+from ftdrl.solvers.cutting_planes import cutting_planes
 from ftdrl.solvers.general import solve_general
 from ftdrl.solvers.mirror_newton import fading_newton, mirror_newton
 from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
@@ -24,16 +25,14 @@ _NUMERICAL_FAILURES = (ValueError, ArithmeticError)  # LinAlgError is a ValueErr
 
 def general_path_reason(geometry: Geometry, history: History) -> str | None:
     """What keeps this history off the fast path, if anything."""
-    if history.formula_name is not None:
-        return history.formula_name
     region = geometry.region
     if not isinstance(geometry.potential, ClosedForm):
         return "a user-made psi"
-    if region.is_simple:
-        return None
-    if not region.is_polyhedral_with_interior:
-        return "a nonlinear constraint" if region.extra.curved else "inequalities that leave X no interior"
-    return f"constraints on more than {MAX_HESSIAN_DIMENSION} variables" if region.dim > MAX_HESSIAN_DIMENSION else None
+    if not region.is_simple and region.obstacle is not None:
+        return region.obstacle
+    if not region.is_simple and region.dim > MAX_HESSIAN_DIMENSION:
+        return f"constraints on more than {MAX_HESSIAN_DIMENSION} variables"
+    return history.formula_name
 
 
 def minimise(
@@ -43,15 +42,16 @@ def minimise(
     geometry, history, psi = objective.geometry, objective.history, objective.psi
     previous = previous or Solution(geometry.region.anchor, UNSOLVED)
     simple = geometry.region.is_simple and isinstance(psi, ClosedForm)
-    if simple and not (history.stores or history.formulas or force_general):
+    if simple and not (history.stores or history.groups or force_general):
         exact = _closed_form(objective, previous)
         if exact is not None:
             return exact
     start = _warm_start(objective, previous, added, rho, force_general)
     if start.certificate.gap <= rho or (not added and start.certificate.settles(rho)):
         return start
-    if not force_general and general_path_reason(geometry, history) is None:
-        start = _fast_path(objective, start, rho)
+    reason = general_path_reason(geometry, history)
+    if not force_general and reason is history.formula_name:
+        start = _fast_path(objective, start, rho) if reason is None else cutting_planes(objective, start, rho, minimise)
         certificate = start.certificate
         # Clarabel is no more accurate than this, however long it runs.
         if certificate.gap <= max(rho or certificate.exact_tolerance, 30 * certificate.allowance):
@@ -63,8 +63,11 @@ def minimise(
     return best._replace(outcome=_diagnosis(objective, best, general))
 
 
-def _fast_path(objective: Objective, best: Solution, rho: float) -> Solution:
-    geometry, psi = objective.geometry, objective.psi
+def _fast_path(objective: Objective, start: Solution, rho: float) -> Solution:
+    geometry, psi, best = objective.geometry, objective.psi, start
+    has_formulas = objective.history.groups or geometry.region.extra.curved
+    if has_formulas and not objective.weight and geometry.extent.reach == math.inf:
+        return start  # Only a conic dual can show that their slope vanishes.
     wide = geometry.dim > MAX_HESSIAN_DIMENSION
     if geometry.region.is_simple and isinstance(psi, ClosedForm):
         with suppress(*_NUMERICAL_FAILURES):
@@ -75,7 +78,19 @@ def _fast_path(objective: Objective, best: Solution, rho: float) -> Solution:
     if not wide and not best.certificate.settles(rho):
         with suppress(*_NUMERICAL_FAILURES):
             best = barrier_newton(objective, best, rho)
-    return best
+    return _with_rounding_of_formulas(objective, best) if objective.history.groups and best.x is not start.x else best
+
+
+def _with_rounding_of_formulas(objective: Objective, solution: Solution) -> Solution:
+    """The Newton methods leave out the rounding inside a formula's value, which is dear to bound."""
+    at_x, certificate = objective.history.at(solution.x), solution.certificate
+    upper, allowance = objective.upper(solution.x, at_x)
+    certificate = certificate._replace(
+        upper=max(upper, certificate.upper), allowance=max(allowance, certificate.allowance)
+    )
+    return solution._replace(
+        certificate=certificate, minorant=solution.minorant and at_x.with_plane_of(solution.minorant)
+    )
 
 
 def _diagnosis(objective: Objective, best: Solution, general: Solution) -> Outcome:
@@ -84,7 +99,9 @@ def _diagnosis(objective: Objective, best: Solution, general: Solution) -> Outco
     if best.certificate.gap < math.inf:
         return Outcome.SOLVED
     if best.certificate.upper == math.inf:
-        restricted = [rows.kind.restricted for rows in history.blocks] + [f.is_restricted for f in history.formulas]
+        restricted = [rows.kind.restricted for rows in history.blocks] + [
+            group.formula.is_restricted for group in history.groups.values()
+        ]
         return reported if reported is Outcome.INFEASIBLE and any(restricted) else Outcome.STALLED
     open_ended = not objective.weight and objective.geometry.extent.reach == math.inf
     ran_away = reported is Outcome.UNBOUNDED or max(norm(best.x), norm(general.x)) > RUNAWAY
@@ -111,16 +128,16 @@ def _warm_start(
 ) -> Solution:
     """The previous point, certified by its old minorant plus the tangents of the new losses."""
     x, minorant, history = previous.x, previous.minorant, objective.history
-    if added and (force_general or (history.formulas and not rho)):
+    if added and (force_general or (history.formula_name and not rho)):
         minorant = None
     for loss in added:
         minorant = None if minorant is None else loss.add_tangent(minorant, x)
     if minorant is not None:
         certificate = objective.certify(x, minorant, WARM_START)
         # Rounding builds up over a long run of warm starts, and a fresh minorant clears it.
-        if certificate.gap <= rho or minorant.depth < 1000 or history.formulas:
+        if certificate.gap <= rho or minorant.depth < 1000 or history.formula_name:
             return Solution(x, certificate, minorant, previous.theta, previous.memory)
-    minorant = history.at(x)
+    minorant = history.at(x, tangent=not force_general)
     if force_general:
         minorant = minorant._replace(intercept=-math.inf)
     return Solution(x, objective.certify(x, minorant, WARM_START), minorant, previous.theta, previous.memory)

@@ -14,7 +14,7 @@ from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.potentials import ClosedForm, Jacobian
 from ftdrl.limits import MAX_HESSIAN_DIMENSION
 from ftdrl.minorant import Minorant
-from ftdrl.solvers.local import Local, Signs, has_kinks
+from ftdrl.solvers.local import Curvature, Local, Multipliers, count_kinks
 from ftdrl.solvers.objective import Objective, Solution
 from ftdrl.solvers.unregularised import floor_minorant
 
@@ -75,18 +75,20 @@ class _Search:
         self.x, self.certificate, self.steps = start.x, start.certificate, 0
         self.theta = psi.gradient(start.x) if start.theta is None else start.theta
         self.inverse, self.spare_steps = start.memory.inverse, start.memory.spare_steps
-        self.kinked, self.goal = has_kinks(self.history), max(rho, start.certificate.allowance, 1e-100)
+        self.kinked, self.goal = count_kinks(self.history) > 0, max(rho, start.certificate.allowance, 1e-100)
         dim = start.x.size
         self.matrix_free = dim > MAX_HESSIAN_DIMENSION or (
-            dim > 300 and sum(stored_entries(rows.matrix).size for rows in self.history.blocks) < 20 * dim
+            dim > 300
+            and not self.history.groups
+            and sum(stored_entries(rows.matrix).size for rows in self.history.blocks) < 20 * dim
         )
         self.tau = start.memory.smoothing or self.goal
         if self.kinked and start.certificate.gap < math.inf:
             # Far from the goal, sharp kinks would make Newton's method crawl.
             self.tau = max(min(self.tau, start.certificate.gap), min(start.certificate.gap, 1e6 * self.goal) / 300)
         self.local: Local | None = None
-        self.duals: Signs | None = None
-        if self.kinked or start.minorant is None or start.theta is None:
+        self.duals: Multipliers | None = None
+        if self.kinked or start.minorant is None or start.theta is None or start.minorant.intercept == -math.inf:
             self._move_to(Local(self.history, self.x, self.tau))
         else:
             self.minorant: Minorant = start.minorant
@@ -134,7 +136,7 @@ class _Search:
 
     def _fresh_direction(self, residual: Array) -> Array:
         local = self.local or Local(self.history, self.x, self.tau)
-        curvatures = local.curvatures(self.duals or local.signs)
+        curvatures = local.curvature(self.duals or local.multipliers)
         jacobian, weight, dim = self.psi.jacobian(self.theta, self.x), self.objective.weight, self.x.size
         if self.matrix_free:
             direction = _solve_iteratively(local, curvatures, jacobian, weight, residual)
@@ -147,7 +149,7 @@ class _Search:
                 self.inverse, self.spare_steps = np.linalg.inv(system), 5 + dim // 10
                 direction = -(self.inverse @ residual)
         if self.kinked:
-            self.duals = local.predicted_signs(curvatures, jacobian.times(direction))
+            self.duals = local.predicted(curvatures, jacobian.times(direction))
         return direction
 
     def _search_line(self, direction: Array, trials: int) -> bool:
@@ -165,7 +167,7 @@ class _Search:
 
 
 def _solve_iteratively(
-    local: Local, curvatures: list[Array], jacobian: Jacobian, weight: float, residual: Array
+    local: Local, curvatures: Curvature, jacobian: Jacobian, weight: float, residual: Array
 ) -> Array:
     def times(vector: Array) -> Array:
         return weight * vector + local.hessian_times(curvatures, jacobian.times(vector))

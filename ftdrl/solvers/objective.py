@@ -16,13 +16,15 @@ RUNAWAY = 1e12
 
 
 class Memory(NamedTuple):
-    """What one round's solve leaves to speed up the next. No certificate depends on it."""
+    """What one round's solve leaves to speed up the next. Only the cuts enter a certificate."""
 
     inverse: Array | None = None
     spare_steps: int = 0
     smoothing: float = 0.0
     tolerance_ratio: float = 0.5
     tilt: float = 0.0
+    # For each group that needs them: planes under each member, as (members, planes, dim + 1).
+    cuts: tuple[Array, ...] = ()
 
 
 class Solution(NamedTuple):

@@ -12,6 +12,7 @@ from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.conic.cones import Zero
 from ftdrl.conic.program import Block
 from ftdrl.expressions.reader import Reader
+from ftdrl.expressions.variables import Variables
 from ftdrl.losses.rows import Rows
 from ftdrl.minorant import Minorant
 
@@ -21,7 +22,7 @@ def _template(kind: ScalarFunction) -> Block:
     if kind is SQUARE:
         return Block(np.zeros(1), curvature=np.full(1, 2.0))
     r = cp.Variable(1)
-    return Reader(r, 1).formula(kind.expression(r)).block
+    return Reader(Variables.of(r)).formula(kind.expression(r)).block
 
 
 def rows_block(rows: Rows) -> Block:

@@ -39,7 +39,9 @@ class OwnPlan:
         own = self.learner.geometry
         if repr(own) != repr(geometry):
             raise FtdrlError(f"{label_of(self.learner)} was made for {own!r}, and the problem has {geometry!r}.")
-        twin = copy.deepcopy(self.learner, {id(own): geometry, id(own.x): geometry.x})
+        twin = copy.deepcopy(
+            self.learner, {id(own): geometry, **dict(zip(map(id, own.variables.listed), geometry.variables.listed))}
+        )
         for name, value in self.settings.items():
             setattr(twin, name, value)
         return twin

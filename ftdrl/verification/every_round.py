@@ -85,10 +85,10 @@ def loss_checks(stored: RunFolder, problem: Problem, minimiser: Minimiser) -> It
             "the comparator lies in X", np.array([minimiser.violation(findings.comparator)]), EQUALITY_TOLERANCE, first
         )
     )
-    paid = np.array([evaluate(loss, x) for loss, x in zip(problem.losses, trace.decisions)])
+    paid = np.array([evaluate(loss, problem.geometry, x) for loss, x in zip(problem.losses, trace.decisions)])
     for t in np.flatnonzero(np.isinf(trace.losses)):  # cvxpy's value can be finite outside the domain.
         paid[t] = minimiser.read(problem.losses[t]).formula.value(trace.decisions[t])
-    best = np.array([evaluate(loss, findings.comparator) for loss in problem.losses])
+    best = np.array([evaluate(loss, problem.geometry, findings.comparator) for loss in problem.losses])
     yield agree("losses = cvxpy's values at the decisions", trace.losses, paid, rounds)
     yield agree("comparator's losses = cvxpy's values", findings.comparator_losses, best, rounds)
     regret, stated = (

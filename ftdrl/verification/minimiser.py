@@ -11,6 +11,7 @@ from ftdrl.arrays import Array
 from ftdrl.conic.duality import Duality
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import RESCUES, solve_program
+from ftdrl.exceptions import FtdrlError
 from ftdrl.expressions.formula import Formula
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.region import equality_tolerances
@@ -37,19 +38,14 @@ class Term(NamedTuple):
     weight: float = 1.0
 
 
-def evaluate(expression: Any, point: Array) -> float:
-    """cvxpy's own value, with the variable left as it was."""
+def evaluate(expression: Any, geometry: Geometry, point: Array) -> float:
+    """cvxpy's own value."""
     if not isinstance(expression, cp.Expression):
         return float(np.sum(expression))
-    variables = expression.variables()
-    before = [variable.value for variable in variables]
     try:
-        for variable in variables:
-            variable.save_value(point)
-        value = float(np.sum(expression.value))
-    finally:
-        for variable, old in zip(variables, before):
-            variable.save_value(old)
+        value = float(geometry.reader().value_at(expression, point).sum())
+    except (FtdrlError, np.linalg.LinAlgError):  # A point that is not finite, or outside the domain.
+        return math.inf
     return value if math.isfinite(value) else math.inf
 
 
@@ -58,7 +54,7 @@ class Minimiser:
 
     def __init__(self, steps_in: Geometry, geometry: Geometry) -> None:
         self.geometry = geometry
-        self.psi = self.read(steps_in.potential.expression(geometry.x))
+        self.psi = self.read(steps_in.potential.expression(geometry.variables.flat))
         self._x = cp.Variable(geometry.dim)
         self._inequalities = [rule for rule in geometry.region.constraints(self._x) if not isinstance(rule, Equality)]
 
@@ -81,7 +77,9 @@ class Minimiser:
         parts = [(term.weight, term) for term in terms] + [(psi_weight, self.psi)] * bool(psi_weight)
         if any(term.formula.is_restricted and term.formula.value(point) == math.inf for _, term in parts):
             return math.inf
-        return sum(weight * evaluate(term.expression, point) for weight, term in parts) + float(slope @ point)
+        return sum(weight * evaluate(term.expression, self.geometry, point) for weight, term in parts) + float(
+            slope @ point
+        )
 
     def minimum(self, terms: list[Term], psi_weight: float, slope: Array, known: Array) -> Minimum:
         """Of sum(terms) + psi_weight * psi + <slope, x>. `known` is a point where it is finite."""

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +19,11 @@ def save_learner(learner: Learner, path: Path) -> None:
     write_archive(path, {"format": FORMAT, "format_version": FORMAT_VERSION, **schema.write_learner(learner)})
 
 
-def load_learner(path: str | os.PathLike[str], *, rho: Rho | None = None) -> Learner:
-    """Read a saved learner, running no code from the file. It takes losses in any variable of the right length.
+def load_learner(path: str | os.PathLike[str], *, rho: Rho | None = None, variables: Any = None) -> Learner:
+    """Read a saved learner, running no code from the file. It takes losses in any variables of the right shapes.
 
-    A `rho` that was a function of your own is not stored, so pass it again.
+    A `rho` that was a function of your own is not stored, so pass it again. `variables` binds the learner to new ones,
+    in the geometry's order, which is needed if two have the same shape and no names.
     """
     with opened(Path(path), FORMAT) as archive, np.errstate(all="ignore"):
         require_version(Path(path), archive.version, FORMAT_VERSION)
@@ -31,4 +33,4 @@ def load_learner(path: str | os.PathLike[str], *, rho: Rho | None = None) -> Lea
             raise FtdrlError(f"{path} was saved with a function for rho, and code is not stored; pass it as rho=.")
         if rho is not None and not needs_function:
             raise FtdrlError(f"{path} holds its own rho; pass rho= only for a learner saved with a function.")
-        return schema.read_learner(document, as_rho(rho))
+        return schema.read_learner(document, as_rho(rho), variables)

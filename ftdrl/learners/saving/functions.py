@@ -1,5 +1,6 @@
 """The part of the schema that holds functions of x: a history, its rows, and formulas."""
 
+from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from ftdrl.atoms.base import ATOMS, ScalarFunction
 from ftdrl.atoms.tree import Branch, Call, Tree
 from ftdrl.exceptions import FtdrlError
 from ftdrl.expressions.formula import Formula
+from ftdrl.losses.groups import Group, terms_of
 from ftdrl.losses.history import History, Store, store_key
 from ftdrl.losses.loss import FactorError
 from ftdrl.losses.rows import Rows
@@ -35,7 +37,11 @@ def write_history(history: History) -> Document:
         "linear_size": history.linear_size,
         "factor_error": {"quadratic": history.factor_error.quadratic, "constant": history.factor_error.constant},
         "terms": [_write_store(store) for store in history.stores.values()],
-        "formulas": [write_formula(formula) for formula in history.formulas],
+        "formulas": [
+            write_formula(formula) | {"multiple": multiple, "lost": lost}
+            for group in history.groups.values()
+            for formula, multiple, lost in zip(group.members, *(part.tolist() for part in group.multiples))
+        ],
         "formula_name": history.formula_name,
     }
 
@@ -51,7 +57,7 @@ def read_history(document: Document, dim: int) -> History:
         constant_size=document["constant_size"],
         linear_size=document["linear_size"],
         factor_error=FactorError(document["factor_error"]["quadratic"], document["factor_error"]["constant"]),
-        formulas=tuple(read_formula(formula, dim) for formula in document["formulas"]),
+        groups=_read_groups(document["formulas"], dim),
         formula_name=document["formula_name"],
     )
     for number, store in enumerate(stores):
@@ -59,6 +65,17 @@ def read_history(document: Document, dim: int) -> History:
         history.stores[number if store_key(store) in history.stores else store_key(store)] = store
     history.at(np.zeros(dim))  # Fails now if the shapes disagree.
     return history
+
+
+def _read_groups(formulas: list[Document], dim: int) -> dict[Hashable, Group]:
+    groups: dict[Hashable, Group] = {}
+    for stored in formulas:
+        for term in terms_of(read_formula(stored, dim)):
+            term = term._replace(multiple=term.multiple * stored["multiple"])
+            group = groups[term.layout].plus(term) if term.layout in groups else Group.of(term)
+            group.multiples.lost[-1] += stored["lost"]
+            groups[term.layout] = group
+    return groups
 
 
 def write_sum(running: RunningSum) -> Document:

@@ -1,6 +1,9 @@
 """The part of the schema that holds X and psi."""
 
+from typing import Any
+
 from ftdrl.exceptions import FtdrlError
+from ftdrl.expressions.variables import Declaration, Variables
 from ftdrl.geometry import Entropic, Euclidean, Geometry, PNorm
 from ftdrl.geometry.bases import Ball, Simplex
 from ftdrl.geometry.constraints import Constraints
@@ -17,8 +20,11 @@ def write_geometry(geometry: Geometry) -> Document:
     psi, base, extra = geometry.potential, geometry.region.base, geometry.region.extra
     document: Document = {
         "kind": kind,
-        "dim": geometry.dim,
-        "sign": geometry.sign,
+        "variables": [
+            {"shape": list(each.shape), "attributes": list(each.attributes), "name": each.name}
+            for each in geometry.variables.declarations
+        ],
+        "is_list": geometry.variables.is_list,
         "sigma": geometry.sigma,
         "norm": geometry.norm,
     }
@@ -34,11 +40,18 @@ def write_geometry(geometry: Geometry) -> Document:
         "equalities": extra.equalities,
         "levels": extra.levels,
         "curved": [write_formula(formula) for formula in extra.curved],
+        "names": list(extra.names),
+        "origins": extra.origins,
     }
 
 
-def read_geometry(document: Document) -> Geometry:
-    kind, dim = document["kind"], document["dim"]
+def read_geometry(document: Document, x: Any) -> Geometry:
+    """In the variables `x`, if they are given."""
+    declared = [
+        Declaration(tuple(each["shape"]), tuple(each["attributes"]), each["name"]) for each in document["variables"]
+    ]
+    variables = Variables(declared, document["is_list"])
+    kind, dim, variables = document["kind"], variables.dim, variables if x is None else variables.bound_to(x)
     extra = Constraints(
         vector(document["lower"], dim),
         vector(document["upper"], dim),
@@ -47,6 +60,8 @@ def read_geometry(document: Document) -> Geometry:
         document["equalities"].reshape(document["levels"].size, dim),
         document["levels"],
         tuple(read_formula(formula, dim) for formula in document["curved"]),
+        tuple(document["names"]),
+        document["origins"],
     )
     psi: Potential
     if kind == "own":
@@ -55,4 +70,4 @@ def read_geometry(document: Document) -> Geometry:
         psi = Entropy(Simplex(dim, float(document["floor"])))
     else:
         psi = HalfSquaredNorm(Ball(dim, float(document["norm"]), float(document["radius"])))
-    return _KINDS[kind].restored(psi, float(document["sigma"]), float(document["norm"]), extra, document["sign"])
+    return _KINDS[kind].restored(variables, psi, float(document["sigma"]), float(document["norm"]), extra)

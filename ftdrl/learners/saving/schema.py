@@ -36,10 +36,10 @@ def write_learner(learner: Learner) -> Document:
     }
 
 
-def read_learner(document: Document, function: Rho) -> Learner:
+def read_learner(document: Document, function: Rho, variables: Any) -> Learner:
     """`function` stands in for a rho that was one."""
     cls: Any = ALGORITHMS[document["algorithm"]]
-    geometry, settings = read_geometry(document["geometry"]), _read_settings(document["settings"], function)
+    geometry, settings = read_geometry(document["geometry"], variables), _read_settings(document["settings"], function)
     learner = Doubling(cls, geometry, **settings) if document["doubling"] else cls(geometry, **settings)
     state = _read_state(document["state"], learner)
     if type(state.algorithm) is not type(learner._state.algorithm):
@@ -194,6 +194,7 @@ def _write_cache(solution: Solution) -> Document:
         "smoothing": memory.smoothing,
         "tolerance_ratio": memory.tolerance_ratio,
         "tilt": memory.tilt,
+        "cuts": list(memory.cuts),
     }
 
 
@@ -202,5 +203,6 @@ def _read_cache(cache: Document, dim: int) -> Solution:
     minorant = minorant and Minorant(
         *(minorant[key] for key in ("value", "intercept", "slope", "size", "slope_size", "depth", "curvature"))
     )
-    memory = Memory(*(cache[key] for key in ("inverse", "spare_steps", "smoothing", "tolerance_ratio", "tilt")))
+    kept = {key: cache[key] for key in ("inverse", "spare_steps", "smoothing", "tolerance_ratio", "tilt")}
+    memory = Memory(**kept, cuts=tuple(cache["cuts"]))
     return Solution(vector(cache["point"], dim), UNSOLVED, minorant, cache["mirror_point"], memory)

@@ -11,17 +11,20 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Diagonal
+from ftdrl.arrays import Diagonal, to_dense
 from ftdrl.atoms.rules import RULES
 from ftdrl.exceptions import InvalidLoss
-from ftdrl.expressions.ranges import span_of_orthant
+from ftdrl.expressions.formula import Formula
 from ftdrl.expressions.reader import Reader
+from ftdrl.expressions.variables import Variables
+from ftdrl.geometry.constraints import reader_for
 from ftdrl.learners.saving.functions import Document, write_formula, write_matrix
 from ftdrl.losses.scalar import USERS_OWN
 from ftdrl.storage.archive import Archive
 
 _FUNCTIONS = ("Linear", "Absolute", "Square", "SquaredHinge", "Huber", "Logistic", "Exponential", "NegativeLog")
 _GEOMETRIES = {"Euclidean": "euclidean", "PNorm": "pnorm", "Entropic": "entropic", "Geometry": "own"}
+_SIGNS = {0: [], 1: ["nonneg"], -1: ["nonpos"]}
 _GROWTH = {"Stack": "rows", "Repeated": "weights", "Centred": "centres"}
 
 
@@ -94,12 +97,19 @@ def _rho(rho: Any) -> Document:
 
 def _geometry(geometry: Document) -> Document:
     region, extra = geometry["region"], geometry["region"]["extra"]
-    document = {name: geometry[name] for name in ("dim", "sign", "sigma", "norm")}
+    dim, curved = geometry["dim"], list(map(_formula, extra["curved"]))
+    inequalities = 2 * dim + extra["limits"].size + sum(formula.root.size for formula in curved)
+    document = {name: geometry[name] for name in ("sigma", "norm")}
+    document |= {
+        "variables": [{"shape": [dim], "attributes": _SIGNS[geometry["sign"]], "name": None}],
+        "is_list": False,
+    }
+    document |= {"names": ["a constraint"], "origins": np.zeros(inequalities, dtype=int)}
     document |= {name: extra[name] for name in ("lower", "upper", "rows", "limits", "equalities", "levels")}
     document |= {name: region["base"].get(name) for name in ("floor", "radius")}
     if geometry["class"] == "Geometry":
-        document["psi"] = _formula(geometry["potential"]["formula"])
-    return document | {"kind": _GEOMETRIES[geometry["class"]], "curved": list(map(_formula, extra["curved"]))}
+        document["psi"] = write_formula(_formula(geometry["potential"]["formula"]))
+    return document | {"kind": _GEOMETRIES[geometry["class"]], "curved": list(map(write_formula, curved))}
 
 
 def _state(state: Document, learner: Document) -> Document:
@@ -119,7 +129,12 @@ def _state(state: Document, learner: Document) -> Document:
     doubtful = bool(own["history"]["formulas"] or learner["geometry"]["region"]["extra"]["curved"])
     document["step"]["hinted"], kept = doubtful, old and not doubtful
     minorant = old | {"slope_size": old["gain"], "curvature": old["bend"]} if kept else None
-    cache = solution["memory"] | {"point": solution["x"], "mirror_point": solution["theta"], "minorant": minorant}
+    cache = solution["memory"] | {
+        "point": solution["x"],
+        "mirror_point": solution["theta"],
+        "minorant": minorant,
+        "cuts": [],
+    }
     leader = {"history": _history(own["history"]), "steepest": own["steepest"], "flattest": own["flattest"]}
     return document | {"leader": leader | {"cache": cache}}
 
@@ -132,11 +147,19 @@ def _history(history: Document) -> Document:
     document = {
         name: history[name] for name in ("constant", "linear", "psi_weight", "least", "constant_size", "linear_size")
     }
+    formulas = list(map(_formula, history["formulas"]))
+    # The reader moves a part that has turned out linear, such as x**1, out of a formula's calls.
+    for root in (formula.root for formula in formulas):
+        slope = 0.0 if root.matrix is None else to_dense(root.matrix)[0]
+        document["linear"]["total"] = document["linear"]["total"] + slope
+        document["constant"]["total"] += float(root.offsets[0])
+        document["linear_size"] += float(np.linalg.norm(slope))
+        document["constant_size"] += abs(float(root.offsets[0]))
     return document | {
         "factor_error": dict(zip(("quadratic", "constant"), history["fuzz"])),
         "terms": list(map(_store, history["stores"].values())),
-        "formulas": list(map(_formula, history["formulas"])),
-        "formula_name": history["unknown"],
+        "formulas": [write_formula(formula) | {"multiple": 1.0, "lost": 0.0} for formula in formulas],
+        "formula_name": None if all(formula.is_smoothable for formula in formulas) else history["unknown"],
     }
 
 
@@ -152,12 +175,12 @@ def _store(store: Document) -> Document:
     }
 
 
-def _formula(formula: Document) -> Document:
-    x, span = cp.Variable(formula["dim"]), span_of_orthant(formula["sign"])
+def _formula(formula: Document) -> Formula:
+    x = cp.Variable(formula["dim"], **dict.fromkeys(_SIGNS[formula["sign"]], True))
     atoms = {cls.__name__: cls for cls in RULES}
 
     def reader() -> Reader:
-        return Reader(x, x.size, span)
+        return reader_for(Variables.of(x))
 
     def built(node: Document) -> cp.Expression:
         if node["atom"] in ("variable", "constant"):
@@ -178,4 +201,4 @@ def _formula(formula: Document) -> Document:
                 return cp.power(cp.pos(args[0]), node["data"][0], approx=False)
         return expression
 
-    return write_formula(reader().formula(built(formula["tree"])))
+    return reader().formula(built(formula["tree"]))
