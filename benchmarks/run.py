@@ -170,13 +170,16 @@ def whole_run() -> Iterator[Row]:
         yield Row(f"`run`, {loss}", "its updates", *times, 2)
 
 
-CASES = {case.__name__: case for case in (against_cvxpy, logistic, unknown_loss, long_runs, wide, gradients, whole_run)}
-
-if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(CASES):
-        sys.exit(f"Unknown case {unknown.pop()}; choose from {', '.join(CASES)}.")
+def print_table(cases: list[Callable[[], Iterator[Row]]], chosen: list[str]) -> None:
+    named = {case.__name__: case for case in cases}
+    if unknown := set(chosen) - set(named):
+        sys.exit(f"Unknown case {unknown.pop()}; choose from {', '.join(named)}.")
     print("| Case | Against | ftdrl | Theirs | Ratio | Target |\n|---|---|---|---|---|---|")
     with threadpool_limits(1):
-        for name in sys.argv[1:] or CASES:
-            for row in CASES[name]():
+        for name in chosen or named:
+            for row in named[name]():
                 print(row, flush=True)
+
+
+if __name__ == "__main__":
+    print_table([against_cvxpy, logistic, unknown_loss, long_runs, wide, gradients, whole_run], sys.argv[1:])

@@ -88,7 +88,7 @@ def summed_transposed_times(matrix: Matrix, vectors: Array) -> Array:
 def slope_sizes(matrix: Matrix, sizes: Array) -> Array:
     """For each member, a bound on the 2-norm of |matrix|' sizes."""
     if type(matrix) is Stacked:
-        return np.einsum("bi,bi->b", matrix.norms, np.broadcast_to(sizes, matrix.norms.shape))
+        return row_sums(matrix.norms * sizes)
     magnitudes = transposed_times(entrywise(np.abs, matrix), sizes)
     return np.sqrt(np.einsum("bi,bi->b", magnitudes, magnitudes))
 
@@ -138,6 +138,17 @@ def product_range(matrix: Matrix, box: Box) -> Box:
         least = np.where(times(rising, no_low * 1.0) + times(falling, no_high * 1.0) > 0, -np.inf, least)
         most = np.where(times(rising, no_high * 1.0) + times(falling, no_low * 1.0) > 0, np.inf, most)
     return Box(least, most).known()
+
+
+def row_maxima(arrays: Array) -> Array:
+    """Along the last axis. NumPy reduces many short rows far faster as columns."""
+    if arrays.size < 50 * arrays.shape[-1] or arrays.shape[-1] > 40:
+        return arrays.max(axis=-1)
+    return np.ascontiguousarray(arrays.reshape(-1, arrays.shape[-1]).T).max(axis=0).reshape(arrays.shape[:-1])
+
+
+def row_sums(arrays: Array) -> Array:
+    return (arrays.reshape(-1, arrays.shape[-1]) @ np.ones(arrays.shape[-1])).reshape(arrays.shape[:-1])
 
 
 def lengths(vectors: Array, order: float = 2.0) -> Array:

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
 import cvxpy as cp
@@ -82,6 +82,8 @@ class Atom(ABC):
     # Whether it has corners for `smoothed` to round, and whether Newton's method can take it at all.
     is_kinked: ClassVar[bool] = False
     is_smoothable: ClassVar[bool] = True
+    # Whether `lipschitz` is the same for all boxes, so that none need be worked out.
+    is_evenly_steep: ClassVar[bool] = False
     # Whether its value comes from a solve. `smoothed` then gives that, rounded up, together with the plane.
     needs_solve: ClassVar[bool] = False
 
@@ -148,6 +150,10 @@ class Atom(ABC):
         """How fast the value can move in boxes above the floors, if each entry moves at most at its rate."""
         moves = [np.where(rate > 0, slope.farthest * rate, 0.0) for slope, rate in zip(self.slopes(*boxes), rates)]
         return sum((move.reshape(*move.shape[:2], -1).sum(axis=2) for move in moves), np.zeros(1))
+
+    def steepness(self, shapes: tuple[Shape, ...]) -> float:
+        """How fast the value can move anywhere, if no entry moves faster than one."""
+        return float(self.lipschitz(everywhere(shapes), [np.ones((1, 1, *shape)) for shape in shapes]).max())
 
     @abstractmethod
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], *args: Any) -> Linear:
@@ -237,6 +243,11 @@ class Univariate(Atom):
     def slopes(self, box: Box) -> tuple[Box, ...]:
         low, high = box.above(self.floor)
         return (Box(self.slope(low), self.slope(high)),)
+
+
+@lru_cache(maxsize=256)
+def everywhere(shapes: tuple[Shape, ...]) -> list[Box]:
+    return [Box(np.full((1, 1, *shape), -np.inf), np.full((1, 1, *shape), np.inf)) for shape in shapes]
 
 
 def between(low: float | Array, high: float | Array, like: Box) -> Box:

@@ -12,7 +12,7 @@ from ftdrl.arrays import EPS, TINY, Array
 from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Univariate, between
 from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box
+from ftdrl.batches import Box, row_maxima, row_sums
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
 
@@ -96,22 +96,23 @@ class TimesExponential(Univariate):
 @dataclass(frozen=True)
 class LogSumExp(Atom):
     name = "LogSumExp"
+    is_evenly_steep = True
 
     def value(self, entries: Array) -> Array:
-        top = entries.max(axis=-1)
-        return np.where(np.isinf(top), top, top + np.log(np.exp(entries - top[..., None]).sum(axis=-1)))
+        top = row_maxima(entries)
+        return np.where(np.isinf(top), top, top + np.log(row_sums(np.exp(entries - top[..., None]))))
 
     def minorant(self, entries: Array) -> Plane:
         return self.smoothed(0.0, entries)[1]
 
     def smoothed(self, width: Any, entries: Array) -> tuple[Array, Plane]:
-        top = entries.max(axis=-1)
+        top = row_maxima(entries)
         below = entries - top[..., None]
         weights = np.exp(below)
-        total = np.einsum("...i->...", weights)
+        total = row_sums(weights)
         weights /= total[..., None]
         # The entropy of the weights, without the cancellation of value - weights @ entries.
-        return top + np.log(total), Plane((weights,), np.log(total) - np.einsum("...i,...i->...", weights, below))
+        return top + np.log(total), Plane((weights,), np.log(total) - row_sums(weights * below))
 
     def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:
         (weights,) = plane.multipliers

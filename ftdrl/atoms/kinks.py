@@ -11,8 +11,11 @@ from ftdrl.arrays import Array
 from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Univariate, between
 from ftdrl.atoms.rules import Reading, groups, reads
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box
+from ftdrl.batches import Box, row_maxima, row_sums
 from ftdrl.conic.builder import Builder, Linear
+
+# exp of less than this is lost beside one, and would make subnormal products, which are slow.
+FAR_BELOW = -60.0
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Absolute(Univariate, ScalarFunction):
     """The one kink of the Newton methods. Hinge and quantile losses are a multiple of it plus a linear term."""
 
     name = "Absolute"
-    is_kinked = True
+    is_kinked = is_evenly_steep = True
     least = minimiser = 0.0
 
     def value(self, r: Array) -> Array:
@@ -44,6 +47,9 @@ class Absolute(Univariate, ScalarFunction):
         agreement = signs * (signs if guess is None else np.clip(guess, -1.0, 1.0))
         return Curvature(((np.maximum(1 - agreement, 0.0) / np.sqrt(r * r + width * width))[:, :, None],))
 
+    def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
+        return rates[0]
+
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
         height = builder.variables(r.size)
         builder.nonnegative(Linear.joined([height - r, height + r]))
@@ -56,7 +62,7 @@ class Absolute(Univariate, ScalarFunction):
 @dataclass(frozen=True)
 class Maximum(Atom):
     name = "Maximum"
-    is_kinked = True
+    is_kinked = is_evenly_steep = True
 
     def value(self, *args: Array) -> Array:
         return reduce(np.maximum, args)
@@ -109,9 +115,9 @@ class Maximum(Atom):
 
 def soft_maximum(entries: Array, width: Any) -> tuple[Array, Array]:
     """log_sum_exp along the last axis at this temperature, and its gradient."""
-    top = entries.max(axis=-1)
-    weights = np.exp((entries - top[..., None]) / np.asarray(width)[..., None])
-    total = weights.sum(axis=-1)
+    top = row_maxima(entries)
+    weights = np.exp(np.maximum((entries - top[..., None]) / np.asarray(width)[..., None], FAR_BELOW))
+    total = row_sums(weights)
     return top + width * np.log(total), weights / total[..., None]
 
 

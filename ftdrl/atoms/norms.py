@@ -9,12 +9,11 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
 from ftdrl.arrays import TINY, Array
 from ftdrl.atoms.base import Atom, Curvature, Plane, each_in_cvxpy
-from ftdrl.atoms.kinks import ABSOLUTE
+from ftdrl.atoms.kinks import ABSOLUTE, FAR_BELOW
 from ftdrl.atoms.means import NegativePowerMean
-from ftdrl.atoms.ordered import largest
 from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box, lengths
+from ftdrl.batches import Box, lengths, row_maxima, row_sums
 from ftdrl.conic.builder import Builder, Linear
 
 
@@ -23,7 +22,7 @@ class Norm(Atom):
     """For 1 < order < infinity."""
 
     name = "Norm"
-    is_kinked = True
+    is_kinked = is_evenly_steep = True
     order: float
 
     def value(self, entries: Array) -> Array:
@@ -86,6 +85,63 @@ class Norm(Atom):
         return each_in_cvxpy(lambda row: cp.pnorm(row, self.order, approx=False), entries)
 
 
+@dataclass(frozen=True)
+class MaxNorm(Atom):
+    name = "MaxNorm"
+    is_kinked = is_evenly_steep = True
+
+    def value(self, entries: Array) -> Array:
+        return row_maxima(np.abs(entries))
+
+    def minorant(self, entries: Array) -> Plane:
+        chosen = np.abs(entries).argmax(axis=-1)[..., None] == np.arange(entries.shape[-1])
+        return Plane((np.sign(entries) * chosen,))
+
+    def _shares(self, width: Any, entries: Array) -> tuple[Array, Array, Array]:
+        """The soft maximum of the entries and their negatives, and the shares of each."""
+        top, widths = self.value(entries), np.asarray(width)[..., None]
+        up, down = (np.exp(np.maximum((side - top[..., None]) / widths, FAR_BELOW)) for side in (entries, -entries))
+        total = row_sums(up + down)
+        return top + width * np.log(total), up / total[..., None], down / total[..., None]
+
+    def smoothed(self, width: Any, entries: Array) -> tuple[Array, Plane]:
+        value, up, down = self._shares(width, entries)
+        return value, Plane((up - down,))
+
+    def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:
+        (direction,) = plane.multipliers
+        if guess is not None:
+            direction = (direction + np.sign(entries) * np.clip(np.sign(entries) * guess, 0.0, 1.0)) / 2
+        # An entry's two shares add up to this.
+        widths = np.asarray(width)[..., None]
+        if (self.value(entries)[..., None] > -FAR_BELOW * widths).all():
+            both = np.abs(direction)
+        else:
+            both = np.maximum(np.abs(direction), np.add(*self._shares(width, entries)[1:]))
+        return Curvature.less_one(both / widths, direction, 1 / (width * row_sums(both)))
+
+    def range(self, box: Box) -> Box:
+        return Box(self.value(box.nearest), self.value(box.farthest))
+
+    def slopes(self, box: Box) -> tuple[Box, ...]:
+        return (Box(-1.0 * (box.low < 0), 1.0 * (box.high > 0)),)
+
+    def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
+        return rates[0].max(axis=-1)
+
+    def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], entries: Linear) -> Linear:
+        ((width,),) = shapes
+        height = builder.variables(entries.size // width)
+        builder.nonnegative(Linear.joined([height.repeated(width) - entries, height.repeated(width) + entries]))
+        return height
+
+    def expression(self, entries: cp.Expression) -> cp.Expression:
+        return cp.max(cp.abs(entries), axis=1)
+
+
+MAX_NORM = MaxNorm()
+
+
 def _norm_of(node: cp.Expression, reader: Reading, order: float) -> Tree:
     entries, width = grouped(node, reader)
     if not width:
@@ -94,7 +150,7 @@ def _norm_of(node: cp.Expression, reader: Reading, order: float) -> Tree:
         return -reduced(NegativePowerMean(order), entries, width)
     if order == 1 or width == 1:
         return ABSOLUTE(entries).sums(width)
-    return largest(ABSOLUTE(entries), width) if order == np.inf else reduced(Norm(order), entries, width)
+    return reduced(MAX_NORM if order == np.inf else Norm(order), entries, width)
 
 
 @reads(cp.norm1)

@@ -13,10 +13,11 @@ from scipy.special import expit
 
 from ftdrl.arrays import TINY, Array, to_dense
 from ftdrl.atoms.base import Atom, Curvature, Plane, between, each_in_cvxpy
-from ftdrl.atoms.kinks import MAXIMUM, soft_maximum
+from ftdrl.atoms.kinks import ABSOLUTE, MAXIMUM, soft_maximum
+from ftdrl.atoms.norms import MAX_NORM
 from ftdrl.atoms.rules import Reading, grouped, reads, reduced
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box
+from ftdrl.batches import Box, row_maxima
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
 
@@ -26,7 +27,7 @@ class SortedSum(Atom):
     """weights @ the entries from largest to smallest. The weights never rise, which makes it convex."""
 
     name = "SortedSum"
-    is_kinked = True
+    is_kinked = is_evenly_steep = True
     weights: Array
 
     @classmethod
@@ -44,7 +45,7 @@ class SortedSum(Atom):
 
     def value(self, entries: Array) -> Array:
         if self.weights[0] and not self.weights[1:].any():  # A multiple of the largest needs no sorting.
-            return self.weights[0] * entries.max(axis=-1)
+            return self.weights[0] * row_maxima(entries)
         return self._weighted(entries, self.weights != 0)
 
     def minorant(self, entries: Array) -> Plane:
@@ -135,6 +136,8 @@ def _soft_largest(entries: Array, k: int, width: Any) -> tuple[Array, Array]:
 def largest(entries: Tree, width: int, k: float = 1.0) -> Tree:
     if not width:
         raise InvalidLoss("it takes the largest of no entries")
+    if k == 1 and (only := entries.only_call) and only[1].atom is ABSOLUTE and np.all(only[0] > 0):
+        return reduced(MAX_NORM, only[1].args[0].scaled(only[0]), width)
     return reduced(SortedSum.of_largest(k, width), entries, width)
 
 

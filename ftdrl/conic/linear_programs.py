@@ -1,94 +1,122 @@
 """Many small linear programs with one matrix, solved at once: the least costs'w with matrix @ w = levels, w >= 0."""
 
 import numpy as np
+from scipy.linalg import qr
 from scipy.optimize import linprog
 
-from ftdrl.arrays import EPS, Array
+from ftdrl.arrays import EPS, TINY, Array
 from ftdrl.limits import EQUALITY_TOLERANCE
 
-_MAX_STEPS = 40
-_ACCURACY = 2e-10
+_LEAST_PIVOT = 1e-9
+# Of the largest level or cost: how negative a weight or a reduced cost must be to need a pivot.
+_NOISE = 1e-13
+_ACCURACY = 1e-9
 
 
-def solve_linear_programs(matrix: Array, levels: Array, costs: Array) -> tuple[Array, Array]:
-    """For each row of `levels` and `costs`, a bound above the minimum, and multipliers y with matrix'y <= costs.
+def solve_linear_programs(matrix: Array, levels: Array, costs: Array) -> tuple[Array, Array, Array]:
+    """For each row of `levels` and `costs`: a bound above the minimum, and y and c with minimum >= y'levels + c.
 
     The bound is infinite where there is no feasible point, and y is NaN where none was found.
     """
-    primal, dual = _interior_point(matrix, levels, costs)
-    values, multipliers = _checked(matrix, levels, costs, primal, dual)
-    gaps = values - (levels * multipliers).sum(axis=1)
-    for number in np.flatnonzero(~(gaps <= 100 * _ACCURACY * (1 + np.abs(values)))):
-        found = linprog(costs[number], A_eq=matrix, b_eq=levels[number])
-        if found.status == 0:
-            one = slice(number, number + 1)
-            again = _checked(
-                matrix, levels[one], costs[one], np.maximum(found.x, 0.0)[None], found.eqlin.marginals[None]
-            )
+    basis = qr(matrix, mode="r", pivoting=True)[1][: len(matrix)]
+    if len(levels) > 10:  # The average program's optimum is a few pivots from each one's.
+        basis = _simplex(matrix, levels.mean(axis=0)[None], costs.mean(axis=0)[None], basis)[0][0]
+    found = _checked(matrix, levels, costs, *_simplex(matrix, levels, costs, basis)[1:])
+    values, multipliers, intercepts = found
+    gaps = values - (levels * multipliers).sum(axis=1) - intercepts
+    for number in np.flatnonzero(~(gaps <= _ACCURACY * (1 + np.abs(values)))):
+        slow, one = linprog(costs[number], A_eq=matrix, b_eq=levels[number]), slice(number, number + 1)
+        if slow.status == 0:
+            again = _checked(matrix, levels[one], costs[one], slow.x[None], slow.eqlin.marginals[None])
             values[one] = np.minimum(values[one], again[0])
-            multipliers[one] = again[1] if np.isfinite(again[1]).all() else multipliers[one]
-    return values, multipliers
+            if np.isfinite(again[1]).all():
+                multipliers[one], intercepts[one] = again[1:]
+    return found
 
 
-def _checked(matrix: Array, levels: Array, costs: Array, primal: Array, dual: Array) -> tuple[Array, Array]:
+def _checked(matrix: Array, levels: Array, costs: Array, primal: Array, dual: Array) -> tuple[Array, Array, Array]:
     """As in X, equalities hold to a tolerance. What they miss by is charged at twice its price."""
-    misses, sizes = np.abs(primal @ matrix.T - levels), primal @ np.abs(matrix).T + np.abs(levels)
-    feasible = (misses <= EQUALITY_TOLERANCE * np.maximum(sizes, 1.0)).all(axis=1) & (primal >= 0).all(axis=1)
-    charge = (np.abs(dual) * (2 * misses + 16 * EPS * sizes)).sum(axis=1) + 16 * EPS * (np.abs(costs) * primal).sum(
-        axis=1
-    )
-    values = np.where(feasible, (costs * primal).sum(axis=1) + charge, np.inf)
-    rounding = (
-        16 * EPS * np.sqrt(len(matrix)) * (np.abs(costs) + np.abs(dual) @ np.abs(matrix)).max(axis=1, keepdims=True)
-    )
-    sound = (costs - dual @ matrix >= -rounding).all(axis=1, keepdims=True)
-    return np.where(np.isnan(values), np.inf, values), np.where(sound, dual, np.nan)
+    primal, magnitudes = np.maximum(primal, 0.0), np.abs(matrix)
+    misses, sizes = np.abs(primal @ matrix.T - levels), primal @ magnitudes.T + np.abs(levels)
+    feasible = (misses <= EQUALITY_TOLERANCE * np.maximum(sizes, 1.0)).all(axis=1)
+    charge = (np.abs(dual) * (2 * misses + 16 * EPS * sizes)).sum(axis=1)
+    values = np.where(feasible, ((costs + 16 * EPS * np.abs(costs)) * primal).sum(axis=1) + charge, np.inf)
+    scales = (np.abs(costs) + np.abs(dual) @ magnitudes).max(axis=1)
+    excess = np.maximum((dual @ matrix - costs).max(axis=1), 0.0)
+    multipliers = np.where((excess <= 2 * _NOISE * scales)[:, None], dual, np.nan)
+    return np.where(np.isnan(values), np.inf, values), multipliers, -2 * excess * primal.sum(axis=1)
 
 
-def _interior_point(matrix: Array, levels: Array, costs: Array) -> tuple[Array, Array]:
-    """Mehrotra's predictor and corrector. Each program leaves the batch once it has converged or broken down."""
-    height, width = matrix.shape
-    squares = (matrix[:, None, :] * matrix[None, :, :]).reshape(-1, width).T
-    level_scales, cost_scales = (
-        np.abs(each).max(axis=1, keepdims=True, initial=0.0) + 1e-9 for each in (levels, costs)
-    )
-    primal, dual, slack = (
-        level_scales * np.ones(costs.shape),
-        np.zeros(levels.shape),
-        cost_scales * np.ones(costs.shape),
-    )
-    live = np.arange(len(costs))
-    for _ in range(_MAX_STEPS):
-        w, y, z = primal[live], dual[live], slack[live]
-        misses, excesses = levels[live] - w @ matrix.T, costs[live] - y @ matrix - z
-        gaps = (w * z).sum(axis=1)
-        done = gaps <= _ACCURACY * (1 + np.abs((costs[live] * w).sum(axis=1)))
-        done &= (np.abs(misses) <= 0.1 * EQUALITY_TOLERANCE * np.maximum(level_scales[live], 1.0)).all(axis=1)
-        done &= (excesses >= -z).all(axis=1)
-        going = ~done & np.isfinite(gaps)
-        if not going.any():
-            break
-        live, w, y, z, misses, excesses, gaps = (each[going] for each in (live, w, y, z, misses, excesses, gaps))
-        ratios = w / z
-        normal = (ratios @ squares).reshape(-1, height, height)
-        normal += 1e-15 * np.einsum("bii->b", normal)[:, None, None] / max(height, 1) * np.eye(height)
-        try:
-            inverse = np.linalg.inv(normal)
-        except np.linalg.LinAlgError:
-            break
-        aim = -w * z
-        for corrects in (False, True):
-            force = misses + (ratios * excesses - aim / z) @ matrix.T
-            dy = (inverse @ force[:, :, None])[:, :, 0]
-            dz = excesses - dy @ matrix
-            dw = aim / z - ratios * dz
-            if corrects:  # One refinement, as the normal equations lose digits near the end.
-                fix = (inverse @ (misses - dw @ matrix.T)[:, :, None])[:, :, 0]
-                dy, dz, dw = dy + fix, dz - fix @ matrix, dw + ratios * (fix @ matrix)
-            forward, back = (
-                1 / np.maximum((-step / now).max(axis=1, keepdims=True), 0.995) for step, now in ((dw, w), (dz, z))
-            )
-            reached = ((w + np.minimum(forward, 1) * dw) * (z + np.minimum(back, 1) * dz)).sum(axis=1)
-            aim = aim - dw * dz + ((reached / gaps) ** 3 * gaps / width)[:, None]
-        primal[live], dual[live], slack[live] = w + 0.995 * forward * dw, y + 0.995 * back * dy, z + 0.995 * back * dz
-    return primal, dual
+def _simplex(matrix: Array, levels: Array, costs: Array, basis: Array) -> tuple[Array, Array, Array]:
+    """Each program's last basis, point and multipliers.
+
+    The dual method finds a feasible basis for costs that are shifted to suit the first, and to break ties. The primal
+    method then restores the true costs.
+    """
+    bases, count = _Bases(matrix, basis, levels), len(levels)
+    scales = np.abs(costs).max(axis=1, keepdims=True) + TINY
+    nudges = 1e-8 * scales * (1 + np.cos(np.arange(matrix.shape[1])) ** 2)
+    shifted = np.abs(costs - costs[:, basis] @ bases.inverses[0] @ matrix) + nudges
+    shifted[:, basis] = 0.0
+    bases.run_dual(shifted, _NOISE * np.abs(levels).max(axis=1))
+    bases.run_primal(costs, _NOISE * scales[:, 0])
+    primal, each = np.zeros(costs.shape), np.arange(count)[:, None]
+    primal[each, bases.columns] = bases.weights
+    # One refinement clears the rounding that the pivots left in the inverses.
+    primal[each, bases.columns] += (bases.inverses @ (levels - primal @ matrix.T)[:, :, None])[:, :, 0]
+    dual = bases.multipliers(costs, each[:, 0])
+    return bases.columns, primal, dual + bases.multipliers(costs - dual @ matrix, each[:, 0])
+
+
+class _Bases:
+    """For each program: the columns in its basis, their inverse, and their weights."""
+
+    def __init__(self, matrix: Array, basis: Array, levels: Array) -> None:
+        inverse = np.linalg.pinv(matrix[:, basis])
+        self.matrix, self.columns = matrix, np.tile(basis, (len(levels), 1))
+        self.inverses, self.weights = np.tile(inverse, (len(levels), 1, 1)), levels @ inverse.T
+        self._pivots = range(10 * len(matrix) + 20)
+
+    def multipliers(self, costs: Array, live: Array) -> Array:
+        return (costs[live[:, None], self.columns[live]][:, None, :] @ self.inverses[live])[:, 0]
+
+    def run_dual(self, reduced: Array, noise: Array) -> None:
+        live = np.arange(len(reduced))
+        for _ in self._pivots:
+            going = self.weights[live].min(axis=1) < -noise[live]
+            if not going.any():
+                return
+            live, reduced = live[going], reduced[going]
+            leaving, each = self.weights[live].argmin(axis=1), np.arange(live.size)
+            row = self.inverses[live, leaving] @ self.matrix
+            rates = np.where(row < -_LEAST_PIVOT, row / (np.abs(reduced) + 1e-100), 0.0)
+            entering = rates.argmin(axis=1)
+            possible = rates[each, entering] < 0
+            reduced -= row * (reduced[each, entering] / np.where(possible, row[each, entering], 1.0))[:, None]
+            if not possible.all():
+                live, reduced, leaving, entering = (part[possible] for part in (live, reduced, leaving, entering))
+            self._pivot(live, leaving, entering)
+
+    def run_primal(self, costs: Array, noise: Array) -> None:
+        live = np.arange(len(costs))
+        for _ in self._pivots:
+            reduced = costs[live] - self.multipliers(costs, live) @ self.matrix
+            going = reduced.min(axis=1) < -noise[live]
+            if not going.any():
+                return
+            live, entering = live[going], reduced[going].argmin(axis=1)
+            column = (self.inverses[live] @ self.matrix.T[entering][:, :, None])[:, :, 0]
+            rates = np.where(column > _LEAST_PIVOT, column / (np.abs(self.weights[live]) + 1e-100), 0.0)
+            bounded = rates.max(axis=1) > 0
+            live = live[bounded]
+            self._pivot(live, rates[bounded].argmax(axis=1), entering[bounded])
+
+    def _pivot(self, live: Array, leaving: Array, entering: Array) -> None:
+        inverses, each = self.inverses[live], np.arange(live.size)
+        column = (inverses @ self.matrix.T[entering][:, :, None])[:, :, 0]
+        pivots = column[each, leaving]
+        column[each, leaving] -= 1.0
+        column /= pivots[:, None]
+        inverses -= np.einsum("bi,bj->bij", column, inverses[each, leaving])
+        self.inverses[live], self.columns[live, leaving] = inverses, entering
+        self.weights[live] -= column * self.weights[live, leaving][:, None]

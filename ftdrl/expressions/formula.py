@@ -18,8 +18,12 @@ from ftdrl.conic.program import Block
 from ftdrl.exceptions import NOT_FINITE, InvalidLoss
 from ftdrl.expressions.conic_form import epigraph
 from ftdrl.expressions.ranges import Ranges
+from ftdrl.expressions.rounding import interval_errors, uniform_error
 from ftdrl.expressions.sweep import Planes, Sweep
 from ftdrl.minorant import Minorant
+
+# The quick bound on a value's rounding serves if it adds no more than this many times the plane's own allowance.
+_SLACK = 30
 
 
 class Formula:
@@ -141,12 +145,17 @@ class Formula:
         sweep = self.sweep(x)
         weights = np.ones((1, self.root.size)) if multiples is None else multiples[:, None]
         unknown = Planes(np.full(1, -math.inf), np.zeros((1, self.dim)), np.zeros(1), np.zeros(1))
-        found = self.minorant(sweep.minorants(weights) if tangent else unknown, weights * sweep.values)
+        return self.measured(sweep.minorants(weights) if tangent else unknown, sweep, weights)
+
+    def measured(self, planes: Planes, exact: Sweep, weights: Array) -> Minorant:
+        """Summed planes, with the exact value of weights @ root and its rounding error."""
+        found = self.minorant(planes, weights * exact.values)
         if any(call.atom.needs_solve for call in self.calls):  # Such a value is rounded up already.
             return found
-        error = float(
-            (weights * np.abs(Ranges.around(sweep.points, EPS * self.depth).of(self.root).high - sweep.values)).sum()
-        )
+        share = EPS * self.depth
+        error = float(weights.sum()) * uniform_error(exact, share)
+        if not error <= _SLACK * EPS * found.depth * (found.size + found.slope_size * norm(exact.points[0])):
+            error = float((weights * interval_errors(exact, share)).sum())
         size = found.size + error / (EPS * found.depth)
         return found._replace(size=size if size < math.inf else math.inf)
 

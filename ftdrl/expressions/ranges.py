@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ftdrl.arrays import EPS, Array, Matrix
+from ftdrl.atoms.base import everywhere
 from ftdrl.atoms.tree import Call, Tree
 from ftdrl.batches import Box, entrywise, product_range, term_sizes, times
 
@@ -41,7 +42,7 @@ class Ranges:
     def of(self, tree: Tree) -> Box:
         offset = np.zeros((1, tree.size)) + tree.offset
         low, high = self._widened(Box(offset, offset))
-        parts = [product_range(weights, self._of_call(call)) for weights, call in tree.branches]
+        parts = [product_range(weights, self.of_call(call)) for weights, call in tree.branches]
         for least, most in parts if tree.matrix is None else [self._span(tree.matrix), *parts]:
             low, high = low + least, high + most
         return Box(low, high).known()
@@ -54,7 +55,7 @@ class Ranges:
             ]
         return self._arguments[call]
 
-    def _of_call(self, call: Call) -> Box:
+    def of_call(self, call: Call) -> Box:
         if call not in self._values:
             self._values[call] = self._widened(call.atom.range(*self.of_arguments(call)).known())
         return self._values[call]
@@ -65,21 +66,28 @@ class Ranges:
         return Box(box.low - self._slack * np.abs(box.low), box.high + self._slack * np.abs(box.high))
 
 
-def lipschitz_constant(root: Tree, calls: list[Call], span: Span, row_norms: Callable[[Matrix], Array]) -> float:
-    """For the sum of the root's entries. Infinite where a domain may cut the set, or anything is unknown."""
-    ranges = Ranges(span)
-    rates: dict[Call, Array] = {}
+def rates_of(call: Call, ranges: Ranges, row_norms: Callable[[Matrix], Array], known: dict[Call, Array]) -> Array:
+    """How fast each result can move with x. Infinite where a domain may cut the set, or anything is unknown."""
+    if call in known:
+        return known[call]
+    inner = []
+    for arg, shape in zip(call.args, call.shapes):
+        total = np.zeros((1, arg.size)) if arg.matrix is None else row_norms(arg.matrix)
+        for weights, below in arg.branches:
+            total = total + times(entrywise(np.abs, weights), rates_of(below, ranges, row_norms, known))
+        inner.append(total.reshape(1, call.count, *shape))
+    boxes = everywhere(call.shapes) if call.atom.is_evenly_steep else ranges.of_arguments(call)
+    rates = call.atom.lipschitz(boxes, inner) * (1 + 16 * EPS)
+    inside = all((box.low >= floor).all() for box, floor in zip(boxes, call.atom.floors()))
+    finite = inside and math.isfinite(rates.sum()) and all(math.isfinite(each.sum()) for each in inner)
+    known[call] = rates if finite else np.full((1, call.count), math.inf)
+    return known[call]
 
-    def rate_of(tree: Tree) -> Array:
-        total = np.zeros((1, tree.size)) + (0.0 if tree.matrix is None else row_norms(tree.matrix))
-        return sum((times(entrywise(np.abs, weights), rates[call]) for weights, call in tree.branches), total)
 
-    for call in calls:
-        boxes = ranges.of_arguments(call)
-        inner = [rate_of(arg).reshape(1, call.count, *shape) for arg, shape in zip(call.args, call.shapes)]
-        rates[call] = call.atom.lipschitz(boxes, inner)
-        inside = all((box.low >= floor).all() for box, floor in zip(boxes, call.atom.floors()))
-        if not (inside and np.isfinite(rates[call]).all()):
-            return math.inf
-    total = float(rate_of(root).sum()) * (1 + 16 * EPS * (1 + len(calls)))
+def lipschitz_constant(root: Tree, ranges: Ranges, row_norms: Callable[[Matrix], Array]) -> float:
+    """For the sum of the root's entries."""
+    known: dict[Call, Array] = {}
+    parts = [times(entrywise(np.abs, own), rates_of(call, ranges, row_norms, known)) for own, call in root.branches]
+    own = 0.0 if root.matrix is None else row_norms(root.matrix).sum()
+    total = float(own + sum(part.sum() for part in parts)) * (1 + 16 * EPS)
     return total if total < math.inf else math.inf

@@ -15,6 +15,7 @@ from ftdrl.batches import Box
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.convexity import OutsideDomain, concave_call, require_composable
 from ftdrl.expressions.formula import Formula
+from ftdrl.expressions.memo import Memo, key_of
 from ftdrl.expressions.naming import describe
 from ftdrl.expressions.ranges import Ranges, Span, span_of_box
 from ftdrl.expressions.variables import Variables
@@ -38,11 +39,11 @@ class Reader:
     `shortcut` may claim an atom that is under no other nonlinear one.
     """
 
-    def __init__(self, variables: Variables, span: Span | None = None) -> None:
+    def __init__(self, variables: Variables, span: Span | None = None, memo: Memo | None = None) -> None:
         self.variables, self.dim, self._span = variables, variables.dim, span
         # Which variable of the expression stands for each of the decision's.
         self.adopted: dict[int, cp.Variable] = {}
-        self.variable = variables.whole
+        self.variable, self.memo = variables.whole, memo or Memo()
         self.reads_loss = False
         self.shortcut: Callable[[cp.Expression, Reader], Tree | None] | None = None
         self.parameters: list[cp.Parameter] = []
@@ -82,7 +83,7 @@ class Reader:
             raise too_deep()
         self._depth += 1
         try:
-            return rule.read(node, self) if rule is not None and rule.is_linear else self._nonlinear(node, rule)
+            return rule.read(node, self) if rule is not None and rule.is_linear else self._recalled(node, rule)
         except NotConvex:
             assert rule is not None
             raise InvalidLoss(f"{describe(node)} is not convex by the DCP rules; {rule.remedy}") from None
@@ -95,6 +96,19 @@ class Reader:
 
     def is_nonnegative(self, tree: Tree) -> bool:
         return bool((self.ranges.of(tree).low >= 0).all())
+
+    def _recalled(self, node: cp.Expression, rule: Rule | None) -> Tree:
+        """An outermost atom is looked up before it is read, unless it is of one number, as a new sample's loss is."""
+        if self._nonlinear_depth or self.shortcut or _is_of_one_row(node):
+            return self._nonlinear(node, rule)
+        key = key_of(node, lambda variable: self.variables.number_of(variable, self.adopted))
+        if key is None:
+            return self._nonlinear(node, rule)
+        if (tree := self.memo.recall(key)) is None:
+            self.memo.keep(key, tree := self._nonlinear(node, rule))
+        for _, call in tree.branches:
+            self.sources.setdefault(call, node)
+        return tree
 
     def _nonlinear(self, node: cp.Expression, rule: Rule | None) -> Tree:
         self._nonlinear_depth += 1
@@ -180,6 +194,10 @@ def parameter_value(parameter: cp.Parameter) -> Any:
     if value is None:
         raise InvalidLoss(f"the Parameter {parameter.name()} has no value; assign one first")
     return value if sp.issparse(value) else np.asarray(value)
+
+
+def _is_of_one_row(node: cp.Expression) -> bool:
+    return all(getattr(arg, "shape", ()) in ((), (1,)) for arg in node.args)
 
 
 def _is_zeroth_power(node: cp.Expression) -> bool:

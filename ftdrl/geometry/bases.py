@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ftdrl.arrays import EPS, TINY, Array, Diagonal, Matrix, dual_order, exact_reciprocal, norm
 from ftdrl.atoms.norms import Norm
-from ftdrl.batches import lengths
+from ftdrl.batches import lengths, row_lengths
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block
 
@@ -22,6 +22,8 @@ def row_norms(matrix: Matrix, order: float) -> Array:
     if type(matrix) is Diagonal:
         return np.abs(matrix.entries)
     if type(matrix) is not np.ndarray:
+        if order == 2 and np.abs(np.log10(np.abs(matrix.data[matrix.data != 0]))).max(initial=0.0) < 100:
+            return row_lengths(matrix)
         return np.array([norm(row, order) if row.size else 0.0 for row in np.split(matrix.data, matrix.indptr[1:-1])])
     if len(matrix) == 1:
         return np.array([norm(matrix[0], order)])

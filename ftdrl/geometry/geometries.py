@@ -13,6 +13,7 @@ import numpy as np
 from ftdrl import arguments, arrays
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, InvalidLoss
+from ftdrl.expressions.memo import Memo
 from ftdrl.expressions.reader import Reader, too_deep
 from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.bases import Ball, Simplex
@@ -164,9 +165,13 @@ class Geometry:
         euclidean = isinstance(self.potential, HalfSquaredNorm) and (self.potential.order == 2 or self.dim == 1)
         return 1.0 if euclidean else math.inf
 
+    @cached_property
+    def _memo(self) -> Memo:
+        return Memo()
+
     def reader(self) -> Reader:
         """For one loss."""
-        reader = Reader(self.variables, self.extent.span)
+        reader = Reader(self.variables, self.extent.span, self._memo)
         reader.reads_loss = True
         return reader
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ftdrl.arrays import Array, nonzero_entries
 from ftdrl.atoms.kinks import Absolute, Maximum
-from ftdrl.atoms.norms import Norm
+from ftdrl.atoms.norms import MaxNorm, Norm
 from ftdrl.atoms.ordered import SortedSum
 from ftdrl.atoms.quadratics import Square, SumOfSquares
 from ftdrl.atoms.rules import positions
@@ -39,10 +39,12 @@ def _pieces(tree: Tree) -> list[Tree] | None:
     if type(atom) is Maximum or (type(atom) is Absolute and not args[0].branches):
         sides = args if type(atom) is Maximum else (args[0], -args[0])
         return [rest.plus(side.take(chosen).scaled(weights)) for side in sides]
-    if type(atom) is SortedSum and list(atom.levels()) == [(1, 1.0)]:
-        width = atom.weights.size
+    is_max = type(atom) is SortedSum and list(atom.levels()) == [(1, 1.0)]
+    if is_max or (type(atom) is MaxNorm and not args[0].branches):
+        ((width,),) = branch.call.shapes
         entries = args[0].take(positions((branch.call.count, width))[chosen]).scaled(np.repeat(weights, width))
-        return [rest.take(np.repeat(np.arange(tree.size), width)).plus(entries)]
+        rest = rest.take(np.repeat(np.arange(tree.size), width))
+        return [rest.plus(side) for side in ([entries] if is_max else [entries, -entries])]
     if type(atom) is Square and not args[0].branches and rest.is_constant and (rest.offsets <= 0).all():
         root = Tree.constant(-np.sqrt(-rest.offsets))
         return [root.plus(side.take(chosen).scaled(np.sqrt(weights))) for side in (args[0], -args[0])]

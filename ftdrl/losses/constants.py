@@ -1,14 +1,18 @@
 """Lipschitz and strong-convexity constants that are proven on X. Nothing here is sampled."""
 
 import math
+from functools import lru_cache, partial
 
 import numpy as np
 
 from ftdrl.arrays import EPS, Array, Diagonal, norm, scale_rows, stored_entries
+from ftdrl.atoms.base import Atom, everywhere
 from ftdrl.atoms.quadratics import SQUARE
+from ftdrl.atoms.tree import Branch, Call, Shape, Tree
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.formula import Formula
-from ftdrl.expressions.ranges import lipschitz_constant
+from ftdrl.expressions.memo import Facts
+from ftdrl.expressions.ranges import Ranges, lipschitz_constant, rates_of
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import Ball, row_norms
 from ftdrl.geometry.potentials import Entropy, Symbolic
@@ -16,7 +20,8 @@ from ftdrl.losses.loss import Loss
 from ftdrl.losses.rows import Rows
 
 
-def derive_constants(loss: Loss, geometry: Geometry) -> None:
+def derive_constants(loss: Loss, geometry: Geometry, of_formula: float | None = None) -> None:
+    """`of_formula` is its formula's Lipschitz constant, if that is known."""
     lipschitz = 0.0
     for rows in loss.terms:
         bound = _rows_lipschitz(rows, geometry)
@@ -28,7 +33,7 @@ def derive_constants(loss: Loss, geometry: Geometry) -> None:
     if loss.psi_weight:
         lipschitz += loss.psi_weight * _psi_lipschitz(geometry)
     if loss.formula is not None:
-        lipschitz += _formula_lipschitz(loss.formula, geometry)
+        lipschitz += _formula_lipschitz(loss.formula, geometry) if of_formula is None else of_formula
     loss.lipschitz = math.inf if math.isnan(lipschitz) else lipschitz
 
 
@@ -79,11 +84,24 @@ def _quadratic_lipschitz(squares: Rows, greatest: float, geometry: Geometry) -> 
     return at_origin + (widening * greatest * geometry.extent.reach if greatest else 0.0)
 
 
+def call_facts(call: Call, ranges: Ranges, geometry: Geometry) -> Facts:
+    Formula(Tree(call.count, None, 0.0, (Branch(1.0, call),)), geometry.dim).require_finite()
+    rates = rates_of(call, ranges, partial(row_norms, order=geometry.dual_norm), {})
+    # One that is steep in the same way everywhere has its sign everywhere, or none worth the search.
+    anywhere = call.atom.is_evenly_steep and call.is_of_affine
+    return Facts(
+        rates[0], _is_never_negative(call.atom, call.shapes) if anywhere else ranges.of_call(call).low.min() >= 0
+    )
+
+
+@lru_cache(maxsize=256)
+def _is_never_negative(atom: Atom, shapes: tuple[Shape, ...]) -> bool:
+    return bool(atom.range(*everywhere(shapes)).low.min() >= 0)
+
+
 @np.errstate(all="ignore")
 def _formula_lipschitz(formula: Formula, geometry: Geometry) -> float:
-    return lipschitz_constant(
-        formula.root, formula.calls, geometry.extent.span, lambda m: row_norms(m, geometry.dual_norm)
-    )
+    return lipschitz_constant(formula.root, Ranges(geometry.extent.span), partial(row_norms, order=geometry.dual_norm))
 
 
 def _psi_lipschitz(geometry: Geometry) -> float:

@@ -12,16 +12,17 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from ftdrl.arrays import filled
+from ftdrl.arrays import EPS, filled
 from ftdrl.atoms.linear import constant_factor, entries_of, reciprocal
 from ftdrl.atoms.rules import positions
 from ftdrl.atoms.tree import Branch, Tree
 from ftdrl.exceptions import InvalidLoss
+from ftdrl.expressions.formula import Formula
 from ftdrl.expressions.naming import describe
 from ftdrl.expressions.reader import Reader, too_deep
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import Symbolic
-from ftdrl.losses.constants import derive_constants
+from ftdrl.losses.constants import call_facts, derive_constants
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.own_psi import without_psi
 from ftdrl.losses.patterns import add_call
@@ -42,9 +43,7 @@ def read_loss(expression: Any, geometry: Geometry, reader: Reader | None = None)
             calls = without_psi(calls, psi.formula.root, terms)
         others = [(call, weight) for call, weight in calls if not add_call(call, weight, terms)]
         loss = terms.finish()
-        if others:
-            _attach_formula(loss, others, reader)
-        derive_constants(loss, geometry)
+        derive_constants(loss, geometry, _attach_formula(loss, others, reader, geometry) if others else None)
     except RecursionError:
         raise too_deep() from None
     return loss
@@ -131,13 +130,24 @@ _SPREADERS: dict[type, Callable[[cp.Expression, Weight, Reader], Weighted | None
 }
 
 
-def _attach_formula(loss: Loss, calls: WeightedCalls, reader: Reader) -> None:
-    branches = [Branch(filled(weight, call.count)[None, :], call) for call, weight in calls]
-    # A call with no weight matters only if there is a domain in it.
-    kept = [b for b in branches if b.weights.any() or reader.convex(Tree(1, None, 0.0, (b,))).is_restricted]
-    if kept:
-        loss.formula = reader.convex(Tree(1, None, 0.0, tuple(kept)))
+@np.errstate(all="ignore")
+def _attach_formula(loss: Loss, calls: WeightedCalls, reader: Reader, geometry: Geometry) -> float:
+    """Returns the formula's Lipschitz constant."""
+    branches, lipschitz = [], 0.0
+    for call, weight in calls:
+        branch = Branch(filled(weight, call.count)[None, :], call)
+        lightest, heaviest = (weight, weight) if isinstance(weight, float) else (weight.min(), weight.max())
+        is_plain = 0 <= lightest <= heaviest < math.inf and heaviest
+        # `convex` refuses a bad weight. A call with no weight matters only if there is a domain in it.
+        if not (is_plain or reader.convex(Tree(1, None, 0.0, (branch,))).is_restricted):
+            continue
+        facts = reader.memo.facts(call, lambda call: call_facts(call, reader.ranges, geometry))
+        lipschitz += float(branch.weights[0].dot(facts.rates))
+        branches.append(branch)
+        if not facts.is_nonnegative:
+            loss.least = -math.inf
+    if branches:
+        loss.formula = Formula(Tree(1, None, 0.0, tuple(branches)), geometry.dim)
         unsmoothable = [call for call in loss.formula.calls if not call.atom.is_smoothable]
         loss.formula_name = describe(reader.sources[unsmoothable[0]]) if unsmoothable else None
-        if not reader.is_nonnegative(loss.formula.root):
-            loss.least = -math.inf
+    return lipschitz * (1 + 16 * EPS * len(branches))

@@ -47,7 +47,7 @@ class Smoothed:
         self.sweep = SmoothSweep(formula, smoothing_widths(formula, weights, tau) if formula.kinks else {}, x)
         exact = Sweep(formula.root, formula.calls, self.sweep.points, self.sweep) if formula.kinks else self.sweep
         self.value = float((weights * self.sweep.values).sum())
-        self.minorant = formula.minorant(self.sweep.minorants(weights), weights * exact.values)
+        self.minorant = formula.measured(self.sweep.minorants(weights), exact, weights)
 
 
 class Local:

@@ -78,19 +78,7 @@ def _fast_path(objective: Objective, start: Solution, rho: float) -> Solution:
     if not wide and not best.certificate.settles(rho):
         with suppress(*_NUMERICAL_FAILURES):
             best = barrier_newton(objective, best, rho)
-    return _with_rounding_of_formulas(objective, best) if objective.history.groups and best.x is not start.x else best
-
-
-def _with_rounding_of_formulas(objective: Objective, solution: Solution) -> Solution:
-    """The Newton methods leave out the rounding inside a formula's value, which is dear to bound."""
-    at_x, certificate = objective.history.at(solution.x), solution.certificate
-    upper, allowance = objective.upper(solution.x, at_x)
-    certificate = certificate._replace(
-        upper=max(upper, certificate.upper), allowance=max(allowance, certificate.allowance)
-    )
-    return solution._replace(
-        certificate=certificate, minorant=solution.minorant and at_x.with_plane_of(solution.minorant)
-    )
+    return best
 
 
 def _diagnosis(objective: Objective, best: Solution, general: Solution) -> Outcome:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ftdrl.arrays import Array, norm, stored_entries
+from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.potentials import ClosedForm, Jacobian
 from ftdrl.limits import MAX_HESSIAN_DIMENSION
@@ -82,17 +83,24 @@ class _Search:
             and not self.history.groups
             and sum(stored_entries(rows.matrix).size for rows in self.history.blocks) < 20 * dim
         )
+        # Kinked rows change the Hessian at every step. The many kinks of a group even out, as a smooth loss would.
+        self.jagged = any(rows.kind is ABSOLUTE for rows in self.history.blocks)
         self.tau = start.memory.smoothing or self.goal
         if self.kinked and start.certificate.gap < math.inf:
-            # Far from the goal, sharp kinks would make Newton's method crawl.
-            self.tau = max(min(self.tau, start.certificate.gap), min(start.certificate.gap, 1e6 * self.goal) / 300)
+            self.tau = min(self.tau, start.certificate.gap)
+            if self.jagged or not start.memory.smoothing:
+                self.tau = max(self.tau, self._wide_smoothing())
         self.local: Local | None = None
         self.duals: Multipliers | None = None
-        if self.kinked or start.minorant is None or start.theta is None or start.minorant.intercept == -math.inf:
+        if self.jagged or start.minorant is None or start.theta is None or start.minorant.intercept == -math.inf:
             self._move_to(Local(self.history, self.x, self.tau))
         else:
             self.minorant: Minorant = start.minorant
             self.merit = start.minorant.value + objective.weight * psi.value(self.x)
+
+    def _wide_smoothing(self) -> float:
+        """Far from the goal, sharp kinks would make Newton's method crawl."""
+        return min(self.certificate.gap, 1e6 * self.goal) / 300
 
     def _move_to(self, local: Local) -> None:
         self.local, self.x, self.minorant = local, local.x, local.minorant
@@ -122,8 +130,10 @@ class _Search:
         if self.kinked and self.steps:
             self._sharpen()
         self.steps += 1
+        fresh = self.inverse is None or self.jagged or self.matrix_free
+        if fresh and self.kinked and self.local is None:
+            self._move_to(Local(self.history, self.x, self.tau))
         residual = self.objective.weight * self.theta + self.minorant.slope
-        fresh = self.inverse is None or self.kinked or self.matrix_free
         gap = self.certificate.gap
         direction = self._fresh_direction(residual) if self.inverse is None or fresh else -(self.inverse @ residual)
         moved = self._search_line(direction, _MAX_HALVINGS if fresh else 1)
@@ -143,7 +153,7 @@ class _Search:
         else:
             system = jacobian.times(local.hessian(curvatures, 0.2 * weight * self.objective.geometry.sigma))
             system.flat[:: dim + 1] += weight
-            if self.kinked:
+            if self.jagged:
                 direction = -np.linalg.solve(system, residual)
             else:
                 self.inverse, self.spare_steps = np.linalg.inv(system), 5 + dim // 10
@@ -153,14 +163,19 @@ class _Search:
         return direction
 
     def _search_line(self, direction: Array, trials: int) -> bool:
-        for _ in range(trials):
+        for trial in range(trials):
             theta = self.theta + direction
             local = Local(self.history, self.psi.mirror(theta)[0], self.tau)
             certificate, merit = self.objective.certify(local.x, local.minorant, METHOD), self._merit(local)
             level = merit <= self.merit + certificate.allowance and certificate.gap < self.certificate.gap
+            if self.kinked and self.local is None:  # The smoothed value at the start is not known.
+                level = certificate.gap < self.certificate.gap
             if merit < self.merit or level:
                 self.theta, self.certificate = theta, certificate
                 self.local, self.x, self.minorant, self.merit = local, local.x, local.minorant, merit
+                if trial > 1 and self.kinked and not self.jagged and self.tau < self._wide_smoothing():
+                    self.tau = min(5 * self.tau, self._wide_smoothing())
+                    self._move_to(Local(self.history, self.x, self.tau, local.residuals))
                 return True
             direction = 0.4 * direction
         return False
