@@ -19,6 +19,8 @@ import ftdrl
 from ftdrl.losses.reader import read_loss
 
 ROUNDS, WINDOW, RHO = 1000, 30, 0.01
+# Long enough to count its share of a large Hessian, which is made anew only now and then.
+LONG_WINDOW = 200
 COMPOSITIONS: dict[str, Callable[[cp.Expression], cp.Expression]] = {
     "pos(max(r) - 1)": lambda r: cp.pos(cp.max(r) - 1),
     "norm(r)**1.5": lambda r: cp.norm(r) ** 1.5,
@@ -77,7 +79,7 @@ def _refit_time(rows: np.ndarray, labels: np.ndarray) -> float:
     """At the loosest tolerance, on a ladder of half decades, whose every fit is within rho."""
     for tolerance in 10.0 ** -np.arange(2, 10, 0.5):
         model, seconds = LogisticRegression(fit_intercept=False, warm_start=True, tol=tolerance, max_iter=1000), []
-        for count in range(len(rows) - WINDOW, len(rows) + 1):
+        for count in range(len(rows) - LONG_WINDOW, len(rows) + 1):
             started = perf_counter()
             weights = model.fit(rows[:count], labels[:count]).coef_.T
             seconds.append(perf_counter() - started)
@@ -93,8 +95,8 @@ def digits() -> Iterator[Row]:
     images, labels = load_digits(return_X_y=True)
     rows, labels, weights = images[:ROUNDS] / 16, labels[:ROUNDS], cp.Variable((64, 10))
     losses = [cp.log_sum_exp(row @ weights) - row @ weights[:, label] for row, label in zip(rows, labels)]
-    ours, theirs = partial(late_round_time, Model([weights], [], losses)), partial(_refit_time, rows, labels)
-    yield Row("softmax on digits", "scikit-learn", *best(ours, theirs, repeats=3), 1 / 3)
+    ours = partial(late_round_time, Model([weights], [], losses), LONG_WINDOW)
+    yield Row("softmax on digits", "scikit-learn", *best(ours, partial(_refit_time, rows, labels), repeats=2), 1 / 3)
 
 
 def reading() -> Iterator[Row]:

@@ -113,7 +113,7 @@ def add_gram(total: Array, matrix: Matrix, weights: Array) -> None:
         for start in range(0, len(matrix), height):
             scaled = matrix[start : start + height] * roots[start : start + height, None]
             total += scaled.T @ scaled
-    elif matrix.nnz * 20 > matrix.shape[0] * matrix.shape[1]:  # Dense products are that much quicker an entry.
+    elif matrix.nnz * 12 > matrix.shape[0] * matrix.shape[1]:  # Dense products are that much quicker an entry.
         kept = np.flatnonzero(weights > 1e-12 * weights.max(initial=0.0))
         for start in range(0, kept.size, 2000):
             add_gram(total, matrix[kept[start : start + 2000]].toarray(), weights[kept[start : start + 2000]])
@@ -125,7 +125,20 @@ def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, i
     """The matrix with these entries, repeats added. It is dense where that is quicker."""
     if shape[1] <= DENSE_WIDTH and shape[0] * shape[1] <= 1_000_000:
         return np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1]).astype(float).reshape(shape)
-    return sp.csr_array((values, (rows, columns)), shape=shape)
+    places = rows.astype(np.int64) * shape[1] + columns
+    order = np.argsort(places, kind="stable")
+    if (np.diff(places[order]) == 0).any():
+        return sp.csr_array((values, (rows, columns)), shape=shape)
+    # SciPy takes three times as long to put a small matrix in order.
+    starts = np.searchsorted(rows[order], np.arange(shape[0] + 1))
+    return sp.csr_array((values[order], columns[order].astype(np.int32), starts.astype(np.int32)), shape=shape)
+
+
+def row_times(row: Array, matrix: Matrix) -> Array:
+    """row @ matrix. For a small sparse matrix, SciPy's time would all go on transposing it."""
+    if type(matrix) is np.ndarray or matrix.data.size > 5000:
+        return row @ matrix
+    return np.bincount(matrix.indices, matrix.data * np.repeat(row, np.diff(matrix.indptr)), matrix.shape[1]) + 0.0
 
 
 def nonzero_entries(matrix: Matrix) -> tuple[Array, Array, Array]:
@@ -152,7 +165,8 @@ def multiplied(left: Matrix, right: Matrix) -> Matrix:
         return scale_rows(right, left.entries)
     if type(right) is Diagonal:
         return left * right.entries if type(left) is np.ndarray else left @ to_sparse(right)
-    return left @ right
+    is_row = type(left) is np.ndarray and len(left) == 1
+    return row_times(left[0], right)[None, :] if is_row and type(right) is not np.ndarray else left @ right
 
 
 def added(first: Matrix, second: Matrix) -> Matrix:

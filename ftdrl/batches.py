@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array, Diagonal, Matrix, to_dense
+from ftdrl.arrays import Array, Diagonal, Matrix, row_times, to_dense
 
 _LARGEST = float(np.finfo(float).max)
 
@@ -64,7 +64,9 @@ def times(matrix: Matrix, vectors: Array) -> Array:
         return np.einsum("bij,bj->bi", matrix, vectors)
     if isinstance(matrix, float):
         return matrix * vectors
-    return matrix.entries * vectors if type(matrix) is Diagonal else (matrix @ vectors.T).T
+    if type(matrix) is Diagonal:
+        return matrix.entries * vectors
+    return (matrix @ vectors[0])[None, :] if len(vectors) == 1 else (matrix @ vectors.T).T
 
 
 def transposed_times(matrix: Matrix, vectors: Array) -> Array:
@@ -82,13 +84,15 @@ def summed_transposed_times(matrix: Matrix, vectors: Array) -> Array:
         return vectors.ravel() @ matrix.rows
     if type(matrix) is Diagonal:
         return (matrix.entries * vectors).sum(axis=0)
-    return vectors.sum(axis=0) @ matrix
+    return row_times(vectors.sum(axis=0), matrix)
 
 
 def slope_sizes(matrix: Matrix, sizes: Array) -> Array:
     """For each member, a bound on the 2-norm of |matrix|' sizes."""
     if type(matrix) is Stacked:
         return row_sums(matrix.norms * sizes)
+    if sp.issparse(matrix):
+        return sizes @ row_lengths(matrix)
     magnitudes = transposed_times(entrywise(np.abs, matrix), sizes)
     return np.sqrt(np.einsum("bi,bi->b", magnitudes, magnitudes))
 

@@ -83,6 +83,9 @@ def groups(shape: Shape, axis: Any, order: str = "C") -> Array:
 
 def grouped(node: cp.Expression, reader: Reading) -> tuple[Tree, int]:
     """The argument of an atom with an axis, arranged in runs of the width that is returned."""
+    if node.axis is None:
+        whole = reader.read(node.args[0])
+        return whole, whole.size
     members = groups(node.args[0].shape, node.axis)
     return reader.read(node.args[0]).take(members), members.shape[1]
 

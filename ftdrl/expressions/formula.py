@@ -90,12 +90,6 @@ class Formula:
     def scaled(self, factor: float) -> "Formula":
         return Formula(self.root.scaled(factor), self.dim)
 
-    def require_finite(self) -> None:
-        for tree in self.trees:
-            matrices = [branch.matrix for branch in tree.branches] + [tree.matrix] * (tree.matrix is not None)
-            if not all(np.isfinite(numbers).all() for numbers in (tree.offset, *map(stored_entries, matrices))):
-                raise InvalidLoss(NOT_FINITE)
-
     @property
     def has_curved_domain(self) -> bool:
         """Whether there is more to the domain than the closed set of `linear_domain`."""
@@ -198,6 +192,13 @@ class Formula:
             args = [_in_shape(written(arg), call.count, shape) for arg, shape in zip(call.args, call.shapes)]
             results[call] = call.atom.expression(*args)
         return written(self.root)
+
+
+def require_finite(root: Tree, dim: int) -> None:
+    for tree in Formula(root, dim).trees if root.branches else [root]:
+        matrices = [branch.matrix for branch in tree.branches] + [tree.matrix] * (tree.matrix is not None)
+        if not all(np.isfinite(numbers).all() for numbers in (tree.offset, *map(stored_entries, matrices))):
+            raise InvalidLoss(NOT_FINITE)
 
 
 def _times(matrix: Matrix, vector: cp.Expression) -> cp.Expression:

@@ -14,7 +14,7 @@ from ftdrl.atoms.tree import Call, Shape, Tree
 from ftdrl.batches import Box
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.convexity import OutsideDomain, concave_call, require_composable
-from ftdrl.expressions.formula import Formula
+from ftdrl.expressions.formula import Formula, require_finite
 from ftdrl.expressions.memo import Memo, key_of
 from ftdrl.expressions.naming import describe
 from ftdrl.expressions.ranges import Ranges, Span, span_of_box
@@ -67,9 +67,8 @@ class Reader:
                 f"{describe(self.sources[call])} enters as a concave term, not a convex one; "
                 "a gain becomes a loss with a minus sign"
             )
-        formula = Formula(tree, self.dim)
-        formula.require_finite()
-        return formula
+        require_finite(tree, self.dim)
+        return Formula(tree, self.dim)
 
     def read(self, node: cp.Expression) -> Tree:
         rule = RULES.get(type(node))

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, SOC, Equality, ExpCone, Inequality, NonNeg, NonPos, PowCone3D, Zero
 
-from ftdrl.arrays import Array, canonical, to_dense, to_sparse
+from ftdrl.arrays import Array, nonzero_entries, take_rows, to_dense, to_sparse
 from ftdrl.atoms.tree import Tree
 from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear
@@ -64,8 +64,10 @@ class Constraints:
 
 
 def declared_box(variables: Variables) -> Box:
-    sides = [_declared_bounds(variable) for variable in variables.listed]
-    return Box(*(np.concatenate([np.ravel(side[end]) for side in sides]) for end in (0, 1)))
+    box = Box(np.full(variables.dim, -math.inf), np.full(variables.dim, math.inf))
+    for variable, start in zip(variables.listed, variables.starts):
+        _narrow(variable, *(side[start : start + variable.size].reshape(variable.shape) for side in box))
+    return box
 
 
 def reader_for(variables: Variables) -> Reader:
@@ -150,25 +152,23 @@ class _Gathered:
 
     def add_linear(self, tree: Tree, is_equality: bool) -> None:
         """A row with one entry becomes a bound, and one that cannot bind is dropped."""
-        matrix = canonical(to_sparse((tree.size, self.dim) if tree.matrix is None else tree.matrix))
-        limits, origin = -tree.offsets, len(self.names) - 1
-        if not (np.isfinite(matrix.data).all() and np.isfinite(limits[is_equality | (limits != math.inf)]).all()):
+        matrix = to_sparse((tree.size, self.dim)) if tree.matrix is None else tree.matrix
+        (rows, columns, values), limits, origin = nonzero_entries(matrix), -tree.offsets, len(self.names) - 1
+        if not (np.isfinite(values).all() and np.isfinite(limits[is_equality | (limits != math.inf)]).all()):
             raise InvalidLoss(NOT_FINITE)
         if is_equality:
             self.equalities += [
-                (row, level, origin) for row, level in zip(matrix.toarray(), limits) if level or row.any()
+                (row, level, origin) for row, level in zip(to_dense(matrix), limits) if level or row.any()
             ]
             return
-        matrix.eliminate_zeros()
-        counts, before = np.diff(matrix.indptr), np.array([self.lower, self.upper])
-        first = matrix.indptr[:-1][counts == 1]
-        columns, entries = matrix.indices[first], matrix.data[first]
+        counts, before = np.bincount(rows, minlength=tree.size), np.array([self.lower, self.upper])
+        columns, entries = columns[counts[rows] == 1], values[counts[rows] == 1]
         edges = limits[counts == 1] / entries
         np.minimum.at(self.upper, columns[entries > 0], edges[entries > 0])
         np.maximum.at(self.lower, columns[entries < 0], edges[entries < 0])
         self.bound_origins[before != [self.lower, self.upper]] = origin
         general = np.flatnonzero(((counts > 1) & (limits < math.inf)) | ((counts == 0) & (limits < 0)))
-        self.rows += [(row, limit, origin) for row, limit in zip(matrix[general].toarray(), limits[general])]
+        self.rows += [(row, limit, origin) for row, limit in zip(to_dense(take_rows(matrix, general)), limits[general])]
 
     def finish(self) -> Constraints:
         for index in np.flatnonzero(self.lower == self.upper):
@@ -189,20 +189,20 @@ class _Gathered:
         return np.array([row[0] for row in rows]).reshape(-1, self.dim), np.array([row[1] for row in rows], float)
 
 
-def _declared_bounds(x: cp.Variable) -> tuple[Array, Array]:
-    sides = [getattr(side, "value", side) for side in x.bounds or (-math.inf, math.inf)]
-    if any(side is None for side in sides):
-        raise FtdrlError("A bound of the variable is a Parameter with no value; assign one first.")
-    lower, upper = (np.broadcast_to(to_dense(side), x.shape).astype(float) for side in sides)
-    lower, upper = (
-        np.maximum(lower, 0.0) if x.is_nonneg() else lower,
-        np.minimum(upper, 0.0) if x.is_nonpos() else upper,
-    )
-    free = np.eye(x.shape[0], dtype=bool) if x.attributes["diag"] else np.ones(x.shape, dtype=bool)
-    if x.sparse_idx is not None:
-        free[...] = False
-        free[x.sparse_idx] = True
-    return np.where(free, lower, 0.0), np.where(free, upper, 0.0)
+def _narrow(x: cp.Variable, lower: Array, upper: Array) -> None:
+    """Write the bounds that a variable declares into these arrays."""
+    for side, bound in zip((lower, upper), x.bounds or ()):
+        if (value := getattr(bound, "value", bound)) is None:
+            raise FtdrlError("A bound of the variable is a Parameter with no value; assign one first.")
+        side[...] = to_dense(value)
+    if x.is_nonneg():
+        np.maximum(lower, 0.0, out=lower)
+    if x.is_nonpos():
+        np.minimum(upper, 0.0, out=upper)
+    if x.attributes["diag"] or x.sparse_idx is not None:
+        fixed = np.ones(x.shape, dtype=bool)
+        fixed[np.diag_indices(x.shape[0]) if x.sparse_idx is None else x.sparse_idx] = False
+        lower[fixed] = upper[fixed] = 0.0
 
 
 def _normal_form(constraint: cp.Constraint) -> Iterator[tuple[cp.Expression, bool]]:

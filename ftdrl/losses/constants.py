@@ -8,9 +8,9 @@ import numpy as np
 from ftdrl.arrays import EPS, Array, Diagonal, norm, scale_rows, stored_entries
 from ftdrl.atoms.base import Atom, everywhere
 from ftdrl.atoms.quadratics import SQUARE
-from ftdrl.atoms.tree import Branch, Call, Shape, Tree
+from ftdrl.atoms.tree import Call, Shape
 from ftdrl.exceptions import InvalidLoss
-from ftdrl.expressions.formula import Formula
+from ftdrl.expressions.formula import Formula, require_finite
 from ftdrl.expressions.memo import Facts
 from ftdrl.expressions.ranges import Ranges, lipschitz_constant, rates_of
 from ftdrl.geometry import Geometry
@@ -85,7 +85,10 @@ def _quadratic_lipschitz(squares: Rows, greatest: float, geometry: Geometry) -> 
 
 
 def call_facts(call: Call, ranges: Ranges, geometry: Geometry) -> Facts:
-    Formula(Tree(call.count, None, 0.0, (Branch(1.0, call),)), geometry.dim).require_finite()
+    for arg in call.args:
+        require_finite(arg, geometry.dim)
+    if call.atom.needs_solve:
+        return Facts(np.full(call.count, math.inf), _is_never_negative(call.atom, call.shapes))
     rates = rates_of(call, ranges, partial(row_norms, order=geometry.dual_norm), {})
     # One that is steep in the same way everywhere has its sign everywhere, or none worth the search.
     anywhere = call.atom.is_evenly_steep and call.is_of_affine
