@@ -22,10 +22,14 @@ ATOMS: dict[str, type["Atom"]] = {}
 
 
 class Plane(NamedTuple):
-    """atom(arguments) >= intercept + the sum of multipliers * arguments, everywhere."""
+    """atom(arguments) >= intercept + the sum of multipliers * arguments, everywhere.
+
+    `work` is whatever `smoothed` leaves for `hessian`.
+    """
 
     multipliers: tuple[Array, ...]
     intercept: Array | float = 0.0
+    work: Any = None
 
 
 class Curvature(NamedTuple):

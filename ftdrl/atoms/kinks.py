@@ -10,12 +10,10 @@ import numpy as np
 from ftdrl.arrays import Array
 from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Univariate, between
 from ftdrl.atoms.rules import Reading, groups, reads
+from ftdrl.atoms.soft_largest import SoftLargest
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box, row_maxima, row_sums
+from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear
-
-# exp of less than this is lost beside one, and would make subnormal products, which are slow.
-FAR_BELOW = -60.0
 
 
 @dataclass(frozen=True)
@@ -75,18 +73,16 @@ class Maximum(Atom):
 
     def smoothed(self, width: Any, *args: Array) -> tuple[Array, Plane]:
         if len(args) > 2:
-            value, weights = soft_maximum(np.stack(np.broadcast_arrays(*args), axis=-1), width)
-            return value, Plane(tuple(np.moveaxis(weights, -1, 0)))
-        hypot, ((signs,), _) = ABSOLUTE.smoothed(2 * width, args[0] - args[1])
+            largest = SoftLargest.of(np.stack(np.broadcast_arrays(*args), axis=-1), 1, width)
+            return largest.value, Plane(tuple(np.moveaxis(largest.shares, -1, 0)), work=largest)
+        hypot, ((signs,), *_) = ABSOLUTE.smoothed(2 * width, args[0] - args[1])
         return (args[0] + args[1] + hypot) / 2, Plane(((1 + signs) / 2, (1 - signs) / 2))
 
     def hessian(self, width: Any, plane: Plane, guess: Array | None, *args: Array) -> Curvature:
-        weights = [each[:, :, None] for each in plane.multipliers]
         if len(args) > 2:
-            strengths = np.broadcast_to(1 / width, weights[0].shape[:2])[:, :, None]
-            return Curvature(
-                tuple(each * strengths for each in weights), tuple(each[..., None] for each in weights), -strengths
-            )
+            spreads, strength = plane.work.spreads(None)
+            each = np.split(spreads, len(args), axis=2)
+            return Curvature(tuple(each), tuple(own[..., None] for own in each), -strength[:, :, None])
         signs = Plane((plane.multipliers[0] - plane.multipliers[1],))
         (strengths,) = ABSOLUTE.hessian(
             2 * width, signs, None if guess is None else 2 * guess - 1, args[0] - args[1]
@@ -111,14 +107,6 @@ class Maximum(Atom):
 
     def expression(self, *args: cp.Expression) -> cp.Expression:
         return cp.maximum(*args)
-
-
-def soft_maximum(entries: Array, width: Any) -> tuple[Array, Array]:
-    """log_sum_exp along the last axis at this temperature, and its gradient."""
-    top = row_maxima(entries)
-    weights = np.exp(np.maximum((entries - top[..., None]) / np.asarray(width)[..., None], FAR_BELOW))
-    total = row_sums(weights)
-    return top + width * np.log(total), weights / total[..., None]
 
 
 ABSOLUTE, MAXIMUM = Absolute(), Maximum()

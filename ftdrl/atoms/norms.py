@@ -9,11 +9,12 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
 from ftdrl.arrays import TINY, Array
 from ftdrl.atoms.base import Atom, Curvature, Plane, each_in_cvxpy
-from ftdrl.atoms.kinks import ABSOLUTE, FAR_BELOW
+from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.means import NegativePowerMean
 from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
+from ftdrl.atoms.soft_largest import SoftLargest
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box, lengths, row_maxima, row_sums
+from ftdrl.batches import Box, lengths, row_maxima
 from ftdrl.conic.builder import Builder, Linear
 
 
@@ -40,12 +41,13 @@ class Norm(Atom):
     def smoothed(self, width: Any, entries: Array) -> tuple[Array, Plane]:
         if self.order == 2:
             length = np.sqrt(np.einsum("...i,...i->...", entries, entries) + width * width)
-            return length, Plane((entries / length[..., None],))
+            return length, Plane((entries / length[..., None],), work=length)
         hypots = self._widened(width, entries)
-        return self.value(hypots), Plane((self.minorant(hypots).multipliers[0] * (entries / hypots),))
+        length = self.value(hypots)
+        return length, Plane((self.minorant(hypots).multipliers[0] * (entries / hypots),), work=length)
 
     def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:
-        (direction,), length = plane.multipliers, self.smoothed(width, entries)[0]
+        (direction,), length = plane.multipliers, plane.work
         if self.order == 2:
             agreement = (
                 1.0 if guess is None else np.clip((guess * direction).sum(-1) / ((direction**2).sum(-1) + TINY), 0, 1)
@@ -97,28 +99,16 @@ class MaxNorm(Atom):
         chosen = np.abs(entries).argmax(axis=-1)[..., None] == np.arange(entries.shape[-1])
         return Plane((np.sign(entries) * chosen,))
 
-    def _shares(self, width: Any, entries: Array) -> tuple[Array, Array, Array]:
-        """The soft maximum of the entries and their negatives, and the shares of each."""
-        top, widths = self.value(entries), np.asarray(width)[..., None]
-        up, down = (np.exp(np.maximum((side - top[..., None]) / widths, FAR_BELOW)) for side in (entries, -entries))
-        total = row_sums(up + down)
-        return top + width * np.log(total), up / total[..., None], down / total[..., None]
-
     def smoothed(self, width: Any, entries: Array) -> tuple[Array, Plane]:
-        value, up, down = self._shares(width, entries)
-        return value, Plane((up - down,))
+        sizes, inner = ABSOLUTE.smoothed(np.asarray(width)[..., None] / 2, entries)
+        largest, (signs,) = SoftLargest.of(sizes, 1, width), inner.multipliers
+        return largest.value, Plane((largest.shares * signs,), work=(largest, sizes, signs))
 
     def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:
-        (direction,) = plane.multipliers
-        if guess is not None:
-            direction = (direction + np.sign(entries) * np.clip(np.sign(entries) * guess, 0.0, 1.0)) / 2
-        # An entry's two shares add up to this.
-        widths = np.asarray(width)[..., None]
-        if (self.value(entries)[..., None] > -FAR_BELOW * widths).all():
-            both = np.abs(direction)
-        else:
-            both = np.maximum(np.abs(direction), np.add(*self._shares(width, entries)[1:]))
-        return Curvature.less_one(both / widths, direction, 1 / (width * row_sums(both)))
+        largest, sizes, signs = plane.work
+        spreads, strength = largest.spreads(None if guess is None else guess * np.sign(signs))
+        squares = signs * signs
+        return Curvature.less_one(spreads * squares + largest.shares * (1 - squares) / sizes, spreads * signs, strength)
 
     def range(self, box: Box) -> Box:
         return Box(self.value(box.nearest), self.value(box.farthest))

@@ -9,13 +9,13 @@ import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.wraps import nonneg_wrap
-from scipy.special import expit
 
-from ftdrl.arrays import TINY, Array, to_dense
+from ftdrl.arrays import Array, to_dense
 from ftdrl.atoms.base import Atom, Curvature, Plane, between, each_in_cvxpy
-from ftdrl.atoms.kinks import ABSOLUTE, MAXIMUM, soft_maximum
+from ftdrl.atoms.kinks import ABSOLUTE, MAXIMUM
 from ftdrl.atoms.norms import MAX_NORM
 from ftdrl.atoms.rules import Reading, grouped, reads, reduced
+from ftdrl.atoms.soft_largest import SoftLargest
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.batches import Box, row_maxima
 from ftdrl.conic.builder import Builder, Linear
@@ -52,26 +52,21 @@ class SortedSum(Atom):
         return Plane((self.weights[np.argsort(np.argsort(-entries, axis=-1, kind="stable"), axis=-1)],))
 
     def smoothed(self, width: Any, entries: Array) -> tuple[Array, Plane]:
-        parts = [(weight, *_soft_largest(entries, k, width)) for k, weight in self.levels()]
-        value = sum((weight * part for weight, part, _ in parts), np.zeros(entries.shape[:2]))
-        multipliers = sum((weight * shares for weight, _, shares in parts), np.zeros(1)) + 0.0 * entries[:1, :1]
+        parts = [(weight, SoftLargest.of(entries, k, width)) for k, weight in self.levels()]
+        value = sum((weight * part.value for weight, part in parts), np.zeros(entries.shape[:2]))
+        multipliers = sum((weight * part.shares for weight, part in parts), np.zeros(entries.shape))
         # Rounding in the sum must not turn a weight of zero negative.
-        return value, Plane((np.clip(multipliers, self.weights[-1], self.weights[0]),))
+        return value, Plane((np.clip(multipliers, self.weights[-1], self.weights[0]),), work=parts)
 
     def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:
-        levels = [(k, weight) for k, weight in self.levels() if k < self.weights.size]
-        if not levels:
-            return Curvature()
         spreads, strengths = [], []
-        for k, weight in levels:
-            shares = (
-                plane.multipliers[0] / weight if len(list(self.levels())) == 1 else _soft_largest(entries, k, width)[1]
-            )
-            if guess is not None and list(self.levels()) == [(1, weight)]:
-                shares = (shares + np.clip(guess / weight, 0.0, 1.0)) / 2
-            spreads.append((shares if k == 1 else shares * (1 - shares)) * (weight / np.asarray(width)[..., None]))
-            strengths.append(-1 / (spreads[-1].sum(axis=-1) + TINY))
-        return Curvature((sum(spreads, np.zeros(1)),), (np.stack(spreads, axis=2),), np.stack(strengths, axis=2))
+        for weight, part in plane.work:
+            own, strength = part.spreads(guess / weight if guess is not None and len(plane.work) == 1 else None)
+            spreads.append(abs(weight) * own)
+            strengths.append(-strength / abs(weight))
+        if not spreads:
+            return Curvature()
+        return Curvature((sum(spreads[1:], spreads[0]),), (np.stack(spreads, axis=2),), np.stack(strengths, axis=2))
 
     def range(self, box: Box) -> Box:
         if self.weights[-1] >= 0:
@@ -108,29 +103,6 @@ class SortedSum(Atom):
         if list(self.levels()) == [(1, 1.0)]:
             return cp.max(entries, axis=1)
         return each_in_cvxpy(lambda row: cp.dotsort(row, self.weights), entries)
-
-
-def _soft_largest(entries: Array, k: int, width: Any) -> tuple[Array, Array]:
-    """A smooth sum of the k largest, and its gradient: shares from 0 to 1 that sum to k."""
-    size, widths = entries.shape[-1], np.asarray(width)[..., None]
-    if k == size:
-        return entries.sum(axis=-1), np.ones(entries.shape)
-    if k == 1:
-        return soft_maximum(entries, width)
-    # The threshold, in widths from midway between the kth entry and the next, is found by damped Newton steps.
-    middle = np.sort(entries, axis=-1)[..., size - k - 1 : size - k + 1].mean(axis=-1, keepdims=True)
-    excess = (entries - middle) / widths
-    shift = np.zeros((*excess.shape[:-1], 1))
-    for _ in range(50):
-        shares = expit(excess - shift)
-        surplus = shares.sum(axis=-1, keepdims=True) - k
-        if not np.abs(surplus).max() > 1e-12:
-            break
-        shift += np.clip(surplus / ((shares * (1 - shares)).sum(axis=-1, keepdims=True) + TINY), -1.0, 1.0)
-    value = k * middle + widths * (k * shift + np.logaddexp(0.0, excess - shift).sum(axis=-1, keepdims=True))
-    # The plane is sound only if the sum is exact, however the search ended.
-    exact = np.where(surplus > 0, shares * (k / (k + surplus)), 1 - (1 - shares) * ((size - k) / (size - k - surplus)))
-    return value[..., 0], exact
 
 
 def largest(entries: Tree, width: int, k: float = 1.0) -> Tree:

@@ -52,7 +52,7 @@ class SingularValues(MatrixAtom):
             value, plane = largest.smoothed(width, values)
             return value, plane.multipliers[0], largest.hessian(width, plane, None, values)
         widths = np.asarray(width)[..., None] / values.shape[-1]
-        hypots, ((signs,), _) = ABSOLUTE.smoothed(widths, values)
+        hypots, ((signs,), *_) = ABSOLUTE.smoothed(widths, values)
         return hypots.sum(axis=-1) / 2, signs / 2, Curvature((widths**2 / hypots**3 / 2,))
 
     def smoothed(self, width: Any, matrices: Array) -> tuple[Array, Plane]:

@@ -76,7 +76,7 @@ class Sweep:
             known, self.weights[call] = known & (weight >= 0).all(axis=1), weight
             if call not in self.planes:
                 self.planes[call] = call.atom.minorant(*self.arguments[call])
-            multipliers, intercept = self.planes[call]
+            multipliers, intercept, _ = self.planes[call]
             down.add(
                 _weighted(weight, intercept), _weighted(weight_size, np.abs(intercept) + np.abs(self.results[call]))
             )

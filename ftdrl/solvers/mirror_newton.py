@@ -115,13 +115,15 @@ class _Search:
     def next_smoothing(self) -> float:
         if not self.kinked:
             return 0.0
-        return self.tau * (1.5 if self._smoothing_gap() < 0.15 * self.goal else 1.0)
+        cost = self._smoothing_gap() / self.goal
+        return self.tau * (1.5 if cost < 0.15 else 1.1 if cost < 0.3 and not self.jagged else 1.0)
 
     def _sharpen(self) -> None:
         """Smooth less, once the smoothing is a large part of the gap."""
         cost = self._smoothing_gap()
         if self.local is not None and cost > max(0.4 * self.goal, 0.2 * self.certificate.gap):
-            self.tau *= max(0.05, min(0.7, 0.3 * self.goal / cost))
+            excess = 0.3 * self.goal / cost
+            self.tau *= max(0.05, min(0.7, excess if self.jagged else excess**0.6))
             self._move_to(Local(self.history, self.x, self.tau, self.local.residuals))
 
     def step(self) -> bool:
@@ -140,7 +142,8 @@ class _Search:
         # An old inverse serves until it converges slowly, or has cost as many steps as a new one would.
         progress = self.certificate.gap / gap
         self.spare_steps -= self.steps > 1 and progress > 1e-3
-        if not (progress < 0.3 and self.spare_steps > 0) and not self.certificate.settles(self.goal):
+        quick = progress < (0.03 if self.kinked else 0.3) and self.spare_steps > 0
+        if not (quick or self.certificate.settles(self.goal)) or (self.kinked and self.steps > 3):
             self.inverse = None
         return moved or not fresh
 
@@ -173,7 +176,7 @@ class _Search:
             if merit < self.merit or level:
                 self.theta, self.certificate = theta, certificate
                 self.local, self.x, self.minorant, self.merit = local, local.x, local.minorant, merit
-                if trial > 1 and self.kinked and not self.jagged and self.tau < self._wide_smoothing():
+                if trial > 3 and self.kinked and not self.jagged and self.tau < self._wide_smoothing():
                     self.tau = min(5 * self.tau, self._wide_smoothing())
                     self._move_to(Local(self.history, self.x, self.tau, local.residuals))
                 return True
