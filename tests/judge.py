@@ -34,6 +34,14 @@ def value_of(expression, known=None):
     return known[id(expression)]
 
 
+def assign(x, point):
+    """x is a variable, or the entries of several in C order."""
+    start = 0
+    for variable in x.variables():
+        variable.save_value(point[start : start + variable.size].reshape(variable.shape))
+        start += variable.size
+
+
 def domain(expression):
     """cvxpy lists one for x**6 and for the geo_mean of one entry, but evaluates both on all reals."""
     even = isinstance(expression, Power) and expression.p.value > 0 and expression.p.value % 2 == 0
@@ -62,7 +70,7 @@ class Judge:
 
     def _worst(self, rules, point):
         """Equalities get the 1e-9 that ftdrl states."""
-        self.x.save_value(point)
+        assign(self.x, point)
         self._known = {}
         with quietly():
             return max(

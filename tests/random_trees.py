@@ -10,7 +10,7 @@ from collections import Counter
 import cvxpy as cp
 import numpy as np
 from catalogue import ATOMS, Draw
-from judge import Judge, quietly, value_of
+from judge import Judge, assign, quietly, value_of
 
 import ftdrl
 from ftdrl.losses.reader import read_loss
@@ -46,6 +46,23 @@ class Nested(Draw):
         return tree if tree.is_convex() else -tree
 
 
+def _decision(rng):
+    """The entries of one vector, one matrix, or several variables."""
+    vectors = [[(size,)] for size in range(2, 6)]
+    layouts = [*vectors, [(2, 2)], [(3, 2)], [(2,), ()], [(), (2, 2), (1,)]]
+    nonneg = rng.random() < 0.15
+    variables = [cp.Variable(shape, nonneg=nonneg) for shape in layouts[rng.integers(len(layouts))]]
+    if len(variables) == 1 and variables[0].ndim == 1:
+        return variables[0]
+    return cp.hstack([cp.vec(variable, order="C") for variable in variables])
+
+
+def _twin(loss, x, rng):
+    """The same tree with other numbers, and the same value at x's present one."""
+    moved = {id(each): each + rng.uniform(-0.3, 0.3) * (each - each.value) for each in x.variables()}
+    return loss.tree_copy(moved)
+
+
 def _geometry(draw, x, inside):
     """ftdrl's geometry, and psi and X in cvxpy."""
     limits = []
@@ -54,21 +71,24 @@ def _geometry(draw, x, inside):
         limits.append(tree <= value_of(tree) + draw.rng.uniform(0.05, 1))
     if draw.rng.random() < 0.05:
         limits.append(draw.definite(2) >> 0)
-    kind = draw.pick("ball", "ball", "space", "pnorm", "simplex")
+    if draw.rng.random() < 0.15:
+        size = draw.pick(cp.norm, cp.norm1, cp.norm_inf, cp.sum_squares, cp.abs, cp.square)(x - draw.pick(0, 0.1))
+        limits.append(size <= np.max(value_of(size)) + draw.rng.uniform(0.05, 1))
+    kind, variables = draw.pick("ball", "ball", "space", "pnorm", "simplex"), x.variables()
     if kind == "simplex":
         psi = np.log(x.size) - cp.sum(cp.entr(x))
-        return ftdrl.Entropic(x, constraints=limits), psi, [*limits, cp.sum(x) == 1, x >= 0]
+        return ftdrl.Entropic(variables, constraints=limits), psi, [*limits, cp.sum(x) == 1, x >= 0]
     if kind == "pnorm":
-        return ftdrl.PNorm(x, 1.5, 1.5, limits), cp.pnorm(x, 1.5) ** 2 / 2, [*limits, cp.pnorm(x, 1.5) <= 1.5]
+        return ftdrl.PNorm(variables, 1.5, 1.5, limits), cp.pnorm(x, 1.5) ** 2 / 2, [*limits, cp.pnorm(x, 1.5) <= 1.5]
     ball = [cp.norm(x) <= 1.5] if kind == "ball" else []
-    return ftdrl.Euclidean(x, 1.5 if ball else None, limits), cp.sum_squares(x) / 2, limits + ball
+    return ftdrl.Euclidean(variables, 1.5 if ball else None, limits), cp.sum_squares(x) / 2, limits + ball
 
 
 def trial(seed):
     """Asserts that no claim is false. Returns whether cvxpy solved the step, and whether ftdrl certified it."""
     rng = np.random.default_rng(seed)
-    x = cp.Variable(rng.integers(2, 6), nonneg=rng.random() < 0.15)
-    x.value = inside = rng.dirichlet(np.full(x.size, 3.0))
+    x = _decision(rng)
+    assign(x, inside := rng.dirichlet(np.full(x.size, 3.0)))
     draw = Nested(x, rng, rng.integers(3))
     with quietly():
         terms = [draw.convex() for _ in range(draw.pick(1, 1, 2))]
@@ -76,8 +96,13 @@ def trial(seed):
         geometry, psi, constraints = _geometry(draw, x, inside)
         constraints += [x >= 0] * x.is_nonneg()
         eta, rho = draw.pick(0.3, 1.0, 5.0), draw.pick(0.1, 1e-3, 1e-5)
-        step = ftdrl.FTDRL(geometry, eta, rho).update(loss)
-    of_loss, of_objective = Judge(x, loss, constraints, inside), Judge(x, loss + psi / eta, constraints, inside)
+        twins = [] if x.is_nonneg() else [_twin(loss, x, rng) for _ in range(draw.pick(0, 0, 2))]
+        twins = [twin for twin in twins if twin.is_convex()]
+        learner = ftdrl.FTDRL(geometry, eta, rho, solver="clarabel" if rng.random() < 0.15 else "auto")
+        learner.update(twins)
+        step = learner.update(loss)
+    of_loss = Judge(x, loss, constraints, inside)
+    of_objective = Judge(x, loss + sum(twins) + psi / eta, constraints, inside)
     solution = of_objective.solved(of_objective.expression)
     targets = [inside + spread * rng.normal(size=x.size) for spread in (0.1, 1.0, 1.0)]
     if isinstance(geometry, ftdrl.Entropic):
@@ -105,7 +130,7 @@ def _judge_certificate(step, judge, points):
 def _judge_subgradients(loss, judge, points, rng):
     for point in points[:2]:
         with quietly():
-            slope = ftdrl.subgradient(loss, judge.x, point)
+            slope = ftdrl.subgradient(loss, judge.x.variables(), point)
         value, direction = judge.value(point), rng.normal(size=point.size)
         for other in [point + 1e-4 * direction, point - 1e-4 * direction, *points]:
             room = 1e-10 * (1 + abs(value) + np.abs(slope).sum())

@@ -52,7 +52,6 @@ REFUSED = {
     **dict.fromkeys(["ceil", "floor", "sign", "length", "dist_ratio"], _NOT_CONVEX),
     **dict.fromkeys(["condition_number", "gen_lambda_max", "pf_eigenvalue", "eye_minus_inv"], _NOT_CONVEX),
     **dict.fromkeys(["Prod", "cumprod", "gmatmul", "one_minus_pos"], "is for geometric programs"),
-    "PartialProblem": "may be used in a loss, but not in a constraint or psi",
     "indicator": "is a set of constraints, which belong in the geometry",
     "SymbolicQuadForm": "is internal to cvxpy",
 }

@@ -9,10 +9,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from catalogue import ATOMS, Draw
+from cvxpy.transforms.partial_optimize import PartialProblem
 from judge import Judge, quietly
 
 from ftdrl.atoms import base
 from ftdrl.atoms.rules import REFUSED, RULES
+from ftdrl.atoms.tree import Tree
 from ftdrl.batches import lengths
 from ftdrl.conic.builder import Builder
 from ftdrl.conic.program import Program
@@ -20,9 +22,13 @@ from ftdrl.conic.solve import solve_program
 from ftdrl.expressions.formula import Formula
 from ftdrl.expressions.ranges import Ranges, lipschitz_constant
 from ftdrl.expressions.reader import Reader
-from ftdrl.expressions.stacking import stacked
+from ftdrl.expressions.rounding import interval_errors, uniform_error
+from ftdrl.expressions.smoothing import SmoothSweep, smoothing_widths
+from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.bases import Ball, row_norms
 from ftdrl.learners.saving.functions import read_formula, write_formula
+from ftdrl.losses.history import History
+from ftdrl.losses.loss import Loss
 
 DIM, VARIANTS = 4, 12
 CENTRE = np.array([0.3, -0.2, 0.1, 0.4])
@@ -40,7 +46,7 @@ class Case:
         with quietly():
             expression = ATOMS[name](Draw(self.x, self.rng))
             self.expression = expression if expression.is_convex() else -expression
-        self.formula = Reader(self.x, DIM).formula(self.expression)
+        self.formula = Reader(Variables.of(self.x)).formula(self.expression)
         self.judge = Judge(self.x, self.expression, [], CENTRE)
         self.targets = CENTRE + self.rng.normal(size=(6, DIM)) * [[0.01], [0.1], [0.5], [1], [1], [3]]
         self.points = np.array([CENTRE, *(self.judge.drawn_in(target, (0, 0.5, 0.9)) for target in self.targets)])
@@ -84,7 +90,7 @@ def test_minorants_touch_and_stay_below(cases):
     for case in cases:
         weights = case.rng.uniform(0, 1, case.expression.size)
         with quietly():
-            intercepts, slopes, *_ = case.formula.sweep(case.points).minorants(weights)
+            intercepts, slopes, *_ = case.formula.sweep(case.points).minorants(weights[None, :], summed=False)
         values, planes = case.values @ weights, intercepts[:, None] + slopes @ case.points.T
         room = 1e-10 * (1 + np.abs(values).max())
         assert (planes <= values + room).all()
@@ -103,7 +109,7 @@ def test_ranges_and_lipschitz_constants_hold_on_a_ball(cases, radius):
         values, formula = np.array([case.judge.entries(point) for point in points]), case.formula
         with quietly():
             low, high = Ranges(span).of(formula.root)
-            constant = lipschitz_constant(formula.root, formula.calls, span, lambda matrix: row_norms(matrix, 2.0))
+            constant = lipschitz_constant(formula.root, Ranges(span), lambda matrix: row_norms(matrix, 2.0))
         finite = values[np.isfinite(values).all(axis=1)]
         assert (low - 1e-9 <= finite).all() and (finite <= high * (1 + 1e-12 * np.sign(high)) + 1e-9).all()
         assert constant < np.inf or (formula.is_restricted and radius > 0.01)
@@ -143,19 +149,71 @@ def test_it_is_written_back_and_stored_as_the_same_function(cases):
         )
 
 
-def test_a_batch_of_trees_is_each_tree_at_once(cases):
+def smoothed_at(formula, weights, point, tau):
+    """The smoothed sweep, its value, and its plane."""
+    with quietly():
+        sweep = SmoothSweep(formula, smoothing_widths(formula, weights, tau), point)
+        (intercept,), (slope,), *_ = sweep.minorants(weights)
+    return sweep, (weights * sweep.values).sum(), intercept, slope
+
+
+@pytest.mark.parametrize("tau", [0.1, 1e-7])
+def test_the_smoothed_copy_is_just_above_and_its_plane_is_below(cases, tau):
     for case in cases:
-        twins = [case.formula, *(moved(case.formula, factor) for factor in (0.999, 1.001))]
-        assert len({twin.layout for twin in twins}) == 1
-        together, apart = stacked(twins).measure(CENTRE, tangent=True), [t.measure(CENTRE, tangent=True) for t in twins]
-        assert together.value == pytest.approx(sum(each.value for each in apart), rel=1e-12, abs=1e-12)
+        weights = case.rng.uniform(0.1, 1, (1, case.expression.size))
+        values = case.values @ weights[0]
+        _, value, intercept, slope = smoothed_at(case.formula, weights, CENTRE, tau)
+        room = 1e-10 * (1 + np.abs(values).max())
+        assert (intercept + case.points @ slope <= values + room).all()
+        assert values[0] - room <= value <= intercept + slope @ CENTRE + 20 * tau * case.formula.kinks + room
+
+
+def assert_derivatives_match_differences(formula, weights, rng):
+    sweep, _, _, slope = smoothed_at(formula, weights, CENTRE, 0.1)
+    direction, hessian = rng.normal(size=DIM), np.zeros((DIM, DIM))
+    with quietly():
+        sweep.add_hessian(hessian, curvatures := sweep.curvatures({}), 0.0)
+        product = sweep.hessian_times(curvatures, direction)
+    ahead, behind = (smoothed_at(formula, weights, CENTRE + step * direction, 0.1) for step in (1e-5, -1e-5))
+    assert slope @ direction == pytest.approx((ahead[1] - behind[1]) / 2e-5, rel=1e-4, abs=1e-6)
+    scale = 1 + np.abs(hessian).max()
+    np.testing.assert_allclose(hessian @ direction, (ahead[3] - behind[3]) / 2e-5, rtol=0, atol=2e-3 * scale)
+    np.testing.assert_allclose(product, hessian @ direction, rtol=0, atol=1e-9 * scale)
+
+
+def test_the_smoothed_copy_has_its_gradient_and_hessian(cases):
+    for case in (case for case in cases if case.formula.calls):
+        assert_derivatives_match_differences(case.formula, np.ones((1, case.expression.size)), case.rng)
+
+
+def test_the_quick_bound_on_rounding_covers_a_move_of_that_size(cases):
+    for case in cases:
+        with quietly():
+            sweep = case.formula.sweep(CENTRE)
+            quick, by_intervals = uniform_error(sweep, 1e-6), interval_errors(sweep, 1e-6)
+        moved_by = np.abs(case.judge.entries(CENTRE * (1 + 1e-6 * case.rng.choice([-1, 1], DIM))) - case.values[0])
+        assert (moved_by <= quick + 1e-14).all() and np.isfinite(by_intervals).all()
+
+
+def test_a_group_of_trees_is_each_tree_at_once(cases):
+    for case in (case for case in cases if case.formula.calls):
+        total = Formula(
+            Tree(case.formula.root.size, None, 0.0, case.formula.root.branches).sums(case.expression.size), DIM
+        )
+        twins = [total, total, *(moved(total, factor) for factor in (0.999, 1.001))]
+        history = History.of(DIM, [Loss([], formula=twin) for twin in twins])
+        assert len(history.groups) <= len(total.root.branches)
+        together = history.at(CENTRE, tangent=True)
+        assert together.value == pytest.approx(sum(twin.value(CENTRE) for twin in twins), rel=1e-12, abs=1e-12)
         assert together.intercept + together.slope @ CENTRE == pytest.approx(together.value, rel=1e-9, abs=1e-9)
+        for group in history.groups.values():
+            assert_derivatives_match_differences(group.formula, group.multiples.total[:, None], case.rng)
 
 
 def moved(formula, factor) -> Formula:
     """The same layout with other numbers."""
     document = write_formula(formula)
-    for tree in [document["root"], *(arg for call in document["calls"] for arg in call["arguments"])]:
+    for tree in (arg for call in document["calls"] for arg in call["arguments"]):
         tree["offset"] = tree["offset"] * factor
         if isinstance(tree["matrix"], np.ndarray):
             tree["matrix"] = tree["matrix"] * factor
@@ -164,10 +222,10 @@ def moved(formula, factor) -> Formula:
 
 def test_the_catalogue_covers_every_rule_and_every_atom():
     cases = [Case(name, variant) for name in ATOMS for variant in range(VARIANTS)]
-    assert set(RULES) - {atom for case in cases for atom in case.expression.atoms()} == set()
+    assert set(RULES) - {atom for case in cases for atom in case.expression.atoms()} == {PartialProblem}
     used = {call.atom.name for case in cases for call in case.formula.calls}
-    # tests/atoms/test_known_faults.py has the matrices that are not symmetric.
-    assert set(base.ATOMS) - used == {"Vanishes"}
+    # tests/atoms/test_known_faults.py has the matrices that are not symmetric, and test_recourse.py the programs.
+    assert set(base.ATOMS) - used == {"Vanishes", "LinearProgram", "ConicProgram"}
 
 
 def test_every_atom_of_cvxpy_is_read_or_refused_by_name():
