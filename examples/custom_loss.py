@@ -1,6 +1,6 @@
 """A problem file with a loss of your own: split a stock among four shops, where demand is reported late.
 
-Run it with `python examples/custom_loss.py`, or `ftdrl run examples/custom_loss.py`.
+Run it with `python examples/custom_loss.py`, or `ftdrl run examples/custom_loss.py --eta adaptive`.
 """
 
 import cvxpy as cp
@@ -20,6 +20,6 @@ def problem(seed: int = 0, rounds: int = 200) -> ftdrl.Problem:
 if __name__ == "__main__":
     shops = problem()
     delays = ftdrl.delays.geometric(len(shops.losses), mean=5)
-    result = ftdrl.run(ftdrl.FTDRL(shops.geometry), shops.losses, delays)
+    result = ftdrl.run(ftdrl.FTDRL(shops.geometry, eta="adaptive"), shops.losses, delays)
     print(result)
     print("Last split:", result.decisions[-1].round(3), "Best in hindsight:", result.comparator.round(3))

@@ -9,7 +9,7 @@ from custom_loss import problem
 import ftdrl
 
 shops = problem(rounds=60)
-result = ftdrl.run(ftdrl.FTDRL(shops.geometry, eta=0.05, rho=1e-3), shops.losses, delays=4)
+result = ftdrl.run(ftdrl.FTDRL(shops.geometry, eta="adaptive"), shops.losses, delays=4)
 
 with tempfile.TemporaryDirectory() as folder:
     result.save(folder)

@@ -17,6 +17,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = {
     "custom_loss": "200 of 200 steps",
     "live_loop": "certified=True",
+    "multiclass": "Accuracy over",
+    "portfolio_with_costs": "Minding costs",
+    "two_stage_recourse": "100 of 100 steps",
     "online_newton_step": "Delay 5, FTDRL: wealth",
     "rho_study": "largest rho",
     "verify_run": "round 42 breaks",

@@ -1,0 +1,23 @@
+"""Softmax regression with an intercept on scikit-learn's digits, where each label comes up to 20 rounds late."""
+
+from collections import defaultdict
+
+import cvxpy as cp
+import numpy as np
+from sklearn.datasets import load_digits
+
+import ftdrl
+
+images, labels = load_digits(return_X_y=True)
+images, labels = images[:600] / 16, labels[:600]
+W, b = cp.Variable((64, 10)), cp.Variable(10)
+learner = ftdrl.FTDRL(ftdrl.Euclidean([W, b]), eta="adaptive", strict=True)
+inbox, correct = defaultdict(list), []
+
+for t, (image, label, delay) in enumerate(zip(images, labels, ftdrl.delays.uniform(len(labels), 20))):
+    scores = image @ W + b
+    correct.append(learner.value(scores).argmax() == label)
+    inbox[t + delay - 1].append(cp.log_sum_exp(scores) - scores[label])
+    learner.update(inbox.pop(t, []))
+
+print(f"Accuracy over the last 300 rounds: {np.mean(correct[-300:]):.0%}; guessing gets 10%")

@@ -1,0 +1,109 @@
+"""Losses that minimise over variables of their own, against closed forms and cvxpy's joint problem."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from cvxpy.transforms.partial_optimize import partial_optimize
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+
+import ftdrl
+from ftdrl.conic.linear_programs import solve_linear_programs
+
+
+def shipping(x, rng):
+    ship = cp.Variable((3, 2), nonneg=True)
+    cost = cp.sum(cp.multiply(rng.uniform(0.2, 2, (3, 2)), ship))
+    shortage = cp.pos(rng.poisson(2, 2) - cp.sum(ship, axis=0))
+    return cost + 5 * cp.sum(shortage), [cp.sum(ship, axis=1) <= x], [ship]
+
+
+def balance(x, rng):
+    over, under = cp.Variable(3, nonneg=True), cp.Variable(3, nonneg=True)
+    return cp.sum(over + 3 * under), [x - over + under == rng.uniform(0, 3, 3)], [over, under]
+
+
+def envelope(x, rng):
+    z = cp.Variable(3)
+    return cp.norm1(z) + cp.sum_squares(x - z - rng.normal(1, 1, 3)), [], [z]
+
+
+def distance(x, rng):
+    z = cp.Variable(3)
+    return cp.norm(x - z), [cp.norm(z - rng.normal(2, 1, 3)) <= 0.5], [z]
+
+
+def loss_of(objective, constraints, own):
+    return partial_optimize(cp.Problem(cp.Minimize(objective), constraints), own)
+
+
+@pytest.mark.parametrize("solver", ["auto", "clarabel"])
+@pytest.mark.parametrize("stage", [shipping, balance, envelope, distance])
+def test_each_step_brackets_the_joint_minimum(stage, solver, tmp_path):
+    x, rng = cp.Variable(3, nonneg=True), np.random.default_rng(0)
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x, constraints=[x <= 4]), 2, 1e-3, solver=solver, strict=True)
+    total, joint = cp.sum_squares(x) / 4, [x <= 4]
+    for t in range(4):
+        objective, constraints, own = stage(x, rng)
+        step = learner.update(0.5 * cp.sum(x) + loss_of(objective, constraints, own))
+        total, joint = total + 0.5 * cp.sum(x) + objective, joint + constraints
+        least = cp.Problem(cp.Minimize(total), joint).solve(cp.CLARABEL)
+        at_decision = cp.Problem(cp.Minimize(total), [*joint, x == step.decision]).solve(cp.CLARABEL)
+        assert step.certificate.lower - 1e-6 <= least and at_decision <= step.certificate.upper + 1e-6
+        if t == 1:
+            learner.save(tmp_path / "saved")
+            learner = ftdrl.load_learner(tmp_path / "saved", variables=x)
+
+
+def test_a_gain_that_is_maximised_gives_the_newsvendors_decisions(tmp_path):
+    order, demands = cp.Variable(nonneg=True), np.random.default_rng(0).poisson(10, 15)
+
+    def revenue(demand):
+        sold = cp.Variable()
+        return partial_optimize(cp.Problem(cp.Maximize(3 * sold), [sold <= order, sold <= demand]), [sold])
+
+    geometry, losses = ftdrl.Euclidean(order, 20), [order - revenue(demand) for demand in demands]
+    result = ftdrl.run(ftdrl.FTDRL(geometry, 5, 1e-6), losses, 2)
+    plain = ftdrl.run(ftdrl.FTDRL(geometry, 5, 1e-6), [order - 3 * cp.minimum(order, d) for d in demands], 2)
+    np.testing.assert_allclose(result.decisions, plain.decisions, atol=1e-2)
+    assert result.uncertified == 0 and result.regret == pytest.approx(plain.regret, abs=0.05)
+    result.save(tmp_path / "run")
+    assert ftdrl.verify(tmp_path / "run", ftdrl.Problem(geometry, losses)).passed
+
+
+def test_one_such_term_leaves_the_rest_on_the_fast_path():
+    x, rng = cp.Variable(3, nonneg=True), np.random.default_rng(0)
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x, constraints=[x <= 4]), 1, 1e-2, strict=True)
+    learner.update(loss_of(*shipping(x, rng)))
+    methods = {learner.update(cp.norm(x - rng.normal(2, 1, 3))).certificate.method for _ in range(20)}
+    assert "cutting planes" in methods and "clarabel" not in methods
+
+
+def test_a_decision_stays_where_the_second_stage_is_feasible():
+    x, z = cp.Variable(), cp.Variable()
+    step = ftdrl.FTDRL(ftdrl.Euclidean(x, 5), 1, 1e-5, strict=True).update(loss_of(z, [z >= 2, z <= x], [z]))
+    assert step.decision == pytest.approx([2], abs=1e-4) and step.certificate.upper == pytest.approx(4, abs=1e-4)
+
+
+def test_it_is_refused_in_a_constraint():
+    x, z = cp.Variable(), cp.Variable()
+    with pytest.raises(ftdrl.FtdrlError, match="in a loss, but not in a constraint"):
+        ftdrl.Euclidean(x, constraints=[loss_of(cp.abs(z), [z >= x], [z]) <= 1])
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.integers(1, 4), st.booleans())
+def test_a_batch_of_linear_programs_is_bracketed(seed, height, degenerate):
+    rng = np.random.default_rng(seed)
+    matrix, levels, costs = rng.normal(size=(height, 8)), rng.normal(size=(12, height)), rng.uniform(-0.2, 2, (12, 8))
+    if degenerate:
+        matrix, levels, costs = np.hstack([np.eye(height), matrix[:, height:].round()]), levels.round(), costs.round()
+    with np.errstate(all="ignore"):
+        found = solve_linear_programs(matrix, levels, costs)
+    for value, multipliers, intercept, level, cost in zip(*found, levels, costs):
+        answer = linprog(cost, A_eq=matrix, b_eq=level)
+        if answer.status == 0:
+            assert [value, multipliers @ level + intercept] == pytest.approx([answer.fun] * 2, abs=1e-7)
+        else:
+            assert value == np.inf if answer.status == 2 else np.isnan(multipliers).all()
