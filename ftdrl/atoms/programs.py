@@ -69,7 +69,7 @@ class LinearProgram(_Program):
     least: float
 
     def _solved(self, levels: Array, costs: Array) -> tuple[Array, Array, Array]:
-        return solve_linear_programs(self.matrix, levels, costs)
+        return *solve_linear_programs(self.matrix, levels, costs), np.zeros(len(levels))
 
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], levels: Linear, costs: Linear) -> Linear:
         own = builder.variables(costs.size)

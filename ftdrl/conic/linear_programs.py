@@ -8,43 +8,47 @@ from ftdrl.arrays import EPS, TINY, Array
 from ftdrl.limits import EQUALITY_TOLERANCE
 
 _LEAST_PIVOT = 1e-9
-# Of the largest level or cost: how negative a weight or a reduced cost must be to need a pivot.
-_NOISE = 1e-13
+# Relative to the terms that make it: how negative a weight or a reduced cost may be from rounding alone.
+_NOISE = 32 * EPS
 _ACCURACY = 1e-9
 
 
-def solve_linear_programs(matrix: Array, levels: Array, costs: Array) -> tuple[Array, Array, Array]:
-    """For each row of `levels` and `costs`: a bound above the minimum, and y and c with minimum >= y'levels + c.
+def solve_linear_programs(matrix: Array, levels: Array, costs: Array) -> tuple[Array, Array]:
+    """For each row of `levels` and `costs`, a bound above the minimum, and multipliers y with matrix'y <= costs.
 
     The bound is infinite where there is no feasible point, and y is NaN where none was found.
     """
     basis = qr(matrix, mode="r", pivoting=True)[1][: len(matrix)]
     if len(levels) > 10:  # The average program's optimum is a few pivots from each one's.
         basis = _simplex(matrix, levels.mean(axis=0)[None], costs.mean(axis=0)[None], basis)[0][0]
-    found = _checked(matrix, levels, costs, *_simplex(matrix, levels, costs, basis)[1:])
-    values, multipliers, intercepts = found
-    gaps = values - (levels * multipliers).sum(axis=1) - intercepts
+    values, multipliers = _checked(matrix, levels, costs, *_simplex(matrix, levels, costs, basis)[1:])
+    gaps = values - (levels * multipliers).sum(axis=1)
     for number in np.flatnonzero(~(gaps <= _ACCURACY * (1 + np.abs(values)))):
         slow, one = linprog(costs[number], A_eq=matrix, b_eq=levels[number]), slice(number, number + 1)
         if slow.status == 0:
-            again = _checked(matrix, levels[one], costs[one], slow.x[None], slow.eqlin.marginals[None])
-            values[one] = np.minimum(values[one], again[0])
-            if np.isfinite(again[1]).all():
-                multipliers[one], intercepts[one] = again[1:]
-    return found
+            value, dual = _checked(matrix, levels[one], costs[one], slow.x[None], slow.eqlin.marginals[None])
+            values[one] = np.minimum(values[one], value)
+            multipliers[one] = dual if np.isfinite(dual).all() else multipliers[one]
+    return values, multipliers
 
 
-def _checked(matrix: Array, levels: Array, costs: Array, primal: Array, dual: Array) -> tuple[Array, Array, Array]:
+def _checked(matrix: Array, levels: Array, costs: Array, primal: Array, dual: Array) -> tuple[Array, Array]:
     """As in X, equalities hold to a tolerance. What they miss by is charged at twice its price."""
-    primal, magnitudes = np.maximum(primal, 0.0), np.abs(matrix)
+    primal, dual, magnitudes = np.maximum(primal, 0.0), _cleaned(dual), np.abs(matrix)
     misses, sizes = np.abs(primal @ matrix.T - levels), primal @ magnitudes.T + np.abs(levels)
-    feasible = (misses <= EQUALITY_TOLERANCE * np.maximum(sizes, 1.0)).all(axis=1)
-    charge = (np.abs(dual) * (2 * misses + 16 * EPS * sizes)).sum(axis=1)
-    values = np.where(feasible, ((costs + 16 * EPS * np.abs(costs)) * primal).sum(axis=1) + charge, np.inf)
-    scales = (np.abs(costs) + np.abs(dual) @ magnitudes).max(axis=1)
-    excess = np.maximum((dual @ matrix - costs).max(axis=1), 0.0)
-    multipliers = np.where((excess <= 2 * _NOISE * scales)[:, None], dual, np.nan)
-    return np.where(np.isnan(values), np.inf, values), multipliers, -2 * excess * primal.sum(axis=1)
+    least_size = np.minimum(np.abs(levels).max(axis=1, keepdims=True), 1.0)
+    feasible = (misses <= EQUALITY_TOLERANCE * least_size + _NOISE * sizes).all(axis=1)
+    charge = (np.abs(dual) * (2 * misses + _NOISE * sizes)).sum(axis=1)
+    values = ((costs + _NOISE * np.abs(costs)) * primal).sum(axis=1) + charge
+    # Each column is judged at its own scale, or one large cost would excuse the others.
+    sound = (dual @ matrix - costs <= 2 * _NOISE * (np.abs(costs) + np.abs(dual) @ magnitudes)).all(axis=1)
+    return np.where(feasible & ~np.isnan(values), values, np.inf), np.where(sound[:, None], dual, np.nan)
+
+
+def _cleaned(dual: Array) -> Array:
+    """A slack's price must be zero exactly."""
+    sizes = np.abs(dual)
+    return dual * (sizes > _NOISE * sizes.max(axis=1, keepdims=True))
 
 
 def _simplex(matrix: Array, levels: Array, costs: Array, basis: Array) -> tuple[Array, Array, Array]:
@@ -58,8 +62,8 @@ def _simplex(matrix: Array, levels: Array, costs: Array, basis: Array) -> tuple[
     nudges = 1e-8 * scales * (1 + np.cos(np.arange(matrix.shape[1])) ** 2)
     shifted = np.abs(costs - costs[:, basis] @ bases.inverses[0] @ matrix) + nudges
     shifted[:, basis] = 0.0
-    bases.run_dual(shifted, _NOISE * np.abs(levels).max(axis=1))
-    bases.run_primal(costs, _NOISE * scales[:, 0])
+    bases.run_dual(shifted, np.minimum(10 * _NOISE * np.abs(levels).max(axis=1), 0.01 * EQUALITY_TOLERANCE))
+    bases.run_primal(costs)
     primal, each = np.zeros(costs.shape), np.arange(count)[:, None]
     primal[each, bases.columns] = bases.weights
     # One refinement clears the rounding that the pivots left in the inverses.
@@ -72,7 +76,7 @@ class _Bases:
     """For each program: the columns in its basis, their inverse, and their weights."""
 
     def __init__(self, matrix: Array, basis: Array, levels: Array) -> None:
-        inverse = np.linalg.pinv(matrix[:, basis])
+        inverse = np.linalg.inv(matrix[:, basis])
         self.matrix, self.columns = matrix, np.tile(basis, (len(levels), 1))
         self.inverses, self.weights = np.tile(inverse, (len(levels), 1, 1)), levels @ inverse.T
         self._pivots = range(10 * len(matrix) + 20)
@@ -97,11 +101,14 @@ class _Bases:
                 live, reduced, leaving, entering = (part[possible] for part in (live, reduced, leaving, entering))
             self._pivot(live, leaving, entering)
 
-    def run_primal(self, costs: Array, noise: Array) -> None:
+    def run_primal(self, costs: Array) -> None:
         live = np.arange(len(costs))
         for _ in self._pivots:
-            reduced = costs[live] - self.multipliers(costs, live) @ self.matrix
-            going = reduced.min(axis=1) < -noise[live]
+            dual = _cleaned(self.multipliers(costs, live))
+            reduced = costs[live] - dual @ self.matrix
+            reduced += _NOISE * (np.abs(costs[live]) + np.abs(dual) @ np.abs(self.matrix))
+            reduced[np.arange(live.size)[:, None], self.columns[live]] = 0.0
+            going = reduced.min(axis=1) < 0
             if not going.any():
                 return
             live, entering = live[going], reduced[going].argmin(axis=1)

@@ -1,15 +1,14 @@
 """Reads cvxpy's partial_optimize: a loss that minimises over variables of its own."""
 
 import math
-from functools import lru_cache
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.transforms.partial_optimize import PartialProblem
-from scipy.linalg import null_space
 
-from ftdrl.arrays import Array, from_entries
+from ftdrl.arrays import Array, exact_reciprocal, from_entries, to_sparse
 from ftdrl.atoms.programs import ConicProgram, LinearProgram
 from ftdrl.atoms.rules import reads
 from ftdrl.atoms.tree import Tree
@@ -21,7 +20,7 @@ from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.constraints import read_constraints, reader_for
 
 # A batch of linear programs is solved by dense algebra, which pays only while they are small.
-_MAX_DENSE_ROWS, _MAX_EQUATIONS = 1000, 100
+_MAX_ENTRIES, _MAX_EQUATIONS = 1_000_000, 100
 
 
 @reads(PartialProblem)
@@ -35,24 +34,26 @@ def _partial_minimum(node: PartialProblem, reader: Any) -> Tree:
     sign, x = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0, [reader.read(each) for each in shared]
     block, least = _inner_block(problem, sign, shared, own, reader)
     dim = sum(each.size for each in x)
-    on_x, height = block.columns < dim, block.rhs.size
-    levels, linear = Tree.constant(block.rhs), Tree(1, None, block.constant)
+    block = _with_even_rows(block, dim)
+    on_x, height, costs = block.columns < dim, block.rhs.size, block.cost[dim:]
+    # The matrix keeps it a call even with no x in it: its value is only bracketed, so it cannot become a constant.
+    levels = Tree(height, None if dim else to_sparse((height, reader.dim)), block.rhs)
+    linear = Tree(1, None, block.constant)
     if dim:
         coupling = from_entries(block.rows[on_x], block.columns[on_x], -block.values[on_x], (height, dim))
-        levels, linear = (
-            levels.plus(Tree.joined(x).after(coupling)),
-            linear.plus(Tree.joined(x).after(block.cost[None, :dim])),
-        )
-    triplets = (block.rows[~on_x], block.columns[~on_x] - dim, block.values[~on_x])
-    costs = block.cost[dim:]
+        levels = Tree.joined(x).after(coupling).shifted(block.rhs)
+    if block.cost[:dim].any():
+        linear = linear.plus(Tree.joined(x).after(block.cost[None, :dim]))
     if not height:
         if costs.any():
             raise InvalidLoss("its partial_optimize is unbounded")
         return linear.scaled(sign)
-    found = _as_linear_program(block, triplets, levels, costs)
+    # The inner objective's sign holds for the program only if all of it is in there.
+    least = least if linear.is_zero else -math.inf
+    found = _as_linear_program(block, dim, levels, least)
     if found is None:
-        # The inner objective's sign holds for the program only if all of it is in there.
-        atom = ConicProgram(*triplets, cone_codes(block.cones), least if linear.is_zero else -math.inf)
+        triplets = block.rows[~on_x], block.columns[~on_x] - dim, block.values[~on_x]
+        atom = ConicProgram(*triplets, cone_codes(block.cones), least)
         found = atom(levels, Tree.constant(costs), shapes=((height,), (costs.size,)))
     return found.plus(linear).scaled(sign)
 
@@ -76,40 +77,39 @@ def _inner_block(
     return builder.block(objective.epigraph(builder)), 0.0 if reader.is_nonnegative(objective.root) else -math.inf
 
 
-class _Elimination(NamedTuple):
-    """`normals` span what is orthogonal to a matrix's columns, and `inverse` is its pseudo-inverse."""
-
-    matrix: Array
-    normals: Array
-    inverse: Array
+def _rows_in(block: Block, *kinds: type) -> Array:
+    return np.repeat([type(cone) in kinds for cone in block.cones], [cone.size for cone in block.cones]).astype(bool)
 
 
-@lru_cache(maxsize=8)
-def _eliminated(content: bytes, height: int) -> _Elimination:
-    matrix = np.frombuffer(content).reshape(height, -1)
-    return _Elimination(matrix, np.ascontiguousarray(null_space(matrix.T).T), np.linalg.pinv(matrix))
-
-
-def _as_linear_program(block: Block, triplets: tuple[Array, Array, Array], levels: Tree, costs: Array) -> Tree | None:
-    """In the slacks s = levels - A w alone: they are those with normals @ s = normals @ levels."""
-    height = levels.size
-    if not all(type(cone) in (Zero, Nonnegative) for cone in block.cones) or not costs.size or height > _MAX_DENSE_ROWS:
-        return None
-    dense = np.bincount(triplets[0] * costs.size + triplets[1], triplets[2], height * costs.size)
-    matrix, normals, inverse = _eliminated(dense.tobytes(), height)
-    # Eliminating must round no more than the certificate allows for.
-    if (
-        not 0 < len(normals) <= _MAX_EQUATIONS
-        or np.abs(matrix).max() * np.abs(inverse).max() > 100
-        or len(normals) != height - costs.size
-    ):
-        return None
-    has_slack = np.repeat([type(cone) is Nonnegative for cone in block.cones], [cone.size for cone in block.cones])
-    equations, prices = np.ascontiguousarray(normals[:, has_slack]), costs @ inverse
-    if not has_slack.all() and np.linalg.matrix_rank(equations) < len(normals):
-        return None
-    shapes = ((len(normals),), (equations.shape[1],))
-    minimum = LinearProgram(equations, -math.inf)(
-        levels.after(normals), Tree.constant(-prices[has_slack]), shapes=shapes
+def _with_even_rows(block: Block, dim: int) -> Block:
+    """Linear rows are scaled to about one, by powers of two, so that a tolerance means the same in each."""
+    sizes, own = np.zeros((2, block.rhs.size)), block.columns >= dim
+    np.maximum.at(sizes, (own * 1, block.rows), np.abs(block.values))
+    factors = np.where(
+        _rows_in(block, Zero, Nonnegative), exact_reciprocal(np.where(sizes[1], sizes[1], sizes[0])), 1.0
     )
-    return minimum.plus(levels.after(prices[None, :]))
+    return replace(block, values=block.values * factors[block.rows], rhs=block.rhs * factors)
+
+
+def _as_linear_program(block: Block, dim: int, levels: Tree, least: float) -> Tree | None:
+    """In standard form, which rounds nothing: each free variable is a difference, and each inequality gets a slack."""
+    height, costs, has_slack = levels.size, block.cost[dim:], _rows_in(block, Nonnegative)
+    if not _rows_in(block, Zero, Nonnegative).all() or not 0 < height * costs.size <= _MAX_ENTRIES:
+        return None
+    own, entries = block.columns >= dim, np.bincount(block.rows, block.values != 0, height)
+    rows, columns, values = block.rows[own], block.columns[own] - dim, block.values[own]
+    is_sign = (has_slack & (entries == 1) & (block.rhs == 0))[rows] & (values < 0)
+    kept, free = np.ones(height, dtype=bool), np.ones(costs.size, dtype=bool)
+    kept[rows[is_sign]] = free[columns[is_sign]] = False
+    count = int(kept.sum())
+    if not 0 < count <= _MAX_EQUATIONS:
+        return None
+    matrix = np.bincount(rows * costs.size + columns, values, height * costs.size).reshape(height, -1)[kept]
+    equalities = matrix[~has_slack[kept]]
+    if len(equalities) and np.linalg.matrix_rank(equalities) < len(equalities):
+        return None
+    matrix = np.hstack([matrix, -matrix[:, free], np.eye(count)[:, has_slack[kept]]])
+    costs = np.concatenate([costs, -costs[free], np.zeros(has_slack[kept].sum())])
+    units = exact_reciprocal(np.abs(matrix).max(axis=0))
+    arguments = levels.take(np.flatnonzero(kept)), Tree.constant(costs * units)
+    return LinearProgram(matrix * units, least)(*arguments, shapes=((count,), (costs.size,)))

@@ -22,6 +22,8 @@ from ftdrl.solvers.objective import Objective, Solution
 
 METHOD = "cutting planes"
 _MAX_PASSES = 40
+# A plane this much steeper than the others is at the edge of a domain, which is better left to Clarabel.
+_MAX_STEEPENING = 1e6
 # A few terms need more planes each than many do, which have theirs in different places.
 _FEWEST_PLANES, _PLANES_IN_ALL = 8, 200
 
@@ -49,7 +51,8 @@ def cutting_planes(
         )
         iterations, memory = iterations + found.iterations, found.memory
         touching = [_planes(group.formula, group.multiples.total, found.x, reach) for group in groups]
-        if not (found.certificate.gap < math.inf and all(np.isfinite(planes).all() for planes, _ in touching)):
+        steepest = _MAX_STEEPENING * (1 + max(np.abs(own).max() for own in cuts))
+        if not (found.certificate.gap < math.inf and all(np.abs(planes).max() < steepest for planes, _ in touching)):
             break
         cuts = [_added(own, planes, found.x) for own, (planes, _) in zip(cuts, touching)]
         at_x = rest.at(found.x)

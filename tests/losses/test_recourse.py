@@ -101,9 +101,54 @@ def test_a_batch_of_linear_programs_is_bracketed(seed, height, degenerate):
         matrix, levels, costs = np.hstack([np.eye(height), matrix[:, height:].round()]), levels.round(), costs.round()
     with np.errstate(all="ignore"):
         found = solve_linear_programs(matrix, levels, costs)
-    for value, multipliers, intercept, level, cost in zip(*found, levels, costs):
+    for value, multipliers, level, cost in zip(*found, levels, costs):
         answer = linprog(cost, A_eq=matrix, b_eq=level)
         if answer.status == 0:
-            assert [value, multipliers @ level + intercept] == pytest.approx([answer.fun] * 2, abs=1e-7)
+            assert [value, multipliers @ level] == pytest.approx([answer.fun] * 2, abs=1e-7)
         else:
             assert value == np.inf if answer.status == 2 else np.isnan(multipliers).all()
+
+
+def test_a_hint_leaves_no_cuts_behind():
+    x, y = cp.Variable(), cp.Variable(nonneg=True)
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x, 3), 1, 1e-5, strict=True)
+    learner.update([], hint=loss_of(2 * y, [y >= 2 - x], [y]))
+    certificate = learner.update(loss_of(2 * y, [y >= -1 - x], [y])).certificate
+    assert certificate.lower <= 0 <= certificate.upper
+
+
+@pytest.mark.parametrize(
+    ("costs", "row", "scale"),
+    [
+        ([2, 1e-4, 1e6], [1, 1e-4, 1], 1),
+        ([2, 1e-6, 1e7], [1, 1e-6, 1], 1),
+        ([1, 1.00005, 1e9], [1, 1, 0], 1),
+        ([1.05, 1, 1e12], [1, 1, 0], 1),
+        ([1.4, 1e-4, 1e10], [1, 1e-4, 0], 1),
+        ([1.4, 1e-13, 3], [1, 1e-13, 1], 1),
+        ([1, 2, 3], [1, 1, 1], 1e-9),
+    ],
+)
+def test_a_badly_scaled_second_stage_is_bracketed(costs, row, scale):
+    """The cheapest way to cover x costs x."""
+    x, y = cp.Variable(), cp.Variable(3, nonneg=True)
+    loss = loss_of(np.array(costs) @ y, [scale * np.array(row) @ y >= scale * x], [y]) - 1.5 * x
+    certificate = ftdrl.FTDRL(ftdrl.Euclidean(x, 1), 1, 1e-6, strict=True).update(loss).certificate
+    assert certificate.lower <= -0.125 <= certificate.upper
+
+
+def test_a_second_stage_without_the_decision_is_bracketed_too():
+    x, y = cp.Variable(), cp.Variable(2)
+    geometry = ftdrl.Euclidean(x, 1)
+    step = ftdrl.FTDRL(geometry, 1, 1e-4, strict=True).update(loss_of(cp.sum(y), [y >= 1, y <= 1e8], [y]) - x / 2)
+    assert step.certificate.lower <= 1.875 <= step.certificate.upper
+    with pytest.raises(ftdrl.FtdrlError):
+        ftdrl.FTDRL(geometry, 1, 1e-4, strict=True).update(loss_of(y[1] - y[0], [y >= 0, cp.sum(y) >= 1], [y]) + x)
+
+
+def test_a_second_stage_keeps_its_sign():
+    x, y = cp.Variable(), cp.Variable()
+    loss = cp.square(loss_of(cp.abs(y), [y >= x], [y])) - 3 * x
+    assert ftdrl.FTDRL(ftdrl.Euclidean(x, 2), 1, 1e-6, strict=True).update(loss).decision == pytest.approx(
+        [1], abs=2e-3
+    )
