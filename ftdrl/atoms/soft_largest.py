@@ -37,8 +37,8 @@ class SoftLargest(NamedTuple):
         value = k * middle[:, 0] + widths[:, 0] * (k * shift[:, 0] + row_sums(excess + hypots) / 2)
         # The plane is sound only if the sum is exact, however the search ended.
         surplus = row_sums(shares)[:, None] - k
-        shares += np.maximum(-surplus, 0) / (size - k - surplus) * (1 - shares)
-        shares *= k / (k + np.maximum(surplus, 0))
+        lift = np.maximum(-surplus, 0) / (size - k - surplus)
+        shares = shares * ((1 - lift) * k / (k + np.maximum(surplus, 0))) + lift
         return cls(value.reshape(entries.shape[:-1]), *(a.reshape(entries.shape) for a in (shares, hypots * widths)))
 
     def spreads(self, guess: Array | None) -> tuple[Array, Array]:
@@ -62,6 +62,7 @@ def _threshold(excess: Array, room: Array, k: int) -> Array:
         reach = 0.5 * np.sqrt((room[live] - np.abs(shift[live])) ** 2 + 4)
         shift[live] += going * np.clip(surplus / (inverse * inverse * inverse).sum(axis=0), -reach, reach)
         # A small surplus is as good as gone after that step.
-        going = np.abs(surplus) > 1e-8
-        live, columns = live[going], columns[:, going]
+        going = np.abs(surplus) > 1e-5
+        if not going.all():
+            live, columns = live[going], columns.compress(going, axis=1)
     return shift

@@ -22,6 +22,8 @@ from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
 METHOD = "barrier newton"
 _MAX_STEPS = 150
 _PATIENCE = 6
+# Steps this short are pressed against the edge of a domain.
+_CRAWL = 0.01
 
 
 class _Point(NamedTuple):
@@ -35,13 +37,15 @@ class _Point(NamedTuple):
 
 
 def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solution:
-    path, best, idle, steps = _Path(objective), start, 0, 0
+    path, best, idle, steps, asked = _Path(objective), start, 0, 0, rho
     if not path.begin(start):
         return start
     while steps < _MAX_STEPS and idle < _PATIENCE:
         steps += 1
         progress = path.step()
         found = path.solution()
+        if path.has_formulas and not asked:  # Their steps are dear, and the last digits take the most.
+            rho = 0.1 * found.certificate.exact_tolerance
         # With no bound yet, a slope may still have to cancel to rounding, whatever rho is.
         aim = rho if found.certificate.gap < 10 * rho or not path.open_ended else 0.0
         lowest = 0.1 * max(aim, found.certificate.allowance, 1e-100) / path.count
@@ -50,7 +54,8 @@ def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solutio
         if best.certificate.settles(rho) or norm(found.x) > RUNAWAY:
             break
         centred = progress.decrement <= path.count * path.tau or progress.length == 0
-        stuck = progress.length == 0 or (centred and path.tau <= 1.01 * lowest)
+        crawling = path.has_formulas and progress.length < _CRAWL
+        stuck = progress.length == 0 or crawling or (centred and path.tau <= 1.01 * lowest)
         idle = idle + 1 if stuck and not improved else 0
         if centred and path.tau > lowest:
             path.retune(max(path.tau * (0.02 if progress.length == 1 else 0.15), lowest))
@@ -77,6 +82,7 @@ class _Path:
         self.walls = [Wall(each, max(1.0, dim / 2 / each.root.size), self.region.anchor) for each in curved]
         wall_weight = sum(wall.weight * wall.formula.root.size for wall in self.walls)
         self.count = max(1, self.inequalities.limits.size + kinks + self.ball_weight + wall_weight)
+        self.has_formulas = bool(curved or self.history.groups)
         self.has_barrier = bool(self.ball or self.inequalities.limits.size or curved)
         self.open_ended = not objective.weight and objective.geometry.extent.reach == math.inf
         # In a flat, open direction the barrier alone would push x out for ever. This pull stops it near the anchor.
@@ -201,7 +207,7 @@ class _Path:
     def _search_line(self, move: Array, bow: Array, length: float, decrement: float) -> float:
         here = self.point
         noise = self.objective.allowance(here.local.minorant, norm(here.local.x)) + 8 * EPS * abs(here.merit)
-        for _ in range(60):
+        for _ in range(20 if self.has_formulas else 60):
             point = self._visit(here.local.x + length * move + length * length * bow)
             roomy = point is not None and point.ball_slack >= 0.005 * here.ball_slack
             roomy = roomy and all((new.slacks >= 0.005 * old.slacks).all() for new, old in zip(point.walls, here.walls))  # type: ignore[union-attr]

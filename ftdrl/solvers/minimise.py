@@ -75,7 +75,7 @@ def _fast_path(objective: Objective, start: Solution, rho: float) -> Solution:
                 best = mirror_newton(objective, psi, best, rho)
             elif wide and geometry.radius < math.inf:
                 best = fading_newton(objective, psi, best, rho)
-    if not wide and not best.certificate.settles(rho):
+    if not wide and not best.certificate.settles(rho or bool(has_formulas) * 0.1 * best.certificate.exact_tolerance):
         with suppress(*_NUMERICAL_FAILURES):
             best = barrier_newton(objective, best, rho)
     return best

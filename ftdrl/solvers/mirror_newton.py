@@ -85,6 +85,8 @@ class _Search:
         )
         # Kinked rows change the Hessian at every step. The many kinks of a group even out, as a smooth loss would.
         self.jagged = any(rows.kind is ABSOLUTE for rows in self.history.blocks)
+        # A large group's Hessian costs as much as a hundred steps.
+        self.patient = dim > 300 and bool(self.history.groups) and not self.kinked and start.memory.inverse is not None
         self.tau = start.memory.smoothing or self.goal
         if self.kinked and start.certificate.gap < math.inf:
             self.tau = min(self.tau, start.certificate.gap)
@@ -138,11 +140,12 @@ class _Search:
         residual = self.objective.weight * self.theta + self.minorant.slope
         gap = self.certificate.gap
         direction = self._fresh_direction(residual) if self.inverse is None or fresh else -(self.inverse @ residual)
-        moved = self._search_line(direction, _MAX_HALVINGS if fresh else 1)
+        moved = self._search_line(direction, _MAX_HALVINGS if fresh else 3 if self.patient else 1)
         # An old inverse serves until it converges slowly, or has cost as many steps as a new one would.
         progress = self.certificate.gap / gap
         self.spare_steps -= self.steps > 1 and progress > 1e-3
-        quick = progress < (0.03 if self.kinked else 0.3) and self.spare_steps > 0
+        self.patient = self.patient and self.steps < 8
+        quick = (moved if self.patient else progress < (0.03 if self.kinked else 0.3)) and self.spare_steps > 0
         if not (quick or self.certificate.settles(self.goal)) or (self.kinked and self.steps > 3):
             self.inverse = None
         return moved or not fresh

@@ -79,7 +79,7 @@ def test_the_variables_attributes_are_part_of_x(attributes, expected):
 
 def test_constraints_alone_can_bound_x():
     x = cp.Variable(2)
-    assert 2 * np.sqrt(2) <= ftdrl.Euclidean(x, constraints=[cp.norm1(x) <= 2]).radius < 2.83
+    assert 2 <= ftdrl.Euclidean(x, constraints=[cp.abs(x[0]) + 2 * cp.abs(x[1]) <= 2]).radius < 2.24
     assert ftdrl.Euclidean(x, constraints=[x[0] + x[1] <= 1]).radius == np.inf
 
 
@@ -96,7 +96,7 @@ def test_constraints_alone_can_bound_x():
         (lambda x: ftdrl.Euclidean(x, constraints=[x >= 0, x <= cp.Variable(2)]), "Constraint 2.*variable"),
         (lambda x: ftdrl.Euclidean(cp.Variable(2, integer=True)), "integer"),
         (lambda x: ftdrl.Euclidean(cp.Variable(2, complex=True)), "complex"),
-        (lambda x: ftdrl.Euclidean(cp.Variable((2, 2))), "shape"),
+        (lambda x: ftdrl.Euclidean([x, x]), "twice"),
         (lambda x: ftdrl.Euclidean(cp.Variable(10**9)), "1,000,000"),
         (lambda x: ftdrl.Geometry(x, cp.sum_squares(x), 3), "lower sigma"),
         (lambda x: ftdrl.Geometry(x, -cp.sum_squares(x), 1), "concave"),

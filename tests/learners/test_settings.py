@@ -27,7 +27,7 @@ def test_settings_are_checked_like_the_constructors(make):
     learner.rho = "1/t^1.5"
     assert feed(learner, [cp.sum_squares(x - 1)], x).rho == 10**-1.5
     learner.rho, learner.solver = None, "clarabel"
-    assert learner.rho == ftdrl.TheoremRho() and learner.path == "general"
+    assert learner.rho == make(learner.geometry).rho and learner.path == "general"
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from cvxpy.transforms.partial_optimize import partial_optimize
 from zoo import LOSSES, N, make_geometry, value_at
 
 import ftdrl
@@ -256,7 +257,10 @@ def test_the_learner_names_what_forced_the_general_path():
     learner.update(cp.logistic(a @ x))
     assert (learner.path, learner.path_reason) == ("fast", None)
     learner.update(cp.logistic(a @ x) + 2 * cp.norm(x - a, 3))
-    assert (learner.path, learner.path_reason) == ("general", "pnorm(x + -<4 array>, 3)")
+    assert (learner.path, learner.path_reason) == ("fast", None)
+    own = cp.Variable()
+    learner.update(partial_optimize(cp.Problem(cp.Minimize(cp.abs(own)), [own >= a @ x]), [own]))
+    assert learner.path == "general" and "partial_optimize" in learner.path_reason
 
 
 def test_each_loss_is_put_in_conic_form_once(monkeypatch):

@@ -93,7 +93,7 @@ def test_a_solver_panic_costs_no_feedback(monkeypatch):
         raise Panic
 
     x = cp.Variable(1)
-    learner = ftdrl.FTDRL(ftdrl.Euclidean(x), 1.0, 1e-8)
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x), 1.0, 1e-8, solver="clarabel")
     with monkeypatch.context() as patch, pytest.warns(ftdrl.FtdrlWarning):
         patch.setattr(clarabel, "DefaultSolver", panic)
         assert learner.update(cp.max(cp.hstack([x - 5, 5 - x]))).certificate.gap == np.inf

@@ -21,7 +21,7 @@ def judged_steps(name, geometry_name, scale, eta=1.0, seed=0, rhos=RHOS):
     psi, base, limits = oracle_geometry(geometry_name, x)
     losses = [LOSSES[name](rng, x, scale) for _ in range(5)]
     best, steps = {}, []
-    for solver in ("auto", "clarabel") if name in FAST else ("auto",):
+    for solver in ("auto", "clarabel"):
         for rho in rhos:
             learner = (
                 ftdrl.FTDRL(geometry, eta, rho, solver=solver) if eta else ftdrl.FTDL(geometry, rho, solver=solver)
@@ -39,7 +39,7 @@ def judged_steps(name, geometry_name, scale, eta=1.0, seed=0, rhos=RHOS):
                 assert step.certificate.lower <= best[stop]
                 assert value <= step.certificate.upper
                 steps.append(step)
-            fast = solver == "auto" and name in FAST and not geometry_name.startswith("custom")
+            fast = solver == "auto" and not geometry_name.startswith("custom")
             assert learner.path == ("fast" if fast else "general")
     return steps
 

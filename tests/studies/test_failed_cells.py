@@ -3,11 +3,10 @@ from itertools import product
 
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
 
 import ftdrl
+from ftdrl.named.plan import Plan
 from ftdrl.reports import study_report
-from ftdrl.studies import cells
 
 GRIDS = {
     "rho": ("rho", [0.01, 1], lambda plan: [0, 0.01, 1].index(plan.rho)),
@@ -27,14 +26,14 @@ PATTERNS = {
 @pytest.fixture
 def study_failing(monkeypatch):
     def study(grid, failing, **more):
-        (vary, values, place), real = GRIDS[grid], cells._figures
+        (vary, values, place), real = GRIDS[grid], Plan.learner
 
-        def figures(cell):
-            if (place(cell.plan), cell.seed) in failing:
+        def learner(plan, stream, delays, seed):
+            if (place(plan), seed) in failing:
                 raise MemoryError("no room")
-            return real(cell)
+            return real(plan, stream, delays, seed)
 
-        monkeypatch.setattr(cells, "_figures", figures)
+        monkeypatch.setattr(Plan, "learner", learner)
         options = {"rounds": 12, "dim": 3}
         return ftdrl.study(vary, "classification", values=values, seeds=2, jobs=1, options=options, **more)
 
@@ -58,7 +57,7 @@ def test_a_study_without_exact_solves_says_so_and_draws_the_rest(study_failing):
     assert found.answer.startswith("No exact solve finished")
     _, exact, one_seed, two_seeds = study_report.study_rows("rho", found.table)
     assert exact[:2] == ("0", "failed") and one_seed[2] == "-" and float(two_seeds[2]) > 0
-    figure = study_report.draw_study(Figure(), "rho", found.table, found.curves)
+    figure = found.plot()
     assert figure.get_suptitle() == "Failed cells are left out: 2 of 2 at rho 0, 1 of 2 at rho 0.01"
     assert figure.axes[-1].get_legend_handles_labels()[1] == ["0.01", "1"]
 
