@@ -116,10 +116,10 @@ def invariance(folder: Path) -> Iterator[Sequence[Any]]:
 
 def drift(folder: Path) -> Iterator[Sequence[Any]]:
     stream = quality_streams.streams(folder)["TrumpApproval"]
-    yield "Largest delay", f"Half-life {HALF_LIFE}", "No half-life", "Vowpal Wabbit"
+    yield "Largest delay", f"Half-life {HALF_LIFE}", f"Half-life {10 * HALF_LIFE}", "No half-life", "Vowpal Wabbit"
     for max_delay in MAX_DELAYS:
         delays = ftdrl.delays.uniform(len(stream), max_delay)
-        ours = (adaptive(stream, delays, half_life=half_life) for half_life in (HALF_LIFE, None))
+        ours = (adaptive(stream, delays, half_life=half_life) for half_life in (HALF_LIFE, 10 * HALF_LIFE, None))
         yield max_delay, *(f"{value:.4f}" for value in (*ours, RIVALS["Vowpal Wabbit"](stream, delays)))
 
 

@@ -10,6 +10,7 @@ from collections import Counter
 import cvxpy as cp
 import numpy as np
 from catalogue import ATOMS, Draw
+from joblib import Parallel, delayed
 from judge import Judge, assign, quietly, value_of
 
 import ftdrl
@@ -166,17 +167,18 @@ def _judge_regret(draw, loss, judge, geometry, points):
     )
 
 
+def _outcome(seed, number):
+    try:
+        solved, certified = trial([seed, number])
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        print(f"{number}: {type(error).__name__} in {place.name}: {error}"[:300], flush=True)
+        return "false claim" if isinstance(error, AssertionError) else "error"
+    if solved and not certified:
+        print(f"{number}: missed", flush=True)
+    return f"{'solved' if solved else 'not solved'} by cvxpy, {'certified' if certified else 'missed'}"
+
+
 if __name__ == "__main__":
-    first, count, tally = int(sys.argv[1]), int(sys.argv[2]), Counter()
-    for number in range(count):
-        try:
-            solved, certified = trial([first, number])
-            outcome = f"{'solved' if solved else 'not solved'} by cvxpy, {'certified' if certified else 'missed'}"
-        except Exception as error:
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            outcome = "false claim" if isinstance(error, AssertionError) else "error"
-            print(f"{number}: {type(error).__name__} in {place.name}: {error}"[:300], flush=True)
-        tally[outcome] += 1
-        if outcome == "solved by cvxpy, missed":
-            print(f"{number}: missed", flush=True)
-    print(dict(tally))
+    trials = (delayed(_outcome)(int(sys.argv[1]), number) for number in range(int(sys.argv[2])))
+    print(dict(Counter(Parallel(-1, "multiprocessing", verbose=1)(trials))))

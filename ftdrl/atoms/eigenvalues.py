@@ -13,6 +13,7 @@ from ftdrl.atoms.ordered import SortedSum
 from ftdrl.atoms.rules import Reading, positions, reads
 from ftdrl.atoms.spectral import (
     MatrixAtom,
+    along_eigenvectors,
     centre_and_radius,
     eigen,
     frobenius,
@@ -52,8 +53,9 @@ class LargestEigenvalues(MatrixAtom):
     def hessian(self, width: Any, plane: Plane, guess: Array | None, matrices: Array) -> Curvature:
         values, vectors = eigen(matrices)
         inner = self._on_spectrum.smoothed(width, values)[1]
+        aimed = None if guess is None else along_eigenvectors(vectors, guess)
         return spectral_curvature(
-            values, vectors, inner.multipliers[0], self._on_spectrum.hessian(width, inner, None, values)
+            values, vectors, inner.multipliers[0], self._on_spectrum.hessian(width, inner, aimed, values)
         )
 
     def range(self, box: Box) -> Box:

@@ -14,6 +14,7 @@ from ftdrl.atoms.ordered import SortedSum
 from ftdrl.atoms.rules import Reading, reads
 from ftdrl.atoms.spectral import (
     MatrixAtom,
+    along_eigenvectors,
     centre_and_radius,
     eigen,
     frobenius,
@@ -45,15 +46,16 @@ class SingularValues(MatrixAtom):
         (left, values, right), counted = singular(matrices), self._counted(matrices)
         return Plane(((left * (values != 0)[..., None, :])[..., :counted] @ right[..., :counted, :],))
 
-    def _on_spectrum(self, width: Any, values: Array) -> tuple[Array, Array, Curvature]:
+    def _on_spectrum(self, width: Any, values: Array, guess: Array | None = None) -> tuple[Array, Array, Curvature]:
         """The smoothed value, slopes and Hessian in the eigenvalues of [0 M; M' 0], which are +-M's singular values."""
         if not self.nuclear:
             largest = SortedSum.of_largest(1, values.shape[-1])
             value, plane = largest.smoothed(width, values)
-            return value, plane.multipliers[0], largest.hessian(width, plane, None, values)
+            return value, plane.multipliers[0], largest.hessian(width, plane, guess, values)
         widths = np.asarray(width)[..., None] / values.shape[-1]
         hypots, ((signs,), *_) = ABSOLUTE.smoothed(widths, values)
-        return hypots.sum(axis=-1) / 2, signs / 2, Curvature((widths**2 / hypots**3 / 2,))
+        bends = widths**2 / hypots**3 if guess is None else (1 - signs * np.clip(2 * guess, -1.0, 1.0)) / hypots
+        return hypots.sum(axis=-1) / 2, signs / 2, Curvature((bends / 2,))
 
     def smoothed(self, width: Any, matrices: Array) -> tuple[Array, Plane]:
         (values, vectors), height = eigen(_dilated(matrices)), matrices.shape[-2]
@@ -62,7 +64,8 @@ class SingularValues(MatrixAtom):
 
     def hessian(self, width: Any, plane: Plane, guess: Array | None, matrices: Array) -> Curvature:
         (values, vectors), height = eigen(_dilated(matrices)), matrices.shape[-2]
-        _, (directions,), strengths = spectral_curvature(values, vectors, *self._on_spectrum(width, values)[1:])
+        aimed = None if guess is None else along_eigenvectors(vectors, _dilated(guess) / 2)
+        _, (directions,), strengths = spectral_curvature(values, vectors, *self._on_spectrum(width, values, aimed)[1:])
         corners = directions.reshape(*directions.shape[:3], *vectors.shape[-2:])[..., :height, height:]
         return Curvature((), (2 * corners.reshape(*directions.shape[:3], -1),), strengths)
 

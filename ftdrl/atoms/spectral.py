@@ -48,6 +48,11 @@ def centre_and_radius(box: Box) -> tuple[Array, Array]:
     return (box.low + box.high) / 2, frobenius(box.high - box.low) / 2
 
 
+def along_eigenvectors(vectors: Array, matrices: Array) -> Array:
+    """The diagonal of each matrix in the basis of these eigenvectors."""
+    return (vectors * (matrices @ vectors)).sum(axis=-2)
+
+
 def spectral_curvature(values: Array, vectors: Array, slopes: Array, on_spectrum: Curvature) -> Curvature:
     """Of a symmetric function of a matrix's eigenvalues, from its slopes and Hessian in those."""
     order = values.shape[-1]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftdrl.arrays import EPS, TINY, Array, norm, rounding_depth
+from ftdrl.atoms.spectral import MatrixAtom
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.potentials import HalfSquaredNorm
 from ftdrl.minorant import Minorant
@@ -37,7 +38,7 @@ class _Point(NamedTuple):
 
 
 def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solution:
-    path, best, idle, steps, asked = _Path(objective), start, 0, 0, rho
+    path, best, idle, steps, asked, gentle = _Path(objective), start, 0, 0, rho, False
     if not path.begin(start):
         return start
     while steps < _MAX_STEPS and idle < _PATIENCE:
@@ -53,12 +54,14 @@ def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solutio
         best = best.or_better(found)
         if best.certificate.settles(rho) or norm(found.x) > RUNAWAY:
             break
-        centred = progress.decrement <= path.count * path.tau or progress.length == 0
-        crawling = path.has_formulas and progress.length < _CRAWL
+        # A kink in eigenvalues is a curved valley, which can be followed only in short stages.
+        gentle = gentle or (path.has_spectral_kinks and progress.length < 1)
+        centred = progress.decrement <= (0.1 if gentle else 1.0) * path.count * path.tau or progress.length == 0
+        crawling = path.has_formulas and not gentle and progress.length < _CRAWL
         stuck = progress.length == 0 or crawling or (centred and path.tau <= 1.01 * lowest)
         idle = idle + 1 if stuck and not improved else 0
         if centred and path.tau > lowest:
-            path.retune(max(path.tau * (0.02 if progress.length == 1 else 0.15), lowest))
+            path.retune(max(path.tau * (0.3 if gentle else 0.02 if progress.length == 1 else 0.15), lowest))
     return best._replace(memory=start.memory, iterations=start.iterations + steps)
 
 
@@ -82,7 +85,10 @@ class _Path:
         self.walls = [Wall(each, max(1.0, dim / 2 / each.root.size), self.region.anchor) for each in curved]
         wall_weight = sum(wall.weight * wall.formula.root.size for wall in self.walls)
         self.count = max(1, self.inequalities.limits.size + kinks + self.ball_weight + wall_weight)
-        self.has_formulas = bool(curved or self.history.groups)
+        formulas = [*curved, *(group.formula for group in self.history.groups.values())]
+        atoms = [call.atom for formula in formulas for call in formula.calls]
+        self.has_formulas = bool(formulas)
+        self.has_spectral_kinks = any(isinstance(atom, MatrixAtom) and atom.is_kinked for atom in atoms)
         self.has_barrier = bool(self.ball or self.inequalities.limits.size or curved)
         self.open_ended = not objective.weight and objective.geometry.extent.reach == math.inf
         # In a flat, open direction the barrier alone would push x out for ever. This pull stops it near the anchor.
