@@ -1,5 +1,6 @@
 """Weighted sums of sorted entries: max, min, ptp, sum_largest and dotsort."""
 
+import pickle
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -139,12 +140,20 @@ def _dotsort(node: cp.Expression, reader: Reading) -> Tree:
     return reduced(SortedSum(-np.sort(-weights) + 0.0), entries, entries.size) if entries.size else Tree(1, None, 0.0)
 
 
+def _same(first: cp.Expression, second: cp.Expression) -> bool:
+    """Copying an expression, as partial_optimize does, keeps its leaves but makes two of a part that is used twice."""
+    if first is second or type(first) is not type(second) or not first.args or len(first.args) != len(second.args):
+        return first is second
+    settings = [pickle.dumps(each.get_data()) for each in (first, second)]
+    return settings[0] == settings[1] and all(map(_same, first.args, second.args))
+
+
 @reads(nonneg_wrap)
 def _declared_nonnegative(node: cp.Expression, reader: Reading) -> Tree:
     """As with every wrap, the declaration is not taken on trust. It is true of cvxpy's ptp, max(z) - min(z)."""
     inner, tree = node.args[0], reader.read(node.args[0])
     if type(inner) is AddExpression and [type(arg) for arg in inner.args] == [cp.max, NegExpression]:
         top, bottom = inner.args[0], inner.args[1].args[0]
-        if type(bottom) is cp.min and bottom.args[0] is top.args[0] and bottom.get_data() == top.get_data():
+        if type(bottom) is cp.min and bottom.get_data() == top.get_data() and _same(top.args[0], bottom.args[0]):
             return MAXIMUM(tree, Tree(tree.size, None, 0.0))
     return tree

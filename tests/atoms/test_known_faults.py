@@ -232,3 +232,9 @@ def test_a_problem_takes_a_deep_sum_from_a_generator():
         loss = 0.9 * loss + cp.abs(x[0] - 1)
     problem = ftdrl.Problem(ftdrl.Euclidean(x, 2), iter([loss]))
     assert ftdrl.run(ftdrl.FTDRL(problem.geometry), problem.losses, 1).regret == pytest.approx(10, abs=1e-5)
+
+
+def test_a_copy_of_ptp_is_still_known_to_be_nonnegative():
+    x = cp.Variable(3)
+    loss = cp.square(cp.ptp(2 * x[::-1] + 1)).tree_copy()
+    assert ftdrl.subgradient(loss, x, [1, 0, 2]).tolist() == [0, -16, 16]

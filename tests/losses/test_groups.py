@@ -45,10 +45,10 @@ def test_a_penalty_with_any_weight_is_kept_once():
 
 def test_a_term_is_read_again_when_its_numbers_change():
     x, centre, shift = cp.Variable(2), np.zeros(2), cp.Parameter(2, value=np.zeros(2))
-    geometry, loss = ftdrl.Euclidean(x, 10), cp.norm(centre - x) + cp.norm(x - shift)
+    geometry, moving = ftdrl.Euclidean(x, 10), cp.norm(x - shift)
     for where in ([1.0, 2.0], [-3.0, 0.5]):
         centre[:] = shift.value = where
-        assert ftdrl.solve(loss, geometry, 1e-6).decision == pytest.approx(where, abs=1e-5)
+        assert ftdrl.solve(cp.norm(centre - x) + moving, geometry, 1e-6).decision == pytest.approx(where, abs=1e-5)
 
 
 def test_terms_that_differ_only_in_a_setting_are_told_apart():
