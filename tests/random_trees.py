@@ -3,6 +3,7 @@
 For a long run on a fresh seed:  python tests/random_trees.py SEED COUNT
 """
 
+import gc
 import sys
 import traceback
 from collections import Counter
@@ -115,7 +116,7 @@ def trial(seed):
     with quietly():
         lipschitz = read_loss(loss, geometry).lipschitz
     _judge_lipschitz(lipschitz, of_loss, geometry, [inside, step.decision, *points])
-    if lipschitz < np.inf:
+    if lipschitz < np.inf and rng.random() < 1 / 3:  # A run costs as much as all the rest.
         _judge_regret(draw, loss, of_loss, geometry, [inside, *points])
     return solution is not None, step.certified
 
@@ -180,5 +181,6 @@ def _outcome(seed, number):
 
 
 if __name__ == "__main__":
+    gc.freeze()  # Or every collection walks all of cvxpy.
     trials = (delayed(_outcome)(int(sys.argv[1]), number) for number in range(int(sys.argv[2])))
     print(dict(Counter(Parallel(-1, "multiprocessing", verbose=1)(trials))))
