@@ -66,11 +66,13 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), flags=re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_examples(example, tmp_path):
     assert EXAMPLES[example.stem] in python(example, folder=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda path: path.name)
 def test_python_in_the_manual(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))

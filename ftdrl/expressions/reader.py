@@ -72,6 +72,8 @@ class Reader:
 
     def read(self, node: cp.Expression) -> Tree:
         rule = RULES.get(type(node))
+        if type(node) is cp.Constant:
+            return Tree.constant(self._leaf_value(node))
         if rule is None and isinstance(node, cp.Variable):
             return self.variables.trees[self.variables.number_of(node, self.adopted)]
         if 0 in node.shape:
@@ -141,14 +143,17 @@ class Reader:
 
     def constant(self, node: cp.Expression) -> Any:
         """cvxpy's value of a subexpression without x, or None. It may be sparse, and may alias the user's array."""
-        if isinstance(node, _LEAVES):
+        # cvxpy's classes are abstract, which makes isinstance slow, so exact types are tried first.
+        if type(node) is cp.Constant:
             return self._leaf_value(node)
         pending = [node]
         while pending:
-            inner = pending.pop()
-            if isinstance(inner, cp.Variable) or not isinstance(inner, cp.Expression):
+            kind = type(inner := pending.pop())
+            if kind is cp.Constant:
+                continue
+            if kind is cp.Variable or (kind not in RULES and not _is_atom_or_number(inner)):
                 return None
-            if not (inner.shape and 0 in inner.shape) and not _is_zeroth_power(inner):
+            if 0 not in inner.shape and not _is_zeroth_power(inner):
                 pending += inner.args
         return self._evaluated(node, self._depth, [])
 
@@ -196,7 +201,11 @@ def parameter_value(parameter: cp.Parameter) -> Any:
 
 
 def _is_of_one_row(node: cp.Expression) -> bool:
-    return all(getattr(arg, "shape", ()) in ((), (1,)) for arg in node.args)
+    return getattr(node.args[0], "shape", ()) in ((), (1,))
+
+
+def _is_atom_or_number(node: Any) -> bool:
+    return isinstance(node, cp.Expression) and not isinstance(node, cp.Variable)
 
 
 def _is_zeroth_power(node: cp.Expression) -> bool:

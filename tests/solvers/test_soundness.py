@@ -67,6 +67,7 @@ def test_constraints_and_user_made_geometry(name, geometry):
     assert all(step.certified for step in judged_steps(name, geometry, 1, rhos=(1e-1, 1e-6)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("geometry", ["euclidean", "entropic", "pnorm+"])
 @pytest.mark.parametrize("name", [*FAST, *list(GENERAL)[::3]])
 def test_without_a_regulariser(name, geometry):
@@ -90,6 +91,7 @@ def test_random_rates_scales_and_data(name, geometry, log_scale, log_eta, seed):
     assert judged_steps(name, geometry, 10**log_scale, 10**log_eta, seed, rhos=(1e-3,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("geometry", ["euclidean", "entropic", "pnorm", "euclidean+"])
 @pytest.mark.parametrize("name", FAST)
 def test_fast_path_does_not_need_clarabel(name, geometry, monkeypatch):

@@ -40,6 +40,7 @@ def study_failing(monkeypatch):
     return study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", PATTERNS)
 @pytest.mark.parametrize("grid", GRIDS)
 def test_failed_cells_are_reported_in_every_output(grid, pattern, study_failing, tmp_path):

@@ -53,6 +53,7 @@ def is_running(process):
     return False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stop", "case"),
     [(signal.SIGTERM, "busy"), (signal.SIGTERM, "handled"), (signal.SIGKILL, "busy"), (signal.SIGKILL, "starting")],

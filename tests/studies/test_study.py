@@ -70,6 +70,7 @@ def test_only_unchanged_cells_are_reused(tmp_path):
     assert study().reused == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_the_same_command_resumes_after_a_stop(stop, tmp_path, command):
     arguments = [
@@ -162,6 +163,7 @@ def test_claims_can_go_either_way(worse, verdict):
     assert reproduce.compare(pd.Series([1.0, 2, 3]), pd.Series(worse))["verdict"] == verdict
 
 
+@pytest.mark.slow
 def test_reproduce_writes_figures_numbers_and_verdicts(command, tmp_path, monkeypatch):
     monkeypatch.setattr(reproduce, "QUICK", reproduce.Effort(12, 3, 2, (0, 1), 1))
     status, out, _ = command("reproduce", "--quick", "--jobs", 1, "--out", "out")
