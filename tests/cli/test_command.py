@@ -32,6 +32,7 @@ def test_built_in_problems(problem, geometry, command, tmp_path):
     assert np.load(tmp_path / "run" / "decisions.npy").shape == (30, 4) and (table["gap"] <= table["rho"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "name", "rounds", "wealth"),
     [
@@ -47,6 +48,7 @@ def test_public_data(problem, name, rounds, wealth, command, public_data):
     assert wealth is None or float(f"{found['metrics']['comparator_wealth']:.6g}") == wealth
 
 
+@pytest.mark.slow
 def test_delays_from_taxi_timestamps(command, public_data):
     columns = [
         "--target",

@@ -100,6 +100,7 @@ def test_a_far_bound_does_not_cancel_the_range_of_a_sum():
 sizes = st.lists(st.integers(-6, 12).map(lambda power: 10.0**power), min_size=4, max_size=4).map(np.array)
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(sizes, sizes, sizes, sizes, st.sampled_from(SOLVERS), st.integers(0, 99))
 def test_mixed_sizes_in_a_box_with_a_slack_row(below, above, weights, row, solver, seed):

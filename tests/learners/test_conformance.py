@@ -57,6 +57,7 @@ def test_bad_feedback_changes_nothing(make):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "loss", "errors"),
     [("entropicfloor", "logistic", "lazy"), ("pnorm+", "hinge", "random"), ("custom", "3-norm", "lazy")],
@@ -78,6 +79,7 @@ def test_copies_go_on_identically_in_a_new_variable(make, name, loss, errors, tm
             np.testing.assert_array_equal(feed(twin, [new], fresh.x).decision, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["random", "adversarial", "shift"])
 def test_every_error_model_runs_and_verifies(make, errors, tmp_path):
     geometry = make_geometry("entropicfloor", cp.Variable(N))

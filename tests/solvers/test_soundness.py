@@ -44,6 +44,7 @@ def judged_steps(name, geometry_name, scale, eta=1.0, seed=0, rhos=RHOS):
     return steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("geometry", ["euclidean", "entropic", "pnorm"])
 @pytest.mark.parametrize("name", LOSSES)
 def test_unit_scale_is_true_and_always_certified(name, geometry):
@@ -80,6 +81,7 @@ def test_without_a_regulariser_on_all_of_space(name):
     assert all(step.certified for step in steps[:3])
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(list(LOSSES)),
     st.sampled_from(["euclidean", "entropicfloor", "pnorm", "space", "entropic+"]),

@@ -35,6 +35,7 @@ def test_a_cell_is_the_run_that_a_user_would_make():
     assert table["regret"].iloc[3] == alone.regret
 
 
+@pytest.mark.slow
 def test_results_are_the_same_in_process_in_parallel_and_on_a_cluster(tmp_path):
     from distributed import LocalCluster
 
@@ -128,6 +129,7 @@ def test_a_failing_cell_is_reported_and_the_others_finish(command, tmp_path):
     assert table["regret"].notna().tolist() == [False, True, True]
 
 
+@pytest.mark.slow
 def test_a_cell_that_kills_its_process_fails_alone():
     import os
 
