@@ -9,6 +9,7 @@ from time import perf_counter
 import cvxpy as cp
 import numpy as np
 import stacked_numpy
+from cvxpy.transforms.partial_optimize import PartialProblem
 from models import MODELS, Model
 from run import Row, best, print_table
 from scipy.special import softmax
@@ -54,6 +55,17 @@ def against_numpy() -> Iterator[Row]:
         yield Row(f"`{atom.__name__}` of 10 rows", "stacked NumPy", *times, 3)
 
 
+def _written_out(model: Model) -> Model:
+    """With each second stage's objective and constraints in the one program, as cvxpy fails on the nested form."""
+    losses, constraints = [], list(model.constraints)
+    for loss in model.losses:
+        if isinstance(loss.args[-1], PartialProblem):
+            stage = loss.args[-1].args[0]
+            loss, constraints = sum(loss.args[:-1]) + stage.objective.args[0], constraints + stage.constraints
+        losses.append(loss)
+    return Model(model.variables, constraints, losses)
+
+
 def _cvxpy_time(model: Model) -> float:
     psi = sum(cp.sum_squares(variable) for variable in model.variables) / 2
     started = perf_counter()
@@ -72,7 +84,7 @@ def against_cvxpy() -> Iterator[Row]:
     for name, build in builders.items():
         model, is_recourse = build(), name == "recourse"
         ours = late_round_time(model, 10 if is_recourse else WINDOW)
-        yield Row(name, "one cvxpy solve", ours, _cvxpy_time(model), 1 / 5 if is_recourse else 1 / 50)
+        yield Row(name, "one cvxpy solve", ours, _cvxpy_time(_written_out(model)), 1 / 5 if is_recourse else 1 / 50)
 
 
 def _refit_time(rows: np.ndarray, labels: np.ndarray) -> float:
