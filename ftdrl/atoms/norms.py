@@ -18,12 +18,26 @@ from ftdrl.batches import Box, lengths, row_maxima
 from ftdrl.conic.builder import Builder, Linear
 
 
+class _OfMagnitudes(Atom):
+    """A norm that grows with the magnitude of each entry."""
+
+    is_kinked = is_evenly_steep = True
+
+    def range(self, box: Box) -> Box:
+        return Box(self.value(box.nearest), self.value(box.farthest))
+
+    def slopes(self, box: Box) -> tuple[Box, ...]:
+        return (Box(-1.0 * (box.low < 0), 1.0 * (box.high > 0)),)
+
+    def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
+        return self.value(rates[0])
+
+
 @dataclass(frozen=True)
-class Norm(Atom):
+class Norm(_OfMagnitudes):
     """For 1 < order < infinity."""
 
     name = "Norm"
-    is_kinked = is_evenly_steep = True
     order: float
 
     def value(self, entries: Array) -> Array:
@@ -61,15 +75,6 @@ class Norm(Atom):
         )
         return Curvature.less_one(diagonal, direction, (self.order - 1) / length)
 
-    def range(self, box: Box) -> Box:
-        return Box(self.value(box.nearest), self.value(box.farthest))
-
-    def slopes(self, box: Box) -> tuple[Box, ...]:
-        return (Box(-1.0 * (box.low < 0), 1.0 * (box.high > 0)),)
-
-    def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
-        return self.value(rates[0])
-
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], entries: Linear) -> Linear:
         ((width,),) = shapes
         length = builder.variables(entries.size // width)
@@ -88,9 +93,8 @@ class Norm(Atom):
 
 
 @dataclass(frozen=True)
-class MaxNorm(Atom):
+class MaxNorm(_OfMagnitudes):
     name = "MaxNorm"
-    is_kinked = is_evenly_steep = True
 
     def value(self, entries: Array) -> Array:
         return row_maxima(np.abs(entries))
@@ -109,15 +113,6 @@ class MaxNorm(Atom):
         spreads, strength = largest.spreads(None if guess is None else guess * np.sign(signs))
         squares = signs * signs
         return Curvature.less_one(spreads * squares + largest.shares * (1 - squares) / sizes, spreads * signs, strength)
-
-    def range(self, box: Box) -> Box:
-        return Box(self.value(box.nearest), self.value(box.farthest))
-
-    def slopes(self, box: Box) -> tuple[Box, ...]:
-        return (Box(-1.0 * (box.low < 0), 1.0 * (box.high > 0)),)
-
-    def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
-        return rates[0].max(axis=-1)
 
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], entries: Linear) -> Linear:
         ((width,),) = shapes

@@ -87,7 +87,7 @@ class LeaderStep:
 
     def _played(self, weight: float, rho: float) -> Solution:
         """The point to play, with any hint and errors. The last solve, if there was one, had this weight and rho."""
-        hint, rho, cuts = self._now.hint, rho * self._unit, self._solution.memory.cuts
+        hint, rho = self._now.hint, rho * self._unit
         if hint is None:
             if self._objective is None:
                 self.solve(weight, rho / self._unit)
@@ -104,8 +104,6 @@ class LeaderStep:
         if played is not solved:
             self.iterations += played.iterations - solved.iterations
             self._solution = self._solution._replace(memory=played.memory)
-        if hint is not None:  # Its cuts would be taken for those of the next loss.
-            self._solution = self._solution._replace(memory=self._solution.memory._replace(cuts=cuts))
         return self._in_true_units(played)
 
     def _in_true_units(self, solution: Solution) -> Solution:

@@ -18,7 +18,7 @@ from ftdrl.losses.groups import Group
 from ftdrl.losses.loss import Loss
 from ftdrl.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate
-from ftdrl.solvers.objective import Objective, Solution
+from ftdrl.solvers.objective import Cuts, Objective, Solution
 
 METHOD = "cutting planes"
 _MAX_PASSES = 40
@@ -36,8 +36,10 @@ def cutting_planes(
     smoothable = {key: group for key, group in history.groups.items() if group.formula.is_smoothable}
     rest = replace(history, groups=smoothable, formula_name=None, least=history.least._replace(total=-math.inf))
     reach = geometry.extent.reach if geometry.extent.reach < math.inf else 10 * (1 + norm(start.x))
-    kept = [*start.memory.cuts, *[None] * len(groups)]
-    cuts = [_with_new_members(group, old, start.x, reach) for group, old in zip(groups, kept)]
+    # Where X is unbounded, old planes serve only while the point stays well within their reach.
+    kept = [old for old in start.memory.cuts if old.reach >= min(reach, 3 * norm(start.x))]
+    reach = min([reach, *(old.reach for old in kept)])
+    cuts = [_first_planes(group, kept, start.x, reach) for group in groups]
     best, iterations, memory = start, start.iterations, start.memory
     if not all(np.isfinite(own).all() for own in cuts):
         return start
@@ -50,6 +52,10 @@ def cutting_planes(
             aim,
         )
         iterations, memory = iterations + found.iterations, found.memory
+        if reach < geometry.extent.reach and reach < 2 * norm(found.x) < math.inf:
+            reach = 10 * (1 + norm(found.x))
+            cuts = [_first_planes(group, [], best.x, reach) for group in groups]
+            continue
         touching = [_planes(group.formula, group.multiples.total, found.x, reach) for group in groups]
         steepest = _MAX_STEEPENING * (1 + max(np.abs(own).max() for own in cuts))
         if not (found.certificate.gap < math.inf and all(np.abs(planes).max() < steepest for planes, _ in touching)):
@@ -60,11 +66,14 @@ def cutting_planes(
             at_x = at_x.plus(value)
         upper, allowance = objective.upper(found.x, at_x)
         proven = found.certificate
+        if not proven.lower <= upper:  # Crossed bounds would mean that one is wrong.
+            break
         certificate = Certificate(upper, proven.lower, METHOD, proven.witness, max(allowance, proven.allowance))
         best = best.or_better(Solution(found.x, certificate, found.minorant and at_x.with_plane_of(found.minorant)))
         if best.certificate.settles(rho or best.certificate.exact_tolerance):
             break
-    return best._replace(memory=memory._replace(cuts=tuple(cuts)), iterations=iterations)
+    kept = [Cuts(group.members, own, reach) for group, own in zip(groups, cuts)]
+    return best._replace(memory=memory._replace(cuts=tuple(kept)), iterations=iterations)
 
 
 def _planes(formula: Formula, multiples: Array, x: Array, reach: float) -> tuple[Array, Minorant]:
@@ -78,11 +87,14 @@ def _planes(formula: Formula, multiples: Array, x: Array, reach: float) -> tuple
     return np.column_stack([slopes, intercepts - EPS * depth * (sizes + slope_sizes * reach)]), value
 
 
-def _with_new_members(group: Group, old: Array | None, x: Array, reach: float) -> Array:
-    if old is None:
-        return _planes(group.formula, group.multiples.total, x, reach)[0][:, None, :]
-    new = [_planes(member, np.ones(1), x, reach)[0] for member in group.members[len(old) :]]
-    return np.concatenate([old, *(np.repeat(planes[:, None, :], old.shape[1], axis=1) for planes in new)])
+def _first_planes(group: Group, kept: list[Cuts], x: Array, reach: float) -> Array:
+    """Those kept for the members that the group still begins with, and one at x for each of the others."""
+    members = group.members
+    for cuts in kept:
+        if len(old := cuts.under(members)):
+            new = [_planes(member, np.ones(1), x, reach)[0] for member in members[len(old) :]]
+            return np.concatenate([old, *(np.repeat(planes[:, None, :], old.shape[1], axis=1) for planes in new)])
+    return _planes(group.formula, group.multiples.total, x, reach)[0][:, None, :]
 
 
 def _added(cuts: Array, planes: Array, x: Array) -> Array:

@@ -25,6 +25,10 @@ _NUMERICAL_FAILURES = (ValueError, ArithmeticError)  # LinAlgError is a ValueErr
 
 def general_path_reason(geometry: Geometry, history: History) -> str | None:
     """What keeps this history off the fast path, if anything."""
+    return _geometry_obstacle(geometry) or history.formula_name
+
+
+def _geometry_obstacle(geometry: Geometry) -> str | None:
     region = geometry.region
     if not isinstance(geometry.potential, ClosedForm):
         return "a user-made psi"
@@ -32,7 +36,7 @@ def general_path_reason(geometry: Geometry, history: History) -> str | None:
         return region.obstacle
     if not region.is_simple and region.dim > MAX_HESSIAN_DIMENSION:
         return f"constraints on more than {MAX_HESSIAN_DIMENSION} variables"
-    return history.formula_name
+    return None
 
 
 def minimise(
@@ -49,9 +53,9 @@ def minimise(
     start = _warm_start(objective, previous, added, rho, force_general)
     if start.certificate.gap <= rho or (not added and start.certificate.settles(rho)):
         return start
-    reason = general_path_reason(geometry, history)
-    if not force_general and reason is history.formula_name:
-        start = _fast_path(objective, start, rho) if reason is None else cutting_planes(objective, start, rho, minimise)
+    if not force_general and _geometry_obstacle(geometry) is None:
+        needs_cuts = history.formula_name is not None
+        start = cutting_planes(objective, start, rho, minimise) if needs_cuts else _fast_path(objective, start, rho)
         certificate = start.certificate
         # Clarabel is no more accurate than this, however long it runs.
         if certificate.gap <= max(rho or certificate.exact_tolerance, 30 * certificate.allowance):

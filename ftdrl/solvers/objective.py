@@ -1,10 +1,13 @@
 """The objective of one step, and the one place where a minorant becomes a lower bound."""
 
 import math
+from itertools import takewhile
+from operator import is_
 from typing import NamedTuple
 
 from ftdrl.arrays import EPS, Array, norm
 from ftdrl.conic.solve import Outcome
+from ftdrl.expressions.formula import Formula
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
 from ftdrl.losses.history import History
@@ -15,6 +18,18 @@ from ftdrl.solvers.certificate import Certificate, Witness
 RUNAWAY = 1e12
 
 
+class Cuts(NamedTuple):
+    """Planes under these members of a group, as (members, planes, dim + 1), with rounding paid for up to `reach`."""
+
+    members: list[Formula]
+    planes: Array
+    reach: float
+
+    def under(self, members: list[Formula]) -> Array:
+        """The planes of as many of `members`, from the first, as these were made for."""
+        return self.planes[: len(list(takewhile(bool, map(is_, members, self.members))))]
+
+
 class Memory(NamedTuple):
     """What one round's solve leaves to speed up the next. Only the cuts enter a certificate."""
 
@@ -23,8 +38,7 @@ class Memory(NamedTuple):
     smoothing: float = 0.0
     tolerance_ratio: float = 0.5
     tilt: float = 0.0
-    # For each group that needs them: planes under each member, as (members, planes, dim + 1).
-    cuts: tuple[Array, ...] = ()
+    cuts: tuple[Cuts, ...] = ()
 
 
 class Solution(NamedTuple):

@@ -15,11 +15,12 @@ from ftdrl.learners.saving.geometry import read_geometry, write_geometry
 from ftdrl.learners.saving.measurements import read_ledger, read_tuning, write_ledger, write_tuning
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import AdaptiveRho, Decay, Rho, TheoremRho
+from ftdrl.losses.history import History
 from ftdrl.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate, Witness
 from ftdrl.solvers.minimise import UNSOLVED
 from ftdrl.solvers.mirror_step import Centre
-from ftdrl.solvers.objective import Memory, Solution
+from ftdrl.solvers.objective import Cuts, Memory, Solution
 
 
 def write_learner(learner: Learner) -> Document:
@@ -106,7 +107,7 @@ def _write_state(state: State) -> Document:
         "flattest": own.flattest,
     }
     return document | {
-        "leader": leader | {"tuning": own.tuning and write_tuning(own.tuning), "cache": _write_cache(own.kept.solution)}
+        "leader": leader | {"tuning": own.tuning and write_tuning(own.tuning), "cache": _write_cache(own.kept)}
     }
 
 
@@ -122,8 +123,9 @@ def _read_state(state: Document, learner: Any) -> State:
         own = DescentState(centre, start, float(descent["eta"]), float(descent["steepest"]))
     else:
         leader = state["leader"]
-        solution = _read_cache(leader["cache"], dim) if "cache" in leader else Solution(step.decision, UNSOLVED)
-        kept = Discounted(read_history(leader["history"], dim), solution, leader.get("base_round", 0.0))
+        history = read_history(leader["history"], dim)
+        solution = _read_cache(leader["cache"], history) if "cache" in leader else Solution(step.decision, UNSOLVED)
+        kept = Discounted(history, solution, leader.get("base_round", 0.0))
         tuning = read_tuning(leader["tuning"], dim) if leader.get("tuning") else None
         own = LeaderState(kept, float(leader["steepest"]), float(leader["flattest"]), tuning)
     ledger = read_ledger(state["ledger"], dim) if state.get("ledger") else None
@@ -174,7 +176,8 @@ def _read_centre(centre: Document, dim: int) -> Centre:
     return Centre(vector(centre["point"], dim), vector(centre["mirror_point"], dim), float(centre["intercept"]))
 
 
-def _write_cache(solution: Solution) -> Document:
+def _write_cache(kept: Discounted) -> Document:
+    solution = kept.solution
     minorant, memory = solution.minorant, solution.memory
     return {
         "point": solution.x,
@@ -194,15 +197,23 @@ def _write_cache(solution: Solution) -> Document:
         "smoothing": memory.smoothing,
         "tolerance_ratio": memory.tolerance_ratio,
         "tilt": memory.tilt,
-        "cuts": list(memory.cuts),
+        "cuts": [
+            {"group": number, "planes": planes, "reach": cuts.reach}
+            for number, group in enumerate(kept.history.groups.values())
+            for cuts in memory.cuts
+            if len(planes := cuts.under(group.members))
+        ],
     }
 
 
-def _read_cache(cache: Document, dim: int) -> Solution:
-    minorant = cache["minorant"]
+def _read_cache(cache: Document, history: History) -> Solution:
+    minorant, groups = cache["minorant"], list(history.groups.values())
     minorant = minorant and Minorant(
         *(minorant[key] for key in ("value", "intercept", "slope", "size", "slope_size", "depth", "curvature"))
     )
     kept = {key: cache[key] for key in ("inverse", "spare_steps", "smoothing", "tolerance_ratio", "tilt")}
-    memory = Memory(**kept, cuts=tuple(cache["cuts"]))
-    return Solution(vector(cache["point"], dim), UNSOLVED, minorant, cache["mirror_point"], memory)
+    cuts = (
+        Cuts(groups[own["group"]].members[: len(own["planes"])], own["planes"], own["reach"]) for own in cache["cuts"]
+    )
+    memory = Memory(**kept, cuts=tuple(cuts))
+    return Solution(vector(cache["point"], history.dim), UNSOLVED, minorant, cache["mirror_point"], memory)
