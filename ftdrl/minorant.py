@@ -31,6 +31,11 @@ class Minorant(NamedTuple):
             self.curvature + other.curvature,
         )
 
+    def scaled(self, factor: float) -> "Minorant":
+        value, intercept, slope, size, slope_size, depth, curvature = self
+        sizes = (size * factor, slope_size * factor, depth + 0.5)
+        return Minorant(value * factor, intercept * factor, slope * factor, *sizes, curvature * factor)
+
     def with_plane_of(self, other: "Minorant") -> "Minorant":
         """This value, with another intercept and slope for the same function."""
         sizes = (max(self.size, other.size), max(self.slope_size, other.slope_size), max(self.depth, other.depth))

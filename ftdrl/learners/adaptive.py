@@ -22,11 +22,14 @@ from ftdrl.solvers.objective import Solution
 
 # The following rule aims at an excess of this many times weight * psi, and rho is this share of the excess.
 _EXCESS_PER_PENALTY, _RHO_SHARE = 3.5, 1e-3
+# That multiple grows by e to this rate for each standard error of evidence beyond the noise, up to a limit.
+_BOLDNESS_RATE, _NOISE_SCORE, _MAX_LOG_BOLDNESS = 4.0, 0.25, 4.0
+_EARLY_BOLDNESS = 1.5
 _MAX_SOLVES, _MAX_START_SOLVES, _MAX_RAISES = 4, 24, 200
 # The first move of the rule for linear histories, where nothing tells the scale of x.
 _FIRST_LENGTH = 0.01
 _FADING = (
-    *("charged", "peak", "psi_sum", "psi_count", "paid", "paid_peak"),
+    *("charged", "peak", "psi_sum", "psi_count", "gains", "gain_squares", "paid", "paid_peak"),
     *("squares", "outward_squares", "outward_count", "overshoots"),
 )
 
@@ -46,6 +49,9 @@ class Tuning:
     peak: float = 0.0
     psi_sum: float = 0.0
     psi_count: float = 0.0
+    # What the new losses would have gained from a longer decision: the sum, and that of the squares.
+    gains: float = 0.0
+    gain_squares: float = 0.0
     # With time stamps: the losses where they were played, their largest excess, and the largest gradient.
     paid: float = 0.0
     paid_peak: float = 0.0
@@ -83,11 +89,18 @@ class Tuner:
     def _psi(self, x: Array) -> float:
         return max(self.geometry.potential.value(x) - self.state.least_psi, 0.0)
 
-    def absorb(self, losses: list[Loss], current: Array) -> None:
+    def absorb(self, step: LeaderStep, current: Array) -> None:
         state, stamps, psi = self.state, self.now.stamps, self._psi(current)
-        for number, loss in enumerate(losses):
+        potential = self.geometry.potential
+        tangents = step.tangents(current) if state.started and psi > 0 else [None] * len(step.losses)
+        for number, (loss, tangent) in enumerate(zip(step.losses, tangents)):
             played, paid = (current, math.inf) if stamps is None else stamps[number]
-            value = paid if stamps and played is current else loss.value(current, self.geometry.potential)
+            if tangent is not None:
+                self._weigh_evidence(loss, tangent.slope, current)
+            if stamps and played is current:
+                value = paid
+            else:
+                value = loss.value(current, potential) if tangent is None or loss.psi_weight else tangent.value
             if value < math.inf:
                 state.charged += value
             else:
@@ -101,6 +114,24 @@ class Tuner:
             needs_gradient = not state.started or (loss.lipschitz == math.inf and state.rule is not Rule.UNWATCHED)
             slope = self._absorb_gradient(loss, played) if needs_gradient else 0.0
             state.steepest = max(state.steepest, loss.lipschitz if loss.lipschitz < math.inf else slope)
+
+    def _weigh_evidence(self, loss: Loss, slope: Array, current: Array) -> None:
+        """How much less this new loss would have cost a little further from psi's minimiser."""
+        if loss.psi_weight:
+            slope = slope + loss.psi_weight * self.geometry.potential.gradient(current)
+        gain = float(slope.dot(self.state.centre - current))
+        self.state.gains, self.state.gain_squares = self.state.gains + gain, self.state.gain_squares + gain * gain
+
+    @property
+    def _boldness(self) -> float:
+        """Above one once new losses have shown, beyond their noise, that the decisions are held back too much."""
+        state, received = self.state, max(self.now.received, 1)
+        score = state.gains / math.sqrt(state.gain_squares) if 0 < state.gain_squares < math.inf else 0.0
+        # A bold mistake is paid for until its feedback comes, so evidence counts for little while much is out.
+        heard = min(received / self.now.t, 1.0) ** 4
+        earned = math.exp(min(_BOLDNESS_RATE * heard * max(score - _NOISE_SCORE, 0.0), _MAX_LOG_BOLDNESS))
+        # With fewer losses than coordinates, the decision has only part of its final size.
+        return earned * min(max(self.geometry.dim / received, 1.0), _EARLY_BOLDNESS)
 
     def _absorb_gradient(self, loss: Loss, played: Array) -> float:
         """Lengthen the aim where a longer decision would have paid less, and shorten it where not."""
@@ -194,8 +225,9 @@ class Tuner:
             return False
         old, psi = state.weight, self._psi(solution.x)
         size = max(psi, state.psi_sum / (2 * state.psi_count) if state.psi_count else 0.0)
-        wanted = (state.peak + old * psi) / (_EXCESS_PER_PENALTY * size + psi) if size else old
-        state.weight = max(wanted, old / 2, self._floor, 1e-100)
+        share = _EXCESS_PER_PENALTY * self._boldness
+        wanted = (state.peak + old * psi) / (share * size + psi) if size else old
+        state.weight = max(wanted, old / 2, self._floor / share, 1e-100)
         return state.weight >= 2 * old
 
     def _guard(self, step: LeaderStep, solution: Solution) -> bool:

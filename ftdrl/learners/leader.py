@@ -150,8 +150,8 @@ class FTDRL(Leader):
         losses = self._losses(now.batch)
         tuning = leader.tuning if self.half_life is None else leader.tuning.faded(2 ** (-1 / self.half_life))
         tuner = Tuner(tuning, self.geometry, now, self.rho, follows=self.feedback is Feedback.LOSS)
-        tuner.absorb(losses, state.step.point)
         step = LeaderStep(self._solver, leader.kept, losses, now, self.half_life)
+        tuner.absorb(step, state.step.point)
         weight, rho = tuner.tune(step)
         finished = step.finished(1 / weight if weight else math.inf, rho, raisable=isinstance(self.rho, TheoremRho))
         finished.rule = tuner.state.rule

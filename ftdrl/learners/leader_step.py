@@ -3,12 +3,14 @@
 import math
 from typing import NamedTuple
 
+from ftdrl.arrays import Array
 from ftdrl.learners.feedback import Round
 from ftdrl.learners.solving import StepSolver
 from ftdrl.learners.step import Step
 from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
-from ftdrl.solvers.minimise import UNSOLVED, minimise
+from ftdrl.minorant import Minorant
+from ftdrl.solvers.minimise import UNSOLVED, Added, minimise
 from ftdrl.solvers.objective import Objective, Solution
 
 # Old losses are scaled down only once new ones have grown by this many half-lives.
@@ -44,8 +46,10 @@ class LeaderStep:
         self, solver: StepSolver, kept: Discounted, losses: list[Loss], now: Round, half_life: float | None
     ) -> None:
         kept, self._unit = kept.at_round(now.t, half_life)
-        self._added = losses if self._unit == 1 else [loss.scaled(self._unit) for loss in losses]
-        self._history = kept.history.plus(self._added) if losses else kept.history
+        scaled = losses if self._unit == 1 else [loss.scaled(self._unit) for loss in losses]
+        self._history = kept.history.plus(scaled) if losses else kept.history
+        self._added: Added = scaled
+        self.losses = losses
         self._solver, self._now, self._solution, self._base = solver, now, kept.solution, kept.base
         self._objective: Objective | None = None
         self.iterations = 0
@@ -58,6 +62,13 @@ class LeaderStep:
     @property
     def kept(self) -> Discounted:
         return Discounted(self._history, self._solution, self._base)
+
+    def tangents(self, x: Array) -> list[Minorant | None]:
+        """Of the new losses. At the last solution, the first solve starts from these too."""
+        found = [loss.tangent(x) for loss in self.losses]
+        if x is self._solution.x and all(found):
+            self._added = [each if self._unit == 1 else each.scaled(self._unit) for each in found if each]
+        return found
 
     def solve(self, weight: float, rho: float) -> Solution:
         """With psi at this weight."""

@@ -10,9 +10,8 @@ from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.learners.error_models import Errors
 from ftdrl.learners.feedback import Round, gradient_at, read_function
-from ftdrl.losses.loss import Loss
 from ftdrl.solvers import inexact
-from ftdrl.solvers.minimise import minimise
+from ftdrl.solvers.minimise import Added, minimise
 from ftdrl.solvers.objective import Objective, Solution
 
 
@@ -21,7 +20,7 @@ class StepSolver(NamedTuple):
     errors: Errors
     force_general: bool
 
-    def solve(self, objective: Objective, previous: Solution, rho: float, now: Round, added: list[Loss]) -> Solution:
+    def solve(self, objective: Objective, previous: Solution, rho: float, now: Round, added: Added) -> Solution:
         """The solution to go on from: within rho, or more accurate if errors are to be added to it."""
         mode = self.errors.mode
         asked = rho if mode == "lazy" else 0.0 if mode == "shift" else rho * inexact.ACCURATE_SHARE

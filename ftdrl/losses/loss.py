@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -76,16 +77,16 @@ class Loss:
             total += self.formula.value(x)
         return math.inf if math.isnan(total) else total
 
-    def add_tangent(self, minorant: Minorant, x: Array) -> Minorant | None:
-        """Extend a minorant at x by this loss, psi aside. None if x is outside its domain."""
-        for rows in self.terms:
-            minorant = minorant.plus(rows.tangent(rows.residual(x)))
-        if self.constant:
+    def tangent(self, x: Array) -> Minorant | None:
+        """With psi left out. None if x is outside its domain."""
+        parts = [rows.tangent(rows.residual(x)) for rows in self.terms]
+        if self.constant or not parts:
             constant = self.constant
-            minorant = minorant.plus(Minorant(constant, constant, np.zeros(1), abs(constant), 0.0, rounding_depth(1)))
+            parts.append(Minorant(constant, constant, np.zeros(x.size), abs(constant), 0.0, rounding_depth(1)))
         if self.formula is not None:
-            minorant = minorant.plus(self.formula.measure(x, tangent=True))
-        return minorant if math.isfinite(minorant.size + minorant.slope_size) else None
+            parts.append(self.formula.measure(x, tangent=True))
+        tangent = reduce(Minorant.plus, parts)
+        return tangent if math.isfinite(tangent.size + tangent.slope_size) else None
 
     def subgradient(self, x: Array, psi: Potential) -> Array:
         total = self.psi_weight * psi.gradient(x) if self.psi_weight else np.zeros(x.size)

@@ -16,6 +16,7 @@ from ftdrl.geometry.potentials import HalfSquaredNorm
 from ftdrl.minorant import Minorant
 from ftdrl.solvers import unregularised
 from ftdrl.solvers.barrier_terms import Inequalities, NewtonSystem, SmoothNorm
+from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.curved_walls import Wall, WallPoint, WallStep
 from ftdrl.solvers.local import Curvature, Local, count_kinks
 from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
@@ -37,6 +38,11 @@ class _Point(NamedTuple):
     merit: float
 
 
+def exact_enough(certificate: Certificate) -> float:
+    """Where rho = 0 stops with formulas. Their steps are dear, and the last digits take the most."""
+    return 0.1 * certificate.exact_tolerance
+
+
 def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solution:
     path, best, idle, steps, asked, gentle = _Path(objective), start, 0, 0, rho, False
     if not path.begin(start):
@@ -45,8 +51,8 @@ def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solutio
         steps += 1
         progress = path.step()
         found = path.solution()
-        if path.has_formulas and not asked:  # Their steps are dear, and the last digits take the most.
-            rho = 0.1 * found.certificate.exact_tolerance
+        if path.has_formulas and not asked:
+            rho = exact_enough(found.certificate)
         # With no bound yet, a slope may still have to cancel to rounding, whatever rho is.
         aim = rho if found.certificate.gap < 10 * rho or not path.open_ended else 0.0
         lowest = 0.1 * max(aim, found.certificate.allowance, 1e-100) / path.count

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import TypeAlias
 
 from ftdrl.arrays import Array, norm, stored_entries
 from ftdrl.conic.solve import Outcome
@@ -11,13 +12,16 @@ from ftdrl.geometry.potentials import ClosedForm
 from ftdrl.limits import MAX_CONIC_ENTRIES, MAX_HESSIAN_DIMENSION
 from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
-from ftdrl.solvers.barrier import barrier_newton
+from ftdrl.minorant import Minorant
+from ftdrl.solvers.barrier import barrier_newton, exact_enough
 from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.cutting_planes import cutting_planes
 from ftdrl.solvers.general import solve_general
 from ftdrl.solvers.mirror_newton import fading_newton, mirror_newton
 from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
 
+# New losses, or their tangents at the previous point where those are known.
+Added: TypeAlias = Sequence[Loss | Minorant]
 CLOSED_FORM, WARM_START = "closed form", "warm start"
 UNSOLVED = Certificate(math.inf, -math.inf, WARM_START)
 _NUMERICAL_FAILURES = (ValueError, ArithmeticError)  # LinAlgError is a ValueError.
@@ -40,7 +44,7 @@ def _geometry_obstacle(geometry: Geometry) -> str | None:
 
 
 def minimise(
-    objective: Objective, previous: Solution | None, rho: float, added: Sequence[Loss] = (), force_general: bool = False
+    objective: Objective, previous: Solution | None, rho: float, added: Added = (), force_general: bool = False
 ) -> Solution:
     """Solve to within rho, or as nearly as possible. `previous` solved the same history without `added`."""
     geometry, history, psi = objective.geometry, objective.history, objective.psi
@@ -79,7 +83,7 @@ def _fast_path(objective: Objective, start: Solution, rho: float) -> Solution:
                 best = mirror_newton(objective, psi, best, rho)
             elif wide and geometry.radius < math.inf:
                 best = fading_newton(objective, psi, best, rho)
-    if not wide and not best.certificate.settles(rho or bool(has_formulas) * 0.1 * best.certificate.exact_tolerance):
+    if not wide and not best.certificate.settles(rho or bool(has_formulas) * exact_enough(best.certificate)):
         with suppress(*_NUMERICAL_FAILURES):
             best = barrier_newton(objective, best, rho)
     return best
@@ -115,15 +119,14 @@ def _closed_form(objective: Objective, previous: Solution) -> Solution | None:
     return Solution(x, certificate, minorant, theta, previous.memory) if certificate.gap < math.inf else None
 
 
-def _warm_start(
-    objective: Objective, previous: Solution, added: Sequence[Loss], rho: float, force_general: bool
-) -> Solution:
+def _warm_start(objective: Objective, previous: Solution, added: Added, rho: float, force_general: bool) -> Solution:
     """The previous point, certified by its old minorant plus the tangents of the new losses."""
     x, minorant, history = previous.x, previous.minorant, objective.history
     if added and (force_general or (history.formula_name and not rho)):
         minorant = None
-    for loss in added:
-        minorant = None if minorant is None else loss.add_tangent(minorant, x)
+    for each in added if minorant else ():
+        tangent = each.tangent(x) if isinstance(each, Loss) else each
+        minorant = minorant and tangent and minorant.plus(tangent)
     if minorant is not None:
         certificate = objective.certify(x, minorant, WARM_START)
         # Rounding builds up over a long run of warm starts, and a fresh minorant clears it.

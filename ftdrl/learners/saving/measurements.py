@@ -16,6 +16,8 @@ _TUNING = {
     "peak": "peak",
     "psi_sum": "psi_sum",
     "psi_count": "psi_count",
+    "gains": "gains",
+    "gain_squares": "gain_squares",
     "paid": "paid",
     "paid_peak": "paid_peak",
     "steepest": "steepest",
