@@ -72,6 +72,17 @@ class Curvature(NamedTuple):
         ]
 
 
+class Steadiness(NamedTuple):
+    """What a summary needs of a function of one number, at each point r.
+
+    While |d| <= room and rate |d| <= 1, the function has no corner between r and r + d, and its second derivative at
+    r + d is within a factor exp(rate |d|) of that at r.
+    """
+
+    rate: Array | float
+    room: Array | float = math.inf
+
+
 class Atom(ABC):
     """A convex function from some arrays to a number, infinite outside its domain.
 
@@ -90,6 +101,8 @@ class Atom(ABC):
     is_evenly_steep: ClassVar[bool] = False
     # Whether its value comes from a solve. `smoothed` then gives that, rounded up, together with the plane.
     needs_solve: ClassVar[bool] = False
+    # Whether a change d in its entries adds ln(sum of multipliers * exp(d)) to it. A summary can then hold it.
+    adds_log_mean_exp: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -207,6 +220,10 @@ class ScalarFunction(ABC):
     @abstractmethod
     def point_of_slope(self, slope: Array) -> Array:
         """A finite point of the domain whose derivative is as near to `slope` as can be."""
+
+    def steadiness(self, r: Array) -> Steadiness | None:
+        """None, for every r, if its rows cannot join a summary."""
+        return None
 
 
 class Univariate(Atom):

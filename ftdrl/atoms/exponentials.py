@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ftdrl.arrays import EPS, TINY, Array
-from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Univariate, between
+from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate, between
 from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.batches import Box, row_maxima, row_sums
@@ -32,6 +32,9 @@ class Exponential(Univariate, ScalarFunction):
 
     def point_of_slope(self, slope: Array) -> Array:
         return np.log(np.maximum(slope, TINY))
+
+    def steadiness(self, r: Array) -> Steadiness:
+        return Steadiness(1.0)
 
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
         height = builder.variables(r.size)
@@ -58,6 +61,9 @@ class Logistic(Univariate, ScalarFunction):
 
     def point_of_slope(self, slope: Array) -> Array:
         return logit(np.clip(slope, TINY, 1 - EPS))
+
+    def steadiness(self, r: Array) -> Steadiness:
+        return Steadiness(1.0)
 
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
         return LOG_SUM_EXP.epigraph(builder, ((2,),), r.placed(2 * np.arange(r.size), 2 * r.size))
@@ -96,7 +102,7 @@ class TimesExponential(Univariate):
 @dataclass(frozen=True)
 class LogSumExp(Atom):
     name = "LogSumExp"
-    is_evenly_steep = True
+    is_evenly_steep = adds_log_mean_exp = True
 
     def value(self, entries: Array) -> Array:
         top = row_maxima(entries)

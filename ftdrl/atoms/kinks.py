@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from ftdrl.arrays import Array
-from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Univariate, between
+from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate, between
 from ftdrl.atoms.rules import Reading, groups, reads
 from ftdrl.atoms.soft_largest import SoftLargest
 from ftdrl.atoms.tree import Shape, Tree
@@ -35,6 +35,9 @@ class Absolute(Univariate, ScalarFunction):
 
     def point_of_slope(self, slope: Array) -> Array:
         return np.zeros(slope.shape)
+
+    def steadiness(self, r: Array) -> Steadiness:
+        return Steadiness(0.0, np.abs(r))
 
     def smoothed(self, width: Any, r: Array) -> tuple[Array, Plane]:
         hypot = np.sqrt(r * r + width * width)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import rel_entr, xlogy
 
 from ftdrl.arrays import EPS, TINY, Array
-from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Univariate
+from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate
 from ftdrl.atoms.rules import Reading, reads
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.batches import Box
@@ -33,6 +33,10 @@ class NegativeLog(Univariate, ScalarFunction):
 
     def point_of_slope(self, slope: Array) -> Array:
         return -1 / np.minimum(slope, -1e-100)
+
+    def steadiness(self, r: Array) -> Steadiness:
+        # For u = |d| / r up to 1 / 2.6, the factor 1 / (1 - u)^2 is below exp(2.6 u).
+        return Steadiness(2.6 / np.abs(np.maximum(r, 0.0)))
 
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
         logarithm = builder.variables(r.size)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.quad_form import QuadForm
 
 from ftdrl.arrays import EPS, Array, Diagonal, norm, to_dense
-from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Univariate, each_in_cvxpy
+from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE, MAXIMUM
 from ftdrl.atoms.norms import Norm
 from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
@@ -38,6 +38,9 @@ class Square(Univariate, ScalarFunction):
     def point_of_slope(self, slope: Array) -> Array:
         return slope / 2
 
+    def steadiness(self, r: Array) -> Steadiness:
+        return Steadiness(0.0)
+
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
         height = builder.variables(r.size)
         builder.rotated(height, 1.0, r)
@@ -59,6 +62,9 @@ class SquaredHinge(Square):
 
     def curvature(self, r: Array) -> Array:
         return 2.0 * (r > 0)
+
+    def steadiness(self, r: Array) -> Steadiness:
+        return Steadiness(0.0, np.abs(r))
 
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
         above = builder.variables(r.size)
@@ -85,6 +91,9 @@ class Huber(Square):
 
     def curvature(self, r: Array) -> Array:
         return 2.0 * (np.abs(r) < 1)
+
+    def steadiness(self, r: Array) -> Steadiness:
+        return Steadiness(0.0, np.abs(np.abs(r) - 1))
 
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
         inner = builder.variables(r.size)

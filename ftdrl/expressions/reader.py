@@ -62,13 +62,16 @@ class Reader:
             return self.convex(self.read(expression))
 
     def convex(self, tree: Tree) -> Formula:
+        self.require_convex(tree)
+        require_finite(tree, self.dim)
+        return Formula(tree, self.dim)
+
+    def require_convex(self, tree: Tree) -> None:
         if (call := concave_call(tree)) is not None:
             raise InvalidLoss(
                 f"{describe(self.sources[call])} enters as a concave term, not a convex one; "
                 "a gain becomes a loss with a minus sign"
             )
-        require_finite(tree, self.dim)
-        return Formula(tree, self.dim)
 
     def read(self, node: cp.Expression) -> Tree:
         rule = RULES.get(type(node))

@@ -4,12 +4,15 @@ import math
 from typing import NamedTuple
 
 from ftdrl.arrays import Array
+from ftdrl.geometry import Geometry
 from ftdrl.learners.feedback import Round
 from ftdrl.learners.solving import StepSolver
 from ftdrl.learners.step import Step
+from ftdrl.losses.forgetting import without_faded
 from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.minorant import Minorant
+from ftdrl.solvers.anchoring import with_summary_renewed
 from ftdrl.solvers.minimise import UNSOLVED, Added, minimise
 from ftdrl.solvers.objective import Objective, Solution
 
@@ -27,7 +30,7 @@ class Discounted(NamedTuple):
     solution: Solution
     base: float = 0.0
 
-    def at_round(self, t: int, half_life: float | None) -> tuple["Discounted", float]:
+    def at_round(self, t: int, half_life: float | None, geometry: Geometry) -> tuple["Discounted", float]:
         """The same, and the weight in it of a loss that arrives now."""
         if half_life is None:
             return self, 1.0
@@ -35,7 +38,8 @@ class Discounted(NamedTuple):
         if halvings < _HALVINGS:
             return self, 2.0 ** ((t - self.base) / half_life)
         solution = self.solution._replace(minorant=None, memory=self.solution.memory._replace(inverse=None))
-        rebased = Discounted(self.history.scaled(2.0**-halvings), solution, self.base + halvings * half_life)
+        history = without_faded(self.history.scaled(2.0**-halvings), geometry, solution.x)
+        rebased = Discounted(history, solution, self.base + halvings * half_life)
         return rebased, 2.0 ** ((t - rebased.base) / half_life)
 
 
@@ -45,9 +49,9 @@ class LeaderStep:
     def __init__(
         self, solver: StepSolver, kept: Discounted, losses: list[Loss], now: Round, half_life: float | None
     ) -> None:
-        kept, self._unit = kept.at_round(now.t, half_life)
+        kept, self._unit = kept.at_round(now.t, half_life, solver.geometry)
         scaled = losses if self._unit == 1 else [loss.scaled(self._unit) for loss in losses]
-        self._history = kept.history.plus(scaled) if losses else kept.history
+        self._history = kept.history.plus(scaled)
         self._added: Added = scaled
         self.losses = losses
         self._solver, self._now, self._solution, self._base = solver, now, kept.solution, kept.base
@@ -91,6 +95,11 @@ class LeaderStep:
     def finished(self, eta: float, rho: float, raisable: bool = False) -> Step:
         """A `raisable` rho is not the user's, and is read as 0 where it is below rounding."""
         played = self._played(1 / eta, rho)
+        if self.iterations and not self._solver.force_general:
+            objective = Objective(self._solver.geometry, self._history, self._unit / eta)
+            self._history, self._solution = with_summary_renewed(
+                objective, self._solution, rho * self._unit, self.iterations
+            )
         certificate = played.certificate
         if not rho or (raisable and certificate.gap > rho):
             rho = max(rho, certificate.exact_tolerance)
@@ -106,6 +115,8 @@ class LeaderStep:
             objective, solved = self._objective, self._solution
         else:
             hint = hint.scaled(self._unit)
+            if self._history.summary is not None:  # Or each hinted copy would catch up from further back.
+                self._history.condensed()
             objective = Objective(self._solver.geometry, self._history.plus([hint]), weight * self._unit)
             solved = self._solver.solve(objective, self._solution, rho, self._now, [*self._added, hint])
             self.iterations += solved.iterations

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,14 @@ from ftdrl.geometry.bases import Ball, row_norms
 from ftdrl.geometry.potentials import Entropy, Symbolic
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.rows import Rows
+
+
+class Constants(NamedTuple):
+    """Those of `Loss`, for each round of a run."""
+
+    lipschitz: Array
+    psi_weight: Array
+    curvature: Array
 
 
 def derive_constants(loss: Loss, geometry: Geometry, of_formula: float | None = None) -> None:
@@ -115,16 +124,16 @@ def _psi_lipschitz(geometry: Geometry) -> float:
     return geometry.radius
 
 
-def relative_convexity(loss: Loss, geometry: Geometry) -> float:
+def relative_convexity(loss: Loss | Constants, geometry: Geometry) -> Any:
     """gamma: the loss is at least gamma times as curved as psi."""
     return loss.psi_weight + loss.curvature / geometry.psi_smoothness
 
 
-def strong_convexity(loss: Loss, geometry: Geometry) -> float:
+def strong_convexity(loss: Loss | Constants, geometry: Geometry) -> Any:
     """lambda: the modulus of strong convexity in the geometry's norm."""
     return loss.psi_weight * geometry.sigma + loss.curvature * geometry.dim ** min(0.0, 1 - 2 / geometry.norm)
 
 
-def euclidean_convexity(loss: Loss, geometry: Geometry) -> float:
+def euclidean_convexity(loss: Loss | Constants, geometry: Geometry) -> Any:
     """The modulus of strong convexity in the 2-norm."""
     return loss.curvature + loss.psi_weight * geometry.sigma * geometry.dim ** min(0.0, 2 / geometry.norm - 1)

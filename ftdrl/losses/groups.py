@@ -17,6 +17,9 @@ from ftdrl.limits import LEAST_WEIGHT
 from ftdrl.losses.stacks import RunningSum
 from ftdrl.storage.fingerprint import fingerprint
 
+# Only so many of a group's first members are looked for when a term comes again.
+_MAX_RECURRING = 10_000
+
 
 class Term(NamedTuple):
     """One call under a loss's root, with its largest weight taken out as `multiple`.
@@ -83,6 +86,35 @@ class _Column(NamedTuple):
         norms = Growing(np.tile(row_lengths(self.shared), (count, 1))) if flat else None
         return _Column(self.shared, growing(stack), norms).plus(new, count, multiplies_x)
 
+    @classmethod
+    def stacked(cls, shared: Any, stack: Any, count: int, multiplies_x: bool) -> "_Column":
+        if stack is None:
+            return cls(shared)
+        flat = multiplies_x and type(shared) is not Diagonal
+        return cls(shared, growing(stack), Growing(row_lengths(stack).reshape(count, -1)) if flat else None)
+
+    def taken(self, members: Array | slice) -> "_Column":
+        if self.stack is None:
+            return self
+        if self.norms is None:
+            return _Column(self.shared, Growing(self.stack.array[members]))
+        height = self.norms.array.shape[1]
+        if isinstance(members, slice):
+            rows: Any = slice(members.start * height, members.stop * height)
+        else:
+            rows = (members[:, None] * height + np.arange(height)).ravel()
+        return _Column(self.shared, growing(self.stack.array[rows]), Growing(self.norms.array[members]))
+
+    def member(self, number: int) -> Any:
+        if self.stack is None:
+            return self.shared
+        own = self.taken(slice(number, number + 1)).stack.array
+        if self.norms is not None:
+            return own
+        if isinstance(self.shared, float):
+            return own.item()
+        return Diagonal(own[0]) if type(self.shared) is Diagonal else own[0]
+
     @property
     def batch(self) -> Any:
         if self.stack is None:
@@ -100,74 +132,117 @@ def _as_member(numbers: Matrix, flat: bool) -> Matrix:
     )
 
 
+class _Lookups(NamedTuple):
+    """By digest, and shared with other versions of a group: where a member may be, and those that were written out."""
+
+    places: dict[bytes, int]
+    formulas: dict[bytes, Formula]
+
+
 class Group:
-    """The sum of `multiples` times `members`. A term that comes again, as a penalty does, only adds to its multiple."""
+    """The sum of `multiples` times its members. A term that comes again, as a penalty does, only adds to its multiple.
+
+    `first` gives the tree, and any numbers that all the members share.
+    """
 
     def __init__(
-        self, members: Growing, columns: list[_Column], multiples: RunningSum, places: dict[bytes, int] | None = None
+        self, first: Term, columns: list[_Column], digests: Growing, sums: Growing, lookups: _Lookups | None = None
     ) -> None:
-        # Rows of (formula, digest). `places` is shared with other versions of the group, so it is only a hint.
-        self._members, self._columns, self.multiples = members, columns, multiples
-        self._places = {digest: n for n, (_, digest) in enumerate(members.array)} if places is None else places
+        self.first, self._columns, self._digests, self._sums = first, columns, digests, sums
+        known = digests.array[:_MAX_RECURRING] if lookups is None else ()
+        self._lookups = lookups or _Lookups({digest.tobytes(): place for place, digest in enumerate(known)}, {})
 
     @classmethod
     def of(cls, term: Term) -> "Group":
-        multiples = RunningSum(np.array([term.multiple]), np.zeros(1))
-        return cls(Growing(_member_row(term)), list(map(_Column, term.numbers)), multiples)
+        sums = Growing(np.array([[term.multiple, 0.0]]))
+        return cls(term, list(map(_Column, term.numbers)), Growing(_digest_row(term)), sums)
+
+    @classmethod
+    def restored(cls, first: Term, stacks: list[Any], digests: Array, multiples: RunningSum) -> "Group":
+        places = zip(first.numbers, stacks, _multiplies_x(first.formula), strict=True)
+        columns = [_Column.stacked(shared, stack, len(digests), flat) for shared, stack, flat in places]
+        return cls(first, columns, Growing(digests), Growing(np.column_stack(multiples)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Group, (self._members, self._columns, self.multiples)
+        return Group, (self.first, self._columns, self._digests, self._sums)
+
+    def __len__(self) -> int:
+        return len(self._digests.array)
 
     @property
-    def members(self) -> list[Formula]:
-        return self._members.array[:, 0].tolist()
+    def digests(self) -> Array:
+        """A row of bytes for each member, equal where the members are."""
+        return self._digests.array
 
-    def plus(self, term: Term) -> "Group":
-        count = len(self._members.array)
-        place = self._places.get(term.digest, count)
-        if place < count and self._members.array[place, 1] == term.digest:
-            total, lost = self.multiples.total.copy(), self.multiples.lost.copy()
-            total[place], lost[place] = RunningSum(total[place], lost[place]).plus(term.multiple)
-            return self.with_multiples(RunningSum(total, lost))
-        self._places[term.digest] = count
+    @property
+    def multiples(self) -> RunningSum:
+        return RunningSum(*self._sums.array.T)
+
+    @property
+    def stacks(self) -> list[Any]:
+        """The numbers of all the members at each place in the tree, or None where they are those of `first`."""
+        return [column.stack and column.stack.array for column in self._columns]
+
+    def member(self, number: int) -> Formula:
+        """It is kept, since a formula holds its conic form."""
+        formulas, digest = self._lookups.formulas, self.digests[number].tobytes()
+        if digest not in formulas:
+            formulas[digest] = self._filled_with(column.member(number) for column in self._columns)
+        return formulas[digest]
+
+    def plus(self, term: Term, *, at_the_end: bool = False) -> "Group":
+        """`at_the_end` leaves the old members as they are, even if the term is one of them."""
+        count, places = len(self), self._lookups.places
+        place = count if at_the_end else places.get(term.digest, count)
+        if place < count and self.digests[place].tobytes() == term.digest:
+            sums = self._sums.array.copy()
+            sums[place] = RunningSum(*sums[place]).plus(term.multiple)
+            return self._with_sums(sums)
+        if count < _MAX_RECURRING:
+            places[term.digest] = count
         columns = [
             column.plus(new, count, multiplies_x)
             for column, new, multiplies_x in zip(self._columns, term.numbers, _multiplies_x(term.formula))
         ]
-        multiples = RunningSum(np.append(self.multiples.total, term.multiple), np.append(self.multiples.lost, 0.0))
-        return Group(self._members.plus(_member_row(term)), columns, multiples, self._places)
+        sums_after = self._sums.plus(np.array([[term.multiple, 0.0]]))
+        return Group(self.first, columns, self._digests.plus(_digest_row(term)), sums_after, self._lookups)
 
-    def with_multiples(self, multiples: RunningSum) -> "Group":
-        group = Group(self._members, self._columns, multiples, self._places)
+    def taken(self, members: Array | slice) -> "Group":
+        """A slice must give its start and its stop."""
+        columns = [column.taken(members) for column in self._columns]
+        lookups = _Lookups({}, {}) if isinstance(members, slice) else None
+        return Group(self.first, columns, Growing(self.digests[members]), Growing(self._sums.array[members]), lookups)
+
+    def _with_sums(self, sums: Array) -> "Group":
+        group = Group(self.first, self._columns, self._digests, Growing(sums), self._lookups)
         if "formula" in vars(self):
             group.formula = self.formula
         return group
 
     def scaled(self, factor: float) -> "Group":
-        total, lost = self.multiples.scaled(factor)
-        return self.with_multiples(RunningSum(np.maximum(total, LEAST_WEIGHT), lost))
+        return self._with_sums(np.maximum(self._sums.array * factor, [LEAST_WEIGHT, -np.inf]))
 
     @cached_property
     def formula(self) -> Formula:
         """All the members at once."""
-        first: Formula = self._members.array[0, 0]
-        numbers, calls = iter(column.batch for column in self._columns), dict[Call, Call]()
+        return self._filled_with(column.batch for column in self._columns)
 
-        def batched(tree: Tree) -> Tree:
+    def _filled_with(self, numbers: Iterator[Any]) -> Formula:
+        first, calls = self.first.formula, dict[Call, Call]()
+
+        def filled(tree: Tree) -> Tree:
             matrix, offset = next(numbers), next(numbers)
             return Tree(
                 tree.size, matrix, offset, tuple(Branch(next(numbers), calls[call]) for _, call in tree.branches)
             )
 
         for call in first.calls:
-            calls[call] = Call(call.atom, call.count, tuple(map(batched, call.args)), call.shapes)
-        return Formula(batched(first.root), first.dim)
+            calls[call] = Call(call.atom, call.count, tuple(map(filled, call.args)), call.shapes)
+        return Formula(filled(first.root), first.dim)
 
 
-def _member_row(term: Term) -> Array:
-    row = np.empty((1, 2), dtype=object)
-    row[0] = term.formula, term.digest
-    return row
+def _digest_row(term: Term) -> Array:
+    return np.frombuffer(term.digest, np.uint8)[None, :]
 
 
 def _multiplies_x(formula: Formula) -> Iterator[bool]:

@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from ftdrl.atoms.base import ScalarFunction
 from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.expressions.formula import Formula
 from ftdrl.losses.groups import Group, terms_of
-from ftdrl.losses.loss import EXACT_FACTORS, FactorError, Loss
+from ftdrl.losses.loss import UNDISTORTED, Distortion, Loss
+from ftdrl.losses.quadratic_model import QuadraticModel
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import LINEAR
 from ftdrl.losses.stacks import Centred, Repeated, RunningSum, Stack, stackable
+from ftdrl.losses.summary import Parts, Summary, can_summarise
 from ftdrl.minorant import Minorant
 
 Store: TypeAlias = Stack | Repeated | Centred
@@ -28,7 +30,8 @@ _NOTHING, _NO_FLOOR = RunningSum(0.0), RunningSum(-math.inf)
 class History:
     """constant + linear'x + blocks + groups + psi_weight * psi. Values and minorants leave psi out.
 
-    `plus` returns a new history, and this one stays as it was.
+    `plus` returns a new history, and this one stays as it was. `summary` is only a cache of its stores and groups.
+    A `model` is one more term, which only a `condensed` history has.
     """
 
     dim: int
@@ -37,11 +40,13 @@ class History:
     psi_weight: RunningSum = _NOTHING
     linear_size: float = 0.0
     constant_size: float = 0.0
-    factor_error: FactorError = EXACT_FACTORS
+    distortion: Distortion = UNDISTORTED
     stores: dict[Hashable, Store] = field(default_factory=dict)
     groups: dict[Hashable, Group] = field(default_factory=dict)
     formula_name: str | None = None
     least: RunningSum = _NOTHING
+    summary: Summary | None = None
+    model: QuadraticModel | None = None
 
     @classmethod
     def of(cls, dim: int, losses: Iterable[Loss] = ()) -> "History":
@@ -59,11 +64,13 @@ class History:
             self.psi_weight,
             self.linear_size,
             self.constant_size,
-            self.factor_error,
+            self.distortion,
             self.stores.copy(),
             self.groups,
             self.formula_name,
             self.least,
+            self.summary,
+            self.model,
         )
         for loss in losses:
             for rows in loss.terms:
@@ -74,8 +81,8 @@ class History:
                 new._add_constant(loss.constant)
             if loss.psi_weight:
                 new.psi_weight = new.psi_weight.plus(loss.psi_weight)
-            if loss.factor_error.quadratic:
-                new.factor_error = new.factor_error.plus(*loss.factor_error)
+            if loss.distortion.quadratic:
+                new.distortion = new.distortion.plus(*loss.distortion)
             if loss.formula is not None:
                 new._add_formula(loss.formula)
                 new.formula_name = new.formula_name or loss.formula_name
@@ -89,22 +96,45 @@ class History:
             self.psi_weight.scaled(factor),
             self.linear_size * factor,
             self.constant_size * factor,
-            self.factor_error.scaled(factor),
+            self.distortion.scaled(factor),
             {key: store.scaled(factor) for key, store in self.stores.items()},
             {key: group.scaled(factor) for key, group in self.groups.items()},
             self.formula_name,
             self.least.scaled(factor) if self.least.total > -math.inf else _NO_FLOOR,
         )
 
+    @property
+    def summarisable(self) -> Parts:
+        parts: dict[Hashable, Any] = self.stores | self.groups
+        return {key: part for key, part in parts.items() if can_summarise(part)}
+
+    def condensed(self) -> "History":
+        """With its summary in place of the rows that that covers. Its bounds on values and minima hold for this one."""
+        assert self.summary is not None
+        parts: dict[Hashable, Any] = self.stores | self.groups
+        summary = self.summary = self.summary.caught_up(parts)
+        brief = self.plus(())
+        kept = (key for key in self.stores if key in summary.live or key not in summary.seen)
+        brief.stores = {key: summary.live.get(key) or self.stores[key] for key in kept}
+        brief.groups = {key: group for key, group in self.groups.items() if key not in summary.seen}
+        brief.summary, brief.model = None, summary.model
+        return brief
+
     def _add_formula(self, formula: Formula) -> None:
         groups = self.groups = self.groups.copy()
         for term in terms_of(formula):
-            groups[term.layout] = groups[term.layout].plus(term) if term.layout in groups else Group.of(term)
+            is_covered = self.summary is not None and term.layout in self.summary.seen
+            old = groups.get(term.layout)
+            groups[term.layout] = Group.of(term) if old is None else old.plus(term, at_the_end=is_covered)
 
     @property
     def formulas(self) -> list[tuple[Formula, float]]:
         """Each member of each group, with its multiple."""
-        return [pair for group in self.groups.values() for pair in zip(group.members, group.multiples.total.tolist())]
+        return [
+            (group.member(number), multiple)
+            for group in self.groups.values()
+            for number, multiple in enumerate(group.multiples.total.tolist())
+        ]
 
     def _add_constant(self, constant: float) -> None:
         self.constant = self.constant.plus(constant)
@@ -152,7 +182,7 @@ class History:
             minorant = minorant.plus(rows.tangent(rows.residual(x)))
         for group in self.groups.values():
             minorant = minorant.plus(group.formula.measure(x, group.multiples.total, tangent=tangent))
-        return minorant
+        return minorant if self.model is None else minorant.plus(self.model.at(x).minorant)
 
 
 def store_key(store: Store) -> Hashable:

@@ -16,20 +16,20 @@ from ftdrl.losses.scalar import LINEAR
 from ftdrl.minorant import Minorant
 
 
-class FactorError(NamedTuple):
-    """Writing quad_forms as sums of squares has moved a function by at most quadratic |x|^2 + constant."""
+class Distortion(NamedTuple):
+    """Factoring quad_forms, or dropping faded losses, has moved a function by at most quadratic |x|^2 + constant."""
 
     quadratic: float
     constant: float
 
-    def plus(self, quadratic: float, constant: float) -> "FactorError":
-        return FactorError(self.quadratic + quadratic, self.constant + constant)
+    def plus(self, quadratic: float, constant: float) -> "Distortion":
+        return Distortion(self.quadratic + quadratic, self.constant + constant)
 
-    def scaled(self, factor: float) -> "FactorError":
-        return FactorError(self.quadratic * factor, self.constant * factor)
+    def scaled(self, factor: float) -> "Distortion":
+        return Distortion(self.quadratic * factor, self.constant * factor)
 
 
-EXACT_FACTORS = FactorError(0.0, 0.0)
+UNDISTORTED = Distortion(0.0, 0.0)
 
 
 @dataclass(slots=True)
@@ -46,7 +46,7 @@ class Loss:
     psi_weight: float = 0.0
     formula: Formula | None = None
     formula_name: str | None = None
-    factor_error: FactorError = EXACT_FACTORS
+    distortion: Distortion = UNDISTORTED
     lipschitz: float = math.inf
     curvature: float = 0.0
     least: float = -math.inf
@@ -63,7 +63,7 @@ class Loss:
             self.psi_weight * factor,
             self.formula and self.formula.scaled(factor),
             self.formula_name,
-            self.factor_error.scaled(factor),
+            self.distortion.scaled(factor),
             least=self.least * factor,
         )
 

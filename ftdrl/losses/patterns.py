@@ -68,7 +68,7 @@ def _quadratic_form(call: Call, weight: Weight, terms: Terms) -> bool:
         return False
     entries, error = stored_entries(base.matrix), 2 * weight * call.atom.factor_error
     stretch = np.abs(entries).max() ** 2 if type(base.matrix) is Diagonal else entries.dot(entries)
-    terms.factor_error = terms.factor_error.plus(error * float(stretch), error * float(base.offsets @ base.offsets))
+    terms.distortion = terms.distortion.plus(error * float(stretch), error * float(base.offsets @ base.offsets))
     return True
 
 

@@ -36,17 +36,34 @@ def read_loss(expression: Any, geometry: Geometry, reader: Reader | None = None)
     """Capture a loss as it stands now. Raises InvalidLoss with a clause that says what is wrong with "it"."""
     if type(expression) is Loss:
         return expression
-    terms, reader, psi = Terms(geometry), reader or geometry.reader(), geometry.potential
+    terms, reader = Terms(geometry), reader or geometry.reader()
     try:
         calls = _collect(_scalar_expression(expression), reader, terms)
-        if type(psi) is Symbolic:
-            calls = without_psi(calls, psi.formula.root, terms)
-        others = [(call, weight) for call, weight in calls if not add_call(call, weight, terms)]
-        loss = terms.finish()
+        loss, others = _gathered(calls, terms)
         derive_constants(loss, geometry, _attach_formula(loss, others, reader, geometry) if others else None)
     except RecursionError:
         raise too_deep() from None
     return loss
+
+
+def loss_of_tree(tree: Tree, geometry: Geometry, name: str, *, with_constants: bool) -> Loss:
+    """The sum of a tree's entries, which are known to be convex. `name` stands for any part of it in messages."""
+    terms = Terms(geometry)
+    terms.add_linear(tree, 1.0)
+    loss, others = _gathered(weighted_calls(tree, 1.0), terms)
+    of_formula = _attach_formula(loss, others, geometry.reader(), geometry, name) if others else None
+    if with_constants:
+        derive_constants(loss, geometry, of_formula)
+    return loss
+
+
+def _gathered(calls: WeightedCalls, terms: Terms) -> tuple[Loss, WeightedCalls]:
+    """The loss with all that becomes rows or psi, and the other calls."""
+    psi = terms.geometry.potential
+    if type(psi) is Symbolic:
+        calls = without_psi(calls, psi.formula.root, terms)
+    others = [(call, weight) for call, weight in calls if not add_call(call, weight, terms)]
+    return terms.finish(), others
 
 
 def _scalar_expression(loss: Any) -> cp.Expression:
@@ -73,13 +90,14 @@ def _collect(expression: cp.Expression, reader: Reader, terms: Terms) -> Weighte
         if spread is not None and 0 not in node.shape and (parts := spread(node, weight, reader)) is not None:
             pending += parts
             continue
-        tree = _with_users_own(node, weight, reader) if USERS_OWN else reader.read(node)
-        terms.add_linear(tree, weight)
+        tree = with_users_own(node, weight, reader) if USERS_OWN else reader.read(node)
+        if tree.matrix is not None or type(tree.offset) is not float or tree.offset:
+            terms.add_linear(tree, weight)
         calls += weighted_calls(tree, weight)
     return calls
 
 
-def _with_users_own(node: cp.Expression, weight: Weight, reader: Reader) -> Tree:
+def with_users_own(node: cp.Expression, weight: Weight, reader: Reader) -> Tree:
     """With any `ScalarLoss` that matches, unless its weights keep it from becoming rows."""
     reader.shortcut = users_own_call
     tree, reader.shortcut = reader.read(node), None
@@ -131,7 +149,7 @@ _SPREADERS: dict[type, Callable[[cp.Expression, Weight, Reader], Weighted | None
 
 
 @np.errstate(all="ignore")
-def _attach_formula(loss: Loss, calls: WeightedCalls, reader: Reader, geometry: Geometry) -> float:
+def _attach_formula(loss: Loss, calls: WeightedCalls, reader: Reader, geometry: Geometry, name: str = "") -> float:
     """Returns the formula's Lipschitz constant."""
     branches, lipschitz = [], 0.0
     for call, weight in calls:
@@ -149,5 +167,5 @@ def _attach_formula(loss: Loss, calls: WeightedCalls, reader: Reader, geometry: 
     if branches:
         loss.formula = Formula(Tree(1, None, 0.0, tuple(branches)), geometry.dim)
         unsmoothable = [call for call in loss.formula.calls if not call.atom.is_smoothable]
-        loss.formula_name = describe(reader.sources[unsmoothable[0]]) if unsmoothable else None
+        loss.formula_name = (name or describe(reader.sources[unsmoothable[0]])) if unsmoothable else None
     return lipschitz * (1 + 16 * EPS * len(branches))

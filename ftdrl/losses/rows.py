@@ -45,6 +45,9 @@ class Rows(NamedTuple):
         masses = (self.matrix_mass * factor, self.offset_mass * factor)
         return Rows(self.kind, self.matrix, self.offset, weights, *masses, self.terms)
 
+    def taken(self, chosen: Array | slice) -> "Rows":
+        return Rows.of(self.kind, self.matrix[chosen], self.offset[chosen], self.weights[chosen])
+
     def residual(self, x: Array) -> Array:
         matrix = self.matrix
         return (matrix.dot(x) if type(matrix) is np.ndarray else matrix @ x) + self.offset

@@ -12,7 +12,7 @@ from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.tree import Call, Tree
 from ftdrl.exceptions import NOT_FINITE, InvalidLoss
 from ftdrl.geometry import Geometry
-from ftdrl.losses.loss import EXACT_FACTORS, Loss
+from ftdrl.losses.loss import UNDISTORTED, Loss
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import LINEAR
 
@@ -36,7 +36,7 @@ def weighted_calls(tree: Tree, weight: Weight) -> WeightedCalls:
 
 
 class Terms:
-    __slots__ = ("constant", "factor_error", "geometry", "least", "linear", "psi_weight", "rows")
+    __slots__ = ("constant", "distortion", "geometry", "least", "linear", "psi_weight", "rows")
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
@@ -44,7 +44,7 @@ class Terms:
         self.linear: Matrix = None
         # `least` bounds the sum of the rows and the linear part from below.
         self.constant = self.psi_weight = self.least = 0.0
-        self.factor_error = EXACT_FACTORS
+        self.distortion = UNDISTORTED
 
     def add_linear(self, tree: Tree, weight: Weight) -> None:
         """Add the part of weight @ tree that is in no call."""
@@ -100,7 +100,7 @@ class Terms:
         if not math.isfinite(self.constant + self.psi_weight):
             raise InvalidLoss(NOT_FINITE)
         least = self.least + self.constant
-        return Loss(self.rows, self.constant, self.psi_weight, factor_error=self.factor_error, least=least)
+        return Loss(self.rows, self.constant, self.psi_weight, distortion=self.distortion, least=least)
 
 
 def _require_usable(rows: Rows) -> None:

@@ -72,7 +72,7 @@ def cutting_planes(
         best = best.or_better(Solution(found.x, certificate, found.minorant and at_x.with_plane_of(found.minorant)))
         if best.certificate.settles(rho or best.certificate.exact_tolerance):
             break
-    kept = [Cuts(group.members, own, reach) for group, own in zip(groups, cuts)]
+    kept = [Cuts.of(group, own, reach) for group, own in zip(groups, cuts)]
     return best._replace(memory=memory._replace(cuts=tuple(kept)), iterations=iterations)
 
 
@@ -89,10 +89,9 @@ def _planes(formula: Formula, multiples: Array, x: Array, reach: float) -> tuple
 
 def _first_planes(group: Group, kept: list[Cuts], x: Array, reach: float) -> Array:
     """Those kept for the members that the group still begins with, and one at x for each of the others."""
-    members = group.members
     for cuts in kept:
-        if len(old := cuts.under(members)):
-            new = [_planes(member, np.ones(1), x, reach)[0] for member in members[len(old) :]]
+        if len(old := cuts.under(group)):
+            new = [_planes(group.member(number), np.ones(1), x, reach)[0] for number in range(len(old), len(group))]
             return np.concatenate([old, *(np.repeat(planes[:, None, :], old.shape[1], axis=1) for planes in new)])
     return _planes(group.formula, group.multiples.total, x, reach)[0][:, None, :]
 

@@ -37,7 +37,7 @@ class Curvature(NamedTuple):
 
 def count_kinks(history: History) -> int:
     kinks = sum(rows.offset.size for rows in history.blocks if rows.kind is ABSOLUTE)
-    return kinks + sum(group.formula.kinks * group.multiples.total.size for group in history.groups.values())
+    return kinks + sum(group.formula.kinks * len(group) for group in history.groups.values())
 
 
 class Smoothed:
@@ -51,7 +51,18 @@ class Smoothed:
 
 
 class Local:
-    __slots__ = ("_hypots", "blocks", "groups", "history", "minorant", "residuals", "signs", "smoothed", "x")
+    __slots__ = (
+        "_hypots",
+        "_modelled",
+        "blocks",
+        "groups",
+        "history",
+        "minorant",
+        "residuals",
+        "signs",
+        "smoothed",
+        "x",
+    )
 
     def __init__(self, history: History, x: Array, tau: float, residuals: list[Array] | None = None) -> None:
         self.history, self.blocks, self.x = history, history.blocks, x
@@ -73,6 +84,10 @@ class Local:
         ]
         for group in self.groups:
             excess += group.value - group.minorant.value
+        self._modelled: list[Minorant] = []
+        if history.model is not None:
+            estimate = history.model.at(x)
+            self._modelled, excess = [estimate.minorant], excess - estimate.excess
         self.minorant = self.with_signs(self.signs)
         self.smoothed = self.minorant.value + excess
 
@@ -81,7 +96,7 @@ class Local:
         return Multipliers(self.signs, [{}] * len(self.groups))
 
     def with_signs(self, signs: Signs) -> Minorant:
-        parts = [rows.tangent(r, own) for rows, r, own in zip(self.blocks, self.residuals, signs)]
+        parts = [rows.tangent(r, own) for rows, r, own in zip(self.blocks, self.residuals, signs)] + self._modelled
         if self.groups:
             parts += [group.minorant for group in self.groups]
         if self.history.linear_size or self.history.constant_size or not parts:
@@ -100,7 +115,8 @@ class Local:
 
     def hessian(self, curvature: Curvature, negligible: float = 0.0) -> Array:
         """Most kinks are far from their corner and add next to nothing; `negligible` is how much may be left out."""
-        total = np.zeros((self.x.size, self.x.size))
+        model = self.history.model
+        total = np.zeros((self.x.size, self.x.size)) if model is None else model.expansion.hessian.copy()
         for rows, weights in zip(self.blocks, curvature.rows):
             matrix = rows.matrix
             if negligible and rows.kind is ABSOLUTE and type(matrix) is np.ndarray and rows.matrix_mass:
@@ -114,7 +130,8 @@ class Local:
         return total
 
     def hessian_times(self, curvature: Curvature, vector: Array) -> Array:
-        total = np.zeros(vector.size)
+        model = self.history.model
+        total = np.zeros(vector.size) if model is None else model.expansion.hessian @ vector
         for rows, weights in zip(self.blocks, curvature.rows):
             total += rows.matrix.T @ (weights * (rows.matrix @ vector))
         for group, own in zip(self.groups, curvature.groups):

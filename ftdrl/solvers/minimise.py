@@ -1,4 +1,4 @@
-"""Chooses the solver: the last point if it still certifies, then the fast path, then Clarabel."""
+"""Chooses the solver: the last point if it certifies, then the fast path, on a summary first, then Clarabel."""
 
 import math
 from collections.abc import Sequence
@@ -59,6 +59,11 @@ def minimise(
         return start
     if not force_general and _geometry_obstacle(geometry) is None:
         needs_cuts = history.formula_name is not None
+        if history.summary is not None and not needs_cuts:
+            start = _fast_path(Objective(geometry, history.condensed(), objective.regularisation), start, rho)
+            if start.certificate.gap <= (rho or start.certificate.exact_tolerance / 100):
+                return start
+            start = _afresh(objective, start, False)
         start = cutting_planes(objective, start, rho, minimise) if needs_cuts else _fast_path(objective, start, rho)
         certificate = start.certificate
         # Clarabel is no more accurate than this, however long it runs.
@@ -130,12 +135,22 @@ def _warm_start(objective: Objective, previous: Solution, added: Added, rho: flo
     if minorant is not None:
         certificate = objective.certify(x, minorant, WARM_START)
         # Rounding builds up over a long run of warm starts, and a fresh minorant clears it.
-        if certificate.gap <= rho or minorant.depth < 1000 or history.formula_name:
+        if certificate.gap <= rho or minorant.depth < 1000 or history.formula_name or history.summary:
             return Solution(x, certificate, minorant, previous.theta, previous.memory)
-    minorant = history.at(x, tangent=not force_general)
+    if history.summary is not None and not force_general:
+        brief = _afresh(Objective(objective.geometry, history.condensed(), objective.regularisation), previous, False)
+        if brief.certificate.gap < math.inf:
+            return brief
+    return _afresh(objective, previous, force_general)
+
+
+def _afresh(objective: Objective, previous: Solution, force_general: bool) -> Solution:
+    """The previous point, certified by a pass over the whole history."""
+    x, _, _, theta, memory, iterations, _ = previous
+    minorant = objective.history.at(x, tangent=not force_general)
     if force_general:
         minorant = minorant._replace(intercept=-math.inf)
-    return Solution(x, objective.certify(x, minorant, WARM_START), minorant, previous.theta, previous.memory)
+    return Solution(x, objective.certify(x, minorant, WARM_START), minorant, theta, memory, iterations)
 
 
 def psi_minimum(geometry: Geometry, weight: float = 1.0) -> Solution:

@@ -80,7 +80,7 @@ class _Search:
         dim = start.x.size
         self.matrix_free = dim > MAX_HESSIAN_DIMENSION or (
             dim > 300
-            and not self.history.groups
+            and not (self.history.groups or self.history.model)
             and sum(stored_entries(rows.matrix).size for rows in self.history.blocks) < 20 * dim
         )
         # Kinked rows change the Hessian at every step. The many kinks of a group even out, as a smooth loss would.
@@ -176,7 +176,7 @@ class _Search:
             level = merit <= self.merit + certificate.allowance and certificate.gap < self.certificate.gap
             if self.kinked and self.local is None:  # The smoothed value at the start is not known.
                 level = certificate.gap < self.certificate.gap
-            if merit < self.merit or level:
+            if merit < self.merit or level or certificate.gap <= self.goal:
                 self.theta, self.certificate = theta, certificate
                 self.local, self.x, self.minorant, self.merit = local, local.x, local.minorant, merit
                 if trial > 3 and self.kinked and not self.jagged and self.tau < self._wide_smoothing():

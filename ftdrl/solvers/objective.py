@@ -1,15 +1,16 @@
 """The objective of one step, and the one place where a minorant becomes a lower bound."""
 
 import math
-from itertools import takewhile
-from operator import is_
+from collections.abc import Hashable
 from typing import NamedTuple
+
+import numpy as np
 
 from ftdrl.arrays import EPS, Array, norm
 from ftdrl.conic.solve import Outcome
-from ftdrl.expressions.formula import Formula
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
+from ftdrl.losses.groups import Group
 from ftdrl.losses.history import History
 from ftdrl.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate, Witness
@@ -19,15 +20,22 @@ RUNAWAY = 1e12
 
 
 class Cuts(NamedTuple):
-    """Planes under these members of a group, as (members, planes, dim + 1), with rounding paid for up to `reach`."""
+    """Planes under some members of a group, as (members, planes, dim + 1), with rounding paid for up to `reach`."""
 
-    members: list[Formula]
+    layout: Hashable
+    digests: Array
     planes: Array
     reach: float
 
-    def under(self, members: list[Formula]) -> Array:
-        """The planes of as many of `members`, from the first, as these were made for."""
-        return self.planes[: len(list(takewhile(bool, map(is_, members, self.members))))]
+    @classmethod
+    def of(cls, group: Group, planes: Array, reach: float) -> "Cuts":
+        return cls(group.first.layout, group.digests[: len(planes)], planes, reach)
+
+    def under(self, group: Group) -> Array:
+        """The planes of as many of its members, from the first, as these were made for."""
+        count = min(len(group), len(self.digests)) if group.first.layout == self.layout else 0
+        alike = (group.digests[:count] == self.digests[:count]).all(axis=1)
+        return self.planes[: int(np.logical_and.accumulate(alike).sum())]
 
 
 class Memory(NamedTuple):
@@ -39,6 +47,8 @@ class Memory(NamedTuple):
     tolerance_ratio: float = 0.5
     tilt: float = 0.0
     cuts: tuple[Cuts, ...] = ()
+    # Towards the next summary, in Newton steps on the whole history.
+    credit: float = 0.0
 
 
 class Solution(NamedTuple):
@@ -69,7 +79,7 @@ class Objective:
 
     def allowance(self, minorant: Minorant, length: float, psi_size: float = 0.0) -> float:
         """For rounding, at points no longer than `length`."""
-        quadratic, constant = self.history.factor_error
+        quadratic, constant = self.history.distortion
         size = minorant.size + minorant.slope_size * length + self.weight * (psi_size + self.psi.hidden_size)
         return EPS * minorant.depth * size + quadratic * length * length + constant
 

@@ -1,6 +1,5 @@
 """The part of the schema that holds functions of x: a history, its rows, and formulas."""
 
-from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,7 +12,7 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.expressions.formula import Formula
 from ftdrl.losses.groups import Group, terms_of
 from ftdrl.losses.history import History, Store, store_key
-from ftdrl.losses.loss import FactorError
+from ftdrl.losses.loss import Distortion
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import BUILT_IN, USERS_OWN, ScalarLoss
 from ftdrl.losses.stacks import Centred, Repeated, RunningSum, Stack
@@ -35,19 +34,16 @@ def write_history(history: History) -> Document:
         "least": write_sum(history.least),
         "constant_size": history.constant_size,
         "linear_size": history.linear_size,
-        "factor_error": {"quadratic": history.factor_error.quadratic, "constant": history.factor_error.constant},
-        "terms": [_write_store(store) for store in history.stores.values()],
-        "formulas": [
-            write_formula(formula) | {"multiple": multiple, "lost": lost}
-            for group in history.groups.values()
-            for formula, multiple, lost in zip(group.members, *(part.tolist() for part in group.multiples))
-        ],
+        "distortion": {"quadratic": history.distortion.quadratic, "constant": history.distortion.constant},
+        "terms": [write_store(store) for store in history.stores.values()],
+        "groups": [write_group(group) for group in history.groups.values()],
         "formula_name": history.formula_name,
     }
 
 
 def read_history(document: Document, dim: int) -> History:
-    stores = [_read_store(store) for store in document["terms"]]
+    stores = [read_store(store) for store in document["terms"]]
+    groups = [_read_group(group, dim) for group in document["groups"]]
     history = History(
         dim,
         linear=read_sum(document["linear"]),
@@ -56,26 +52,32 @@ def read_history(document: Document, dim: int) -> History:
         least=read_sum(document["least"]),
         constant_size=document["constant_size"],
         linear_size=document["linear_size"],
-        factor_error=FactorError(document["factor_error"]["quadratic"], document["factor_error"]["constant"]),
-        groups=_read_groups(document["formulas"], dim),
+        distortion=Distortion(document["distortion"]["quadratic"], document["distortion"]["constant"]),
+        groups={group.first.layout: group for group in groups},
         formula_name=document["formula_name"],
     )
     for number, store in enumerate(stores):
         # Two stores may have one key. The later then takes no new rows, but it must not be lost.
         history.stores[number if store_key(store) in history.stores else store_key(store)] = store
+    if len(history.groups) < len(groups):
+        raise ValueError("two groups have one tree")
     history.at(np.zeros(dim))  # Fails now if the shapes disagree.
     return history
 
 
-def _read_groups(formulas: list[Document], dim: int) -> dict[Hashable, Group]:
-    groups: dict[Hashable, Group] = {}
-    for stored in formulas:
-        for term in terms_of(read_formula(stored, dim)):
-            term = term._replace(multiple=term.multiple * stored["multiple"])
-            group = groups[term.layout].plus(term) if term.layout in groups else Group.of(term)
-            group.multiples.lost[-1] += stored["lost"]
-            groups[term.layout] = group
-    return groups
+def write_group(group: Group) -> Document:
+    return {
+        "first": write_formula(group.first.formula),
+        "stacks": list(map(write_matrix, group.stacks)),
+        "digests": group.digests,
+        "multiples": write_sum(group.multiples),
+    }
+
+
+def _read_group(group: Document, dim: int) -> Group:
+    (first,) = terms_of(read_formula(group["first"], dim))
+    stacks = list(map(_read_matrix, group["stacks"]))
+    return Group.restored(first, stacks, group["digests"], read_sum(group["multiples"]))
 
 
 def write_sum(running: RunningSum) -> Document:
@@ -86,7 +88,7 @@ def read_sum(running: Document) -> RunningSum:
     return RunningSum(running["total"], running["lost"])
 
 
-def _write_store(store: Store) -> Document:
+def write_store(store: Store) -> Document:
     rows = store.rows
     if isinstance(rows.kind, ScalarLoss) and USERS_OWN[rows.kind.name] is not rows.kind:
         raise FtdrlError(f"The scalar loss {rows.kind.name} has been defined again, so its name would load another.")
@@ -105,7 +107,7 @@ def _write_store(store: Store) -> Document:
     return document | {"grows_by": "weights" if type(store) is Repeated else "centres", "lost": store.weights.lost}
 
 
-def _read_store(store: Document) -> Store:
+def read_store(store: Document) -> Store:
     matrix = _read_matrix(store["matrix"])
     offset, weights = vector(store["offset"], matrix.shape[0]), vector(store["weights"], matrix.shape[0])
     masses = (store["matrix_mass"], store["offset_mass"], store["rows_summed"])

@@ -13,10 +13,10 @@ from ftdrl.learners.leader_step import Discounted
 from ftdrl.learners.saving.functions import Document, read_history, vector, write_history
 from ftdrl.learners.saving.geometry import read_geometry, write_geometry
 from ftdrl.learners.saving.measurements import read_ledger, read_tuning, write_ledger, write_tuning
+from ftdrl.learners.saving.summary import read_minorant, read_summary, write_minorant, write_summary
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import AdaptiveRho, Decay, Rho, TheoremRho
 from ftdrl.losses.history import History
-from ftdrl.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate, Witness
 from ftdrl.solvers.minimise import UNSOLVED
 from ftdrl.solvers.mirror_step import Centre
@@ -182,38 +182,27 @@ def _write_cache(kept: Discounted) -> Document:
     return {
         "point": solution.x,
         "mirror_point": solution.theta,
-        "minorant": minorant
-        and {
-            "value": minorant.value,
-            "intercept": minorant.intercept,
-            "slope": minorant.slope,
-            "size": minorant.size,
-            "slope_size": minorant.slope_size,
-            "depth": minorant.depth,
-            "curvature": minorant.curvature,
-        },
+        "minorant": minorant and write_minorant(minorant),
         "inverse": memory.inverse,
         "spare_steps": memory.spare_steps,
         "smoothing": memory.smoothing,
         "tolerance_ratio": memory.tolerance_ratio,
         "tilt": memory.tilt,
+        "credit": memory.credit,
+        "summary": write_summary(kept.history),
         "cuts": [
             {"group": number, "planes": planes, "reach": cuts.reach}
             for number, group in enumerate(kept.history.groups.values())
             for cuts in memory.cuts
-            if len(planes := cuts.under(group.members))
+            if len(planes := cuts.under(group))
         ],
     }
 
 
 def _read_cache(cache: Document, history: History) -> Solution:
-    minorant, groups = cache["minorant"], list(history.groups.values())
-    minorant = minorant and Minorant(
-        *(minorant[key] for key in ("value", "intercept", "slope", "size", "slope_size", "depth", "curvature"))
-    )
-    kept = {key: cache[key] for key in ("inverse", "spare_steps", "smoothing", "tolerance_ratio", "tilt")}
-    cuts = (
-        Cuts(groups[own["group"]].members[: len(own["planes"])], own["planes"], own["reach"]) for own in cache["cuts"]
-    )
+    minorant, groups = cache["minorant"] and read_minorant(cache["minorant"]), list(history.groups.values())
+    kept = {key: cache[key] for key in ("inverse", "spare_steps", "smoothing", "tolerance_ratio", "tilt", "credit")}
+    cuts = (Cuts.of(groups[own["group"]], own["planes"], own["reach"]) for own in cache["cuts"])
+    history.summary = cache["summary"] and read_summary(cache["summary"], history)
     memory = Memory(**kept, cuts=tuple(cuts))
     return Solution(vector(cache["point"], history.dim), UNSOLVED, minorant, cache["mirror_point"], memory)

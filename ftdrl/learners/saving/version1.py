@@ -18,7 +18,9 @@ from ftdrl.expressions.formula import Formula
 from ftdrl.expressions.reader import Reader
 from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.constraints import reader_for
-from ftdrl.learners.saving.functions import Document, write_formula, write_matrix
+from ftdrl.learners.saving.functions import Document, write_formula, write_group, write_matrix
+from ftdrl.losses.history import History
+from ftdrl.losses.loss import Loss
 from ftdrl.losses.scalar import USERS_OWN
 from ftdrl.storage.archive import Archive
 
@@ -134,6 +136,8 @@ def _state(state: Document, learner: Document) -> Document:
         "mirror_point": solution["theta"],
         "minorant": minorant,
         "cuts": [],
+        "credit": 0.0,
+        "summary": None,
     }
     leader = {"history": _history(own["history"]), "steepest": own["steepest"], "flattest": own["flattest"]}
     return document | {"leader": leader | {"cache": cache}}
@@ -155,10 +159,11 @@ def _history(history: Document) -> Document:
         document["constant"]["total"] += float(root.offsets[0])
         document["linear_size"] += float(np.linalg.norm(slope))
         document["constant_size"] += abs(float(root.offsets[0]))
+    gathered = History.of(history["dim"], (Loss([], formula=formula) for formula in formulas))
     return document | {
-        "factor_error": dict(zip(("quadratic", "constant"), history["fuzz"])),
+        "distortion": dict(zip(("quadratic", "constant"), history["fuzz"])),
         "terms": list(map(_store, history["stores"].values())),
-        "formulas": [write_formula(formula) | {"multiple": 1.0, "lost": 0.0} for formula in formulas],
+        "groups": list(map(write_group, gathered.groups.values())),
         "formula_name": None if all(formula.is_smoothable for formula in formulas) else history["unknown"],
     }
 

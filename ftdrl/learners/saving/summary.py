@@ -1,0 +1,51 @@
+"""The part of the schema that holds a long history's summary, and minorants."""
+
+from ftdrl.learners.saving.functions import Document, read_store, vector, write_store
+from ftdrl.losses.history import History
+from ftdrl.losses.quadratic_model import Expansion, QuadraticModel, Ruler
+from ftdrl.losses.stacks import Stack
+from ftdrl.losses.summary import Summary
+from ftdrl.minorant import Minorant
+
+# In the order of the fields that they hold.
+_MINORANT = ("value", "intercept", "slope", "size", "slope_size", "depth", "curvature")
+_EXPANSION = ("hessian", "squares", "offset_squares", "radius", "steepest", "rows_summed")
+
+
+def write_minorant(minorant: Minorant) -> Document:
+    return dict(zip(_MINORANT, minorant, strict=True))
+
+
+def read_minorant(minorant: Document) -> Minorant:
+    return Minorant(*(minorant[key] for key in _MINORANT))
+
+
+def write_summary(history: History) -> Document | None:
+    if history.summary is None:
+        return None
+    (anchor, ruler, expansion), threshold, seen, live = history.summary
+    keys = [*history.stores, *history.groups]
+    parts = [
+        {"part": keys.index(key), "seen": count, "live": write_store(live[key]) if key in live else None}
+        for key, count in seen.items()
+    ]
+    return dict(zip(_EXPANSION, expansion[1:], strict=True)) | {
+        "anchor": anchor,
+        "root": ruler.root,
+        "inverse": ruler.inverse,
+        "minorant": write_minorant(expansion.tangent),
+        "threshold": threshold,
+        "parts": parts,
+    }
+
+
+def read_summary(summary: Document, history: History) -> Summary:
+    keys = [*history.stores, *history.groups]
+    expansion = Expansion(read_minorant(summary["minorant"]), *(summary[key] for key in _EXPANSION))
+    model = QuadraticModel(
+        vector(summary["anchor"], history.dim), Ruler(summary["root"], summary["inverse"]), expansion
+    )
+    model.at(model.anchor)  # Fails now if the shapes disagree.
+    seen = {keys[part["part"]]: int(part["seen"]) for part in summary["parts"]}
+    live = {keys[part["part"]]: Stack(read_store(part["live"]).rows) for part in summary["parts"] if part["live"]}
+    return Summary(model, summary["threshold"], seen, live)
