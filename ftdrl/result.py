@@ -2,8 +2,6 @@
 
 import math
 import os
-import sys
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,14 +14,13 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.guarantees.lemmas import lemma_checks
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Check, regret_check
-from ftdrl.losses.history import History
+from ftdrl.progress import with_progress
 from ftdrl.reports.summary import run_text
 from ftdrl.runs import hindsight
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.play import Hint, Replay, warn_of_infinite_losses
 from ftdrl.runs.players import player_for
 from ftdrl.runs.stillness import stillness_note
-from ftdrl.solvers.minimise import best_point
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,35 +30,27 @@ _PREFIXES = 20
 
 
 @np.errstate(all="ignore")
-def run(
-    learner: Any, losses: Iterable[Any], delays: Any, *, hint: Hint | None = None, progress: bool = False
-) -> "Result":
+def run(learner: Any, losses: Any, delays: Any, *, hint: Hint | None = None, progress: bool = False) -> "Result":
     """Replay `losses` to a new learner, and measure its regret.
 
     Args:
         learner: one of ftdrl's, or any object with a `geometry`, a `decision` and an `update(losses)`.
-        losses: one cvxpy expression a round. A generator is drawn as the rounds go.
+        losses: one cvxpy expression a round, or one vector with an entry for each, which is far quicker on a long
+            run. A generator is drawn as the rounds go.
         delays: one for each loss, or one number for all. 1 is no delay, and infinity or None is never.
         hint: gives each update's hint, or None, from the round that is ending and the point played in it.
-        progress: show a progress bar on standard error.
+        progress: show progress bars on standard error, here and when the result is checked or saved.
     """
     player = player_for(learner)
     replay = Replay(player, losses, delays, hint)
-    rounds: Iterable[int] = replay.rounds()
-    if progress:
-        from tqdm import tqdm
-
-        rounds = tqdm(
-            rounds, total=replay.length, unit="round", leave=False, mininterval=0.1 if sys.stderr.isatty() else 10
-        )
-    for _ in rounds:
+    for _ in with_progress(replay.rounds(), progress, "Playing", "round", replay.length):
         pass
     trace, geometry = replay.trace(), learner.geometry
     warn_of_infinite_losses(trace.losses)
-    best = best_point(geometry, History.of(geometry.dim, replay.losses), trace.decisions[-1])
+    best = hindsight.comparator(replay.losses, trace.decisions[-1], progress)
     setting = Setting.of(player.method, player.guarantee, geometry, replay.losses, trace, best.x)
     derived, theorem = setting.bounds()
-    comparator_losses = np.array([loss.value(best.x, geometry.potential) for loss in replay.losses])
+    comparator_losses = replay.losses.values(best.x)
     note = stillness_note(setting, comparator_losses)
     findings = Findings(
         method=setting.method,
@@ -75,14 +64,14 @@ def run(
         theorem=theorem,
         notes=() if note is None else (note,),
     )
-    return Result(findings, setting)
+    return Result(findings, setting, progress)
 
 
 class Result:
     """A finished run, from `run` or `Result.load`. Each array has one entry for each point played."""
 
-    def __init__(self, findings: Findings, setting: Setting | None = None) -> None:
-        self._findings, self._setting = findings, setting
+    def __init__(self, findings: Findings, setting: Setting | None = None, progress: bool = False) -> None:
+        self._findings, self._setting, self._progress = findings, setting, progress
 
     @property
     def decisions(self) -> Array:
@@ -153,7 +142,7 @@ class Result:
         if not findings.checks and self._setting is not None:
             found = [regret_check(bound, self.regret, self.losses) for bound in (findings.derived, findings.theorem)]
             with np.errstate(all="ignore"):
-                found += lemma_checks(self._setting)
+                found += lemma_checks(self._setting, self._progress)
             self._findings = replace(findings, checks=tuple(found))
         return list(self._findings.checks)
 
@@ -169,8 +158,11 @@ class Result:
         if self._setting is None:
             raise FtdrlError("A loaded result has no losses to solve; call prefix_regret() for the stored prefixes.")
         with np.errstate(all="ignore"):
+            count = _PREFIXES if points is None else arguments.whole("points", points)
             found = tuple(
-                hindsight.prefixes(self._setting, _PREFIXES if points is None else arguments.whole("points", points))
+                with_progress(
+                    hindsight.prefixes(self._setting, count), self._progress, "Regret so far", "prefix", count
+                )
             )
         if points is None:
             self._findings = replace(self._findings, prefixes=found)
@@ -195,7 +187,7 @@ class Result:
         require_free_folder(Path(folder), overwrite)
         self._prefixes(None)
         self.checks()
-        write_run(Path(folder), self._findings, run_page(self._findings), overwrite)
+        write_run(Path(folder), self._findings, run_page(self._findings), overwrite, self._progress)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Result":

@@ -4,7 +4,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from ftdrl.problems.linear_model import examples, make_geometry, predictions
+from ftdrl.problems.linear_model import examples, make_geometry
 
 import ftdrl
 
@@ -15,7 +15,7 @@ def problem(
     data = examples("classification", **source)
     x = cp.Variable(data.features.shape[1])
     labels = np.asarray(data.target)
-    losses = [cp.logistic(-label * score) for label, score in zip(labels, predictions(data.features, x))]
+    losses = cp.logistic(cp.multiply(-labels, data.features @ x))
 
     def metrics(decisions: np.ndarray, comparator: np.ndarray) -> dict[str, float]:
         played = (data.features * decisions).sum(axis=1)

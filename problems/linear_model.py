@@ -46,7 +46,7 @@ def _synthetic(task: str, rng: np.random.Generator, rounds: int, dim: int) -> ft
 
 
 def predictions(features: Any, x: cp.Variable) -> Iterator[cp.Expression]:
-    """<b_t, x> for each row. A sparse row goes in as a column, which cvxpy stores without O(n) overhead."""
+    """<b_t, x> for each row, for losses made one by one. A sparse row goes in as a column, which cvxpy stores best."""
     for t in range(features.shape[0]):
         yield x @ features[[t]].T if sp.issparse(features) else features[t] @ x
 
@@ -62,4 +62,6 @@ def make_geometry(name: str, x: cp.Variable, radius: float, p: float, floor: flo
 
 def strongly_convex(plain: ftdrl.Problem, gamma: float) -> ftdrl.Problem:
     penalty = gamma * plain.geometry.psi
-    return replace(plain, losses=[loss + penalty for loss in plain.losses], gamma=gamma)
+    stream = plain.stream
+    losses = stream + penalty if isinstance(stream, cp.Expression) else [loss + penalty for loss in stream]
+    return replace(plain, losses=losses, gamma=gamma)

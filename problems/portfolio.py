@@ -52,4 +52,4 @@ def problem(
             "comparator_wealth": float(np.prod(relatives @ comparator)),
         }
 
-    return ftdrl.Problem(space, [-cp.log(day @ x) for day in relatives], delays, notes=notes, metrics=metrics)
+    return ftdrl.Problem(space, -cp.log(relatives @ x), delays, notes=notes, metrics=metrics)

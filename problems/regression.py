@@ -3,8 +3,7 @@
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
-from ftdrl.problems.linear_model import examples, make_geometry, predictions
+from ftdrl.problems.linear_model import examples, make_geometry
 
 import ftdrl
 
@@ -14,7 +13,6 @@ def problem(
 ) -> ftdrl.Problem:
     data = examples("regression", **source)
     x = cp.Variable(data.features.shape[1])
-    targets = np.asarray(data.target)
-    losses = [cp.square(target - guess) / 2 for target, guess in zip(targets, predictions(data.features, x))]
+    losses = cp.square(data.target - data.features @ x) / 2
     space = make_geometry(geometry, x, radius, p, floor)
     return ftdrl.Problem(space, losses, data.delays, notes=data.notes)

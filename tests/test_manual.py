@@ -29,6 +29,7 @@ LAYERS = [
     "exceptions",
     "limits",
     "arguments",
+    "progress",
     "storage",
     "arrays",
     "batches",

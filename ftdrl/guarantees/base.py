@@ -13,8 +13,7 @@ from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.trace import OVERRIDDEN
 from ftdrl.guarantees.verdicts import Bound, NotApplicable
-from ftdrl.losses.constants import relative_convexity
-from ftdrl.losses.loss import Loss
+from ftdrl.losses.constants import Constants, relative_convexity
 from ftdrl.solvers.objective import Objective
 
 if TYPE_CHECKING:
@@ -60,9 +59,9 @@ class Guarantee(ABC):
         """The geometry whose psi and norm the algorithm steps in."""
         return geometry
 
-    def convexity(self, loss: Loss, geometry: Geometry) -> float:
-        """A loss's strong convexity relative to that psi."""
-        return relative_convexity(loss, geometry)
+    def convexity(self, losses: Constants, geometry: Geometry) -> Array:
+        """Each loss's strong convexity relative to that psi."""
+        return relative_convexity(losses, geometry)
 
     def modulus(self, setting: "Setting", eta: float, received: int) -> float:
         """The strong convexity of one step's objective."""

@@ -15,8 +15,7 @@ from ftdrl.guarantees.base import Guarantee, Solved, Steps, constant_rate, spare
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Moves, spread_rounds
 from ftdrl.guarantees.verdicts import NotApplicable
-from ftdrl.losses.constants import euclidean_convexity
-from ftdrl.losses.loss import Loss
+from ftdrl.losses.constants import Constants, euclidean_convexity
 from ftdrl.solvers.mirror_step import Centre, step_objective
 
 
@@ -45,8 +44,8 @@ class _DescentGuarantee(Guarantee):
     def stepping_geometry(self, geometry: Geometry) -> Geometry:
         return geometry.euclidean() if self.is_baseline else geometry
 
-    def convexity(self, loss: Loss, geometry: Geometry) -> float:
-        return euclidean_convexity(loss, geometry) if self.is_baseline else super().convexity(loss, geometry)
+    def convexity(self, losses: Constants, geometry: Geometry) -> Array:
+        return euclidean_convexity(losses, geometry) if self.is_baseline else super().convexity(losses, geometry)
 
     def _gaps(self, setting: Setting) -> tuple[Array, Array]:
         return setting.trace.played_moves.gaps, setting.trace.played_moves.rounds

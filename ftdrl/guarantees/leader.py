@@ -14,6 +14,7 @@ from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.guarantees.verdicts import NotApplicable
 from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
+from ftdrl.losses.sequences import ListedLosses
 from ftdrl.solvers.certificate import EXACT_SHARE
 from ftdrl.solvers.objective import Objective
 
@@ -28,13 +29,15 @@ class _LeaderGuarantee(Guarantee):
 
     def sampled(self, setting: Setting, count: int) -> Iterator[Solved]:
         trace, geometry = setting.trace, setting.geometry
-        seen = setting.losses if trace.gradients is None else [Loss.linear(gradient) for gradient in trace.gradients]
-        half_life = setting.method.half_life
+        seen, half_life = setting.losses, setting.method.half_life
+        if trace.gradients is not None:
+            seen = ListedLosses([Loss.linear(gradient) for gradient in trace.gradients], geometry)
         history, used, known = History.of(geometry.dim), 0, trace.known
         for t in spread_rounds(len(trace), count) - 1:
-            history, used = history.plus(seen[k] for k in trace.order[used : known[t]]), known[t]
-            if half_life is not None:
-                weights = trace.weights(t, trace.order[:used], half_life).tolist()
+            if half_life is None:
+                history, used = history.plus(seen.summed(trace.order[used : known[t]])), known[t]
+            else:
+                weights, used = trace.weights(t, trace.order[: known[t]], half_life).tolist(), known[t]
                 history = History.of(geometry.dim, (seen[k].scaled(w) for k, w in zip(trace.order, weights) if w))
             if trace.hinted is not None and trace.hinted[t]:
                 continue

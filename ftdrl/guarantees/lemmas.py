@@ -10,13 +10,14 @@ from ftdrl.guarantees.base import Steps
 from ftdrl.guarantees.descent import move_lengths
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Check, NotApplicable, at_most, not_applicable
+from ftdrl.progress import with_progress
 from ftdrl.solvers.minimise import minimise
 
 _DISTANCE_SAMPLES = 6
 DISTANCE = "distance to the exact minimiser <= sqrt(2 gap / modulus)"
 
 
-def lemma_checks(setting: Setting) -> Iterator[Check]:
+def lemma_checks(setting: Setting, progress: bool = False) -> Iterator[Check]:
     slack, guarantee = 1e-11 * (1 + float(np.abs(setting.trace.decisions).max())), setting.guarantee
     if guarantee.step_lemma is not None:
         claim = f"step length (Lemma {guarantee.step_lemma})"
@@ -31,7 +32,7 @@ def lemma_checks(setting: Setting) -> Iterator[Check]:
         lengths, limits, rounds = map(np.concatenate, zip(*parts))
         yield at_most("step length <= eta |g| / sigma + sqrt(2 eta gap / sigma)", lengths, limits, rounds, slack)
     start, longest = max(epochs, key=lambda epoch: len(epoch[1].trace))
-    yield _distance(longest, start, slack)
+    yield _distance(longest, start, slack, progress)
     yield _overtaking(setting)
 
 
@@ -42,9 +43,10 @@ def _any_mirror_step(setting: Setting, start: int) -> Steps:
     return Steps(move_lengths(setting, moves)[real], limits[real], moves.rounds[real] + start)
 
 
-def _distance(setting: Setting, start: int, slack: float) -> Check:
+def _distance(setting: Setting, start: int, slack: float, progress: bool) -> Check:
     found = []
-    for t, objective, x, gap, modulus in setting.guarantee.sampled(setting, _DISTANCE_SAMPLES):
+    sampled = setting.guarantee.sampled(setting, _DISTANCE_SAMPLES)
+    for t, objective, x, gap, modulus in with_progress(sampled, progress, "Checking", "solve", _DISTANCE_SAMPLES):
         exact = minimise(objective, None, 0.0)
         radius, uncertainty = np.sqrt(2 * np.array([gap, exact.certificate.gap]) / modulus)
         found.append((norm(x - exact.x, setting.steps_in.norm), radius, t + start, uncertainty + slack))

@@ -18,8 +18,8 @@ from ftdrl.guarantees.base import Guarantee
 from ftdrl.guarantees.trace import Trace
 from ftdrl.guarantees.verdicts import Bound, NotApplicable
 from ftdrl.losses.constants import strong_convexity
-from ftdrl.losses.loss import Loss
 from ftdrl.losses.scalar import LINEAR
+from ftdrl.losses.sequences import Losses
 from ftdrl.solvers.minimise import psi_minimum
 
 ADAPTIVE = "adaptive"
@@ -59,7 +59,7 @@ class Setting:
     geometry: Geometry
     steps_in: Geometry
     least_psi: Callable[[], float]
-    losses: list[Loss]
+    losses: Losses
     trace: Trace
     comparator: Array
 
@@ -69,7 +69,7 @@ class Setting:
         method: Method,
         guarantee: Guarantee,
         geometry: Geometry,
-        losses: list[Loss],
+        losses: Losses,
         trace: Trace,
         comparator: Array,
     ) -> "Setting":
@@ -82,7 +82,7 @@ class Setting:
 
     def window(self, start: int, stop: int, comparator: Array) -> "Setting":
         part = replace(
-            self, losses=self.losses[start:stop], trace=self.trace.window(start, stop), comparator=comparator
+            self, losses=self.losses.window(start, stop), trace=self.trace.window(start, stop), comparator=comparator
         )
         vars(part)["lipschitz"] = self.lipschitz[start:stop]
         return part
@@ -104,7 +104,7 @@ class Setting:
     @cached_property
     def lipschitz(self) -> Array:
         """Each loss's Lipschitz constant on X: derived, or else the user's unless a gradient in the run refutes it."""
-        constants = np.array([loss.lipschitz for loss in self.losses])
+        constants = self.losses.constants().lipschitz.copy()
         declared, unknown = self.method.lipschitz, np.flatnonzero(np.isinf(constants))
         if declared is not None and all(self._slope(t) <= declared * _SLACK for t in unknown.tolist()):
             constants[unknown] = declared
@@ -138,7 +138,7 @@ class Setting:
     @cached_property
     def gamma(self) -> float:
         """The strong convexity, relative to the psi that is stepped in, that every loss has. Zero if unknown."""
-        derived = np.array([self.guarantee.convexity(loss, self.geometry) for loss in self.losses])
+        derived = self.guarantee.convexity(self.losses.constants(), self.geometry)
         declared = self.method.gamma
         if declared is None:
             return float(derived.min())
@@ -148,7 +148,8 @@ class Setting:
     @cached_property
     def modulus(self) -> float:
         """lambda: the strong convexity, in the norm, that every loss has."""
-        return max(self.gamma * self.geometry.sigma, min(strong_convexity(loss, self.geometry) for loss in self.losses))
+        derived = float(strong_convexity(self.losses.constants(), self.geometry).min())
+        return max(self.gamma * self.geometry.sigma, derived)
 
     def _refutes(self, t: int, gamma: float) -> bool:
         """Whether loss t is provably flatter than declared: by its form, or along a chord of the run."""

@@ -18,8 +18,9 @@ from ftdrl.learners.settings import SOLVERS
 from ftdrl.learners.tolerance import Rho, as_rho
 from ftdrl.losses.constants import derive_constants, euclidean_convexity, relative_convexity
 from ftdrl.losses.loss import Loss
-from ftdrl.runs.play import read_stream
+from ftdrl.losses.sequences import Losses
 from ftdrl.runs.problem import Problem
+from ftdrl.runs.streams import read_whole
 
 DEFAULT_MAX_DELAY = 10
 RATES = (ADAPTIVE, "tuned", "anytime")
@@ -31,37 +32,37 @@ class Stream:
     """A problem with its losses read. It holds no cvxpy variable and no code, so it can be hashed and sent."""
 
     geometry: Geometry
-    losses: list[Loss]
+    losses: Losses
     delays: Array | None
     lipschitz: float | None
     gamma: float | None
 
     @classmethod
     def of(cls, problem: Problem) -> "Stream":
-        with np.errstate(all="ignore"):
-            losses = [drawn.loss for drawn in read_stream(problem.losses, problem.geometry)]
+        losses = read_whole(problem.stream, problem.geometry)
         return cls(problem.geometry, losses, problem.delays, problem.lipschitz, problem.gamma)
 
+    @np.errstate(all="ignore")
     def steepest(self, euclidean: bool) -> float | None:
         """G for tuning a rate, or None where there is no bound."""
         geometry = self.geometry
         declared = self.lipschitz
         if not euclidean or geometry.norm == 2:
-            found = declared or max(loss.lipschitz for loss in self.losses)
+            found = declared or float(self.losses.constants().lipschitz.max())
         elif declared:
             found = declared * geometry.dim ** max(0.0, 0.5 - 1 / geometry.dual_norm)
         else:
-            twin, copies = geometry.euclidean(), [replace(loss, psi_weight=0.0) for loss in self.losses]
-            with np.errstate(all="ignore"):
-                for loss in copies:
-                    derive_constants(loss, twin)
-            found = max(loss.lipschitz for loss in copies)
+            twin, found = geometry.euclidean(), 0.0
+            for loss in (replace(each, psi_weight=0.0) for each in self.losses):
+                derive_constants(loss, twin)
+                found = max(found, loss.lipschitz)
         return found if 0 < found < math.inf else None
 
+    @np.errstate(all="ignore")
     def convexity(self, euclidean: bool) -> float:
         derive = euclidean_convexity if euclidean else relative_convexity
         declared = derive(Loss([], psi_weight=self.gamma or 0.0), self.geometry)
-        return declared or min(derive(loss, self.geometry) for loss in self.losses)
+        return declared or float(derive(self.losses.constants(), self.geometry).min())
 
 
 def algorithm_named(name: str) -> tuple[Any, bool]:

@@ -53,12 +53,13 @@ def build_problem(source: Source, options: Mapping[str, Any], seed: int, max_del
     problem = _call(lambda: context.run(function, **passed), source)
     if not isinstance(problem, Problem):
         raise FtdrlError(f"problem() must return an ftdrl.Problem, not {type(problem).__name__}.")
-    if rounds is None or rounds == len(problem.losses):
+    if rounds is None or rounds == problem.rounds:
         return problem
-    if rounds > len(problem.losses):
-        return replace(problem, notes=(*problem.notes, f"There are only {len(problem.losses)} rounds, not {rounds}."))
+    if rounds > problem.rounds:
+        notes = (*problem.notes, f"There are only {problem.rounds} rounds, not {rounds}.")
+        return replace(problem, losses=problem.stream, notes=notes)
     delays = None if problem.delays is None else problem.delays[:rounds]
-    return replace(problem, losses=problem.losses[:rounds], delays=delays, metrics=None)
+    return replace(problem, losses=problem.stream[:rounds], delays=delays, metrics=None)
 
 
 def _check_size(rounds: Any, dim: Any, synthetic: bool) -> None:

@@ -28,7 +28,7 @@ def run_named(source: str, options: Mapping[str, Any], plan: Plan, seed: int, pr
     digest = data_digest(options.get("data"))
     problem = build_problem(source, options, seed, plan.max_delay)
     stream = Stream.of(problem)
-    lags = plan.delays(problem.delays, len(problem.losses), seed)
+    lags = plan.delays(problem.delays, problem.rounds, seed)
     result = run(plan.learner(stream, lags, seed), stream.losses, lags, hint=problem.hint, progress=progress)
     notes = (*result._findings.notes, *problem.notes)
     if problem.delays is not None and plan.sets_delays:
@@ -56,4 +56,4 @@ def run_named(source: str, options: Mapping[str, Any], plan: Plan, seed: int, pr
     }
     metrics = {} if problem.metrics is None else problem.metrics(result.decisions, result.comparator)
     figures = {str(name): float(value) for name, value in metrics.items()}
-    return Result(replace(result._findings, origin=origin, notes=notes, metrics=figures), result._setting)
+    return Result(replace(result._findings, origin=origin, notes=notes, metrics=figures), result._setting, progress)

@@ -11,8 +11,13 @@ from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.learners.ledger import regret_interval
 from ftdrl.losses.history import History
-from ftdrl.solvers.minimise import UNSOLVED, minimise
+from ftdrl.losses.sequences import Losses
+from ftdrl.progress import announced
+from ftdrl.solvers.minimise import UNSOLVED, best_point, minimise
 from ftdrl.solvers.objective import Objective, Solution
+
+# From about here, one solve on all the rounds takes seconds.
+_LONG_RUN = 50_000
 
 
 class Prefix(NamedTuple):
@@ -31,11 +36,17 @@ def paid_interval(losses: Array, upper: float, lower: float) -> tuple[float, flo
     return regret_interval(math.fsum(losses) if size < math.inf else size, size, upper, lower)
 
 
+def comparator(losses: Losses, guess: Array, progress: bool) -> Solution:
+    geometry = losses.geometry
+    with announced("Finding the best fixed point", progress and len(losses) > _LONG_RUN):
+        return best_point(geometry, History.of(geometry.dim, losses.summed(slice(0, len(losses)))), guess)
+
+
 def prefixes(setting: Setting, count: int) -> Iterator[Prefix]:
     geometry, trace = setting.geometry, setting.trace
     history, used, best = History.of(geometry.dim), 0, Solution(setting.comparator, UNSOLVED)
     for stop in spread_rounds(len(trace), count).tolist():
-        history, used = history.plus(setting.losses[used:stop]), stop
+        history, used = history.plus(setting.losses.summed(slice(used, stop))), stop
         # A plot needs no more than this, and on the general path exactness is dear.
         tolerance = 1e-7 * min(float(np.abs(trace.losses[:stop]).sum()), 1e9)
         start = Solution(setting.comparator if stop == len(trace) else best.x, UNSOLVED)

@@ -1,6 +1,6 @@
 """A stream of losses, with all that is known about it."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import KW_ONLY, dataclass
 from itertools import islice
@@ -13,9 +13,11 @@ from ftdrl import arguments
 from ftdrl import delays as delay_patterns
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, InvalidLoss
+from ftdrl.expressions.entries import entry_of
 from ftdrl.expressions.snapshot import snapshot
 from ftdrl.geometry import Geometry
-from ftdrl.runs.play import Hint, require_stream
+from ftdrl.runs.play import Hint
+from ftdrl.runs.streams import as_stream, length_of
 
 # Set while a problem file runs, so that --rounds can cut a generator that never ends.
 wanted_rounds: ContextVar[int | None] = ContextVar("wanted_rounds", default=None)
@@ -27,7 +29,8 @@ class Problem:
 
     Args:
         geometry: X and psi.
-        losses: one cvxpy expression a round. A generator is drawn at once, keeping its Parameters' values as it goes.
+        losses: one cvxpy expression a round, or one vector with an entry for each. A generator is drawn at once,
+            keeping its Parameters' values as it goes. The attribute is always a list.
         delays: the problem's own delays, if it has any.
         lipschitz: G, where it cannot be derived from the expressions.
         gamma: the losses' strong convexity relative to psi, where it cannot be derived.
@@ -49,23 +52,45 @@ class Problem:
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):
             raise FtdrlError("A Problem's first argument must be a geometry, such as ftdrl.Euclidean(x, radius=1).")
-        require_stream(self.losses)
-        stream: Iterable[Any] = self.losses
+        stream = as_stream(self.losses)
         # With delays given, the stream has their length, and is drawn whole to check that.
         limit = None if np.iterable(self.delays) else wanted_rounds.get()
-        self.losses = list(stream) if isinstance(stream, Sized) else _captured(islice(stream, limit and limit + 1))
-        if not self.losses:
+        if isinstance(stream, cp.Expression):
+            self._vector = snapshot(stream) if stream.parameters() else stream
+            del self.losses
+        elif length_of(stream) is None:
+            self.losses = _captured(islice(stream, limit and limit + 1))
+        else:
+            self.losses = list(stream)
+        if not self.rounds:
             raise FtdrlError("A Problem needs at least one loss.")
         if self.delays is not None:
             delays = delay_patterns.checked(self.delays)
-            self.delays = delays if delays.ndim else delays.repeat(len(self.losses))
-            delay_patterns.require_same_length(self.delays.size, len(self.losses))
+            self.delays = delays if delays.ndim else delays.repeat(self.rounds)
+            delay_patterns.require_same_length(self.delays.size, self.rounds)
         self.lipschitz = arguments.optional_positive("lipschitz", self.lipschitz)
         self.gamma = arguments.optional_positive("gamma", self.gamma)
         self.notes = (self.notes,) if isinstance(self.notes, str) else tuple(map(str, self.notes))
 
+    def __getattr__(self, name: str) -> Any:
+        """A vector becomes a list only if `losses` is asked for, since that is slow on a long run."""
+        if name != "losses" or "_vector" not in vars(self):
+            raise AttributeError(f"'Problem' object has no attribute {name!r}")
+        self.losses = [entry_of(self._vector, t) for t in range(self._vector.size)]
+        return self.losses
+
+    @property
+    def stream(self) -> Any:
+        """The losses as they were given, as a list or as one vector. `run` takes either."""
+        return vars(self)["losses" if "losses" in vars(self) else "_vector"]
+
+    @property
+    def rounds(self) -> int:
+        """How many losses there are."""
+        return length_of(self.stream) or 0
+
     def __repr__(self) -> str:
-        return f"Problem({self.geometry!r}, {len(self.losses)} losses)"
+        return f"Problem({self.geometry!r}, {self.rounds} losses)"
 
 
 def _captured(losses: Iterable[Any]) -> list[Any]:

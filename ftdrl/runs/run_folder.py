@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from collections import defaultdict
 from dataclasses import asdict, fields
 from importlib.metadata import version
 from pathlib import Path
@@ -16,10 +17,11 @@ from ftdrl.guarantees.setting import Method
 from ftdrl.guarantees.trace import Moves, Trace
 from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.learners import ALGORITHMS
+from ftdrl.progress import with_progress
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.hindsight import Prefix
 from ftdrl.storage.archive import DAMAGE, require_version
-from ftdrl.storage.atomic import atomic_folder, require_free, write_text
+from ftdrl.storage.atomic import atomic_file, atomic_folder, require_free, write_text
 from ftdrl.storage.fingerprint import fingerprint
 from ftdrl.storage.text import plain, to_csv, to_json
 
@@ -32,6 +34,7 @@ SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT = (
     "report.html",
 )
 _OPTIONAL = ("gradients", "hinted", "rules")
+_CHUNK_ROWS = 20_000
 _PACKAGES = ("ftdrl", "cvxpy", "clarabel", "numpy", "scipy")
 
 
@@ -90,29 +93,38 @@ def summarise(findings: Findings) -> dict[str, Any]:
     return summary | {"checksum": fingerprint(covered)[:16]}
 
 
-def row_checksums(table: pd.DataFrame, trace: Trace) -> list[str]:
+def row_checksums(table: pd.DataFrame, trace: Trace, first: int = 0) -> list[str]:
     """One a round, over its row, decision and inner steps. They locate damage; they do not stop a forger."""
     numbers = table.drop(columns=["checksum", "method"], errors="ignore").to_numpy(float)
     numbers = np.nan_to_num(numbers, nan=0.0, posinf=math.inf, neginf=-math.inf) + 0.0
-    digests = [
-        hashlib.sha256(row.tobytes() + x.tobytes() + name.encode())
-        for row, x, name in zip(numbers, trace.decisions, trace.methods)
-    ]
-    for digest, gradient in zip(digests, () if trace.gradients is None else trace.gradients):
-        digest.update(gradient.tobytes())
-    for column in (trace.hinted, trace.rules):
-        for digest, entry in zip(digests, () if column is None else column):
-            digest.update(bytes([int(entry)]))
+    marks = [column for column in (trace.hinted, trace.rules) if column is not None]
+    moves: dict[int, list[bytes]] = defaultdict(list)
     if trace.moves is not None:
-        for t, move in zip(trace.moves.rounds, np.column_stack(list(vars(trace.moves).values()))):
-            digests[t].update(move.tobytes())
-    # The letter keeps spreadsheets from reading a checksum as a number.
-    return ["h" + digest.hexdigest()[:12] for digest in digests]
+        for t, move in zip(trace.moves.rounds.tolist(), np.column_stack(list(vars(trace.moves).values()))):
+            moves[t].append(move.tobytes())
+
+    def checksum(t: int, row: np.ndarray) -> str:
+        parts = [row.tobytes(), trace.decisions[t].tobytes(), trace.methods[t].encode()]
+        parts += [] if trace.gradients is None else [trace.gradients[t].tobytes()]
+        parts += [bytes(int(column[t]) for column in marks), *moves.get(t, ())]
+        # The letter keeps spreadsheets from reading a checksum as a number.
+        return "h" + hashlib.sha256(b"".join(parts)).hexdigest()[:12]
+
+    return [checksum(t, row) for t, row in enumerate(numbers, start=first)]
 
 
-def write_run(folder: Path, findings: Findings, report: str, overwrite: bool) -> None:
+def _write_rounds(path: Path, findings: Findings, progress: bool) -> None:
+    table = findings.to_frame()
+    with atomic_file(path) as file:
+        for first in with_progress(range(0, len(table), _CHUNK_ROWS), progress, "Saving", "block"):
+            part = table.iloc[first : first + _CHUNK_ROWS]
+            part = part.assign(checksum=row_checksums(part, findings.trace, first))
+            file.write(to_csv(part, header=not first).encode())
+
+
+def write_run(folder: Path, findings: Findings, report: str, overwrite: bool, progress: bool) -> None:
     require_free_folder(folder, overwrite)
-    trace, table = findings.trace, findings.to_frame()
+    trace = findings.trace
     details: dict[str, Any] = {
         "comparator": findings.comparator,
         "comparator_bracket": np.array(findings.comparator_bracket),
@@ -124,7 +136,7 @@ def write_run(folder: Path, findings: Findings, report: str, overwrite: bool) ->
     with atomic_folder(folder, frozenset({SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT})) as draft:
         np.save(draft / DECISIONS, trace.decisions)
         np.savez(draft / DETAILS, **details)
-        write_text(draft / ROUNDS, to_csv(table.assign(checksum=row_checksums(table, trace))))
+        _write_rounds(draft / ROUNDS, findings, progress)
         write_text(draft / REPORT, report)
         write_text(draft / SUMMARY, to_json(summarise(findings)))
 
@@ -156,9 +168,14 @@ def read_run(folder: Path) -> RunFolder:
 
 def _read_rounds(path: Path) -> pd.DataFrame:
     """Python's float reads every digit back, which not every version of pandas' parser does."""
-    text = pd.read_csv(path, dtype=str, keep_default_na=False)
-    numbers = text.drop(columns=["method", "certified", "checksum"], errors="ignore").replace("", "nan").map(float)
-    return text.assign(**numbers, certified=text["certified"].str.lower() == "true")
+    parts = []
+    for text in pd.read_csv(path, dtype=object, keep_default_na=False, chunksize=_CHUNK_ROWS):
+        words = ("method", "certified", "checksum")
+        numbers = {
+            name: [float(cell or "nan") for cell in cells.tolist()] for name, cells in text.items() if name not in words
+        }
+        parts.append(text.assign(**numbers, certified=text["certified"].str.lower() == "true"))
+    return pd.concat(parts)
 
 
 def _findings(summary: dict[str, Any], table: pd.DataFrame, decisions: np.ndarray, details: dict[str, Any]) -> Findings:

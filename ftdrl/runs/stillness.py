@@ -20,7 +20,7 @@ def stillness_note(setting: Setting, comparator_losses: Array) -> str | None:
     moved, needed = float(lengths(trace.decisions - start).max()), float(lengths(setting.comparator - start))
     if not moved < _HARDLY * needed:
         return None
-    resting = math.fsum(loss.value(start, setting.geometry.potential) for loss in setting.losses)
+    resting = math.fsum(setting.losses.values(start))
     if not resting - trace.losses.sum() < (resting - comparator_losses.sum()) / 2:
         return None
     if moved and np.mean(trace.methods == "warm start") < 0.9:

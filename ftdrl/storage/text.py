@@ -25,11 +25,11 @@ def to_json(item: Any) -> str:
     return json.dumps(plain(item), indent=2, allow_nan=False) + "\n"
 
 
-def to_csv(table: pd.DataFrame) -> str:
+def to_csv(table: pd.DataFrame, *, header: bool = True) -> str:
     """A spreadsheet would run text that starts like a formula, so that gets a leading apostrophe."""
 
     def as_text(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
     words = {name: column.map(as_text) for name, column in table.items() if not pd.api.types.is_numeric_dtype(column)}
-    return table.assign(**words).rename(columns=as_text).to_csv(index=False, lineterminator="\n")
+    return table.assign(**words).rename(columns=as_text).to_csv(index=False, header=header, lineterminator="\n")

@@ -52,6 +52,6 @@ def label_of(algorithm: Any) -> str:
 
 
 def play_here(problem: Problem, stream: Stream, plan: Plan | OwnPlan, seed: int) -> Result:
-    lags = (plan.plan if isinstance(plan, OwnPlan) else plan).delays(problem.delays, len(problem.losses), seed)
+    lags = (plan.plan if isinstance(plan, OwnPlan) else plan).delays(problem.delays, problem.rounds, seed)
     learner = plan.made_for(problem.geometry) if isinstance(plan, OwnPlan) else plan.learner(stream, lags, seed)
-    return run(learner, problem.losses, lags, hint=problem.hint)
+    return run(learner, problem.stream, lags, hint=problem.hint)

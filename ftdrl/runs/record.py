@@ -1,0 +1,49 @@
+"""A trace as it is being played, held as bare numbers so that a million rounds stay small."""
+
+from array import array
+
+import numpy as np
+
+from ftdrl.arrays import Array
+from ftdrl.guarantees.trace import Moves, Trace
+from ftdrl.learners.step import Step
+
+
+class Record:
+    def __init__(self, dim: int) -> None:
+        self._dim, self._methods = dim, list[str]()
+        self._figures, self._decisions, self._gradients = array("d"), array("d"), array("d")
+
+    def add(
+        self, played: Step, delay: float, loss: float, iterations: int, seconds: float, gradient: Array | None
+    ) -> None:
+        """`played` chose the round's decision, and the work is that of the round's own update."""
+        upper, lower, method, *_ = played.certificate
+        self._figures.extend((delay, loss, upper, lower, played.rho, played.eta, seconds))
+        self._figures.extend((iterations, played.epoch_start - 1, played.hinted, played.rule))
+        self._methods.append(method)
+        self._decisions.frombytes(played.point.astype(float, copy=False).tobytes())
+        if gradient is not None:
+            self._gradients.frombytes(gradient.tobytes())
+
+    def trace(self, moves: Moves | None, *, has_rules: bool) -> Trace:
+        columns = np.frombuffer(self._figures).reshape(len(self._methods), -1).T
+        delays, losses, uppers, lowers, rhos, etas, seconds = columns[:-4].copy()
+        iterations, epochs, hinted, rules = columns[-4:].astype(int, order="C")
+        return Trace(
+            delays=delays,
+            decisions=np.frombuffer(self._decisions).reshape(-1, self._dim),
+            losses=losses,
+            uppers=uppers,
+            lowers=lowers,
+            rhos=rhos,
+            etas=etas,
+            methods=np.array(self._methods),
+            iterations=iterations,
+            seconds=seconds,
+            epochs=epochs,
+            gradients=np.frombuffer(self._gradients).reshape(-1, self._dim) if self._gradients else None,
+            moves=moves,
+            hinted=hinted.astype(bool) if hinted.any() else None,
+            rules=rules if has_rules else None,
+        )
