@@ -1,14 +1,19 @@
 """The entry point: check the options, read the source, and build the rounds."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
 
+from ftdrl.data.cells.durations import NANOSECONDS
 from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.dataset import Dataset
-from ftdrl.data.formats.detect import Source, read_table
-from ftdrl.data.messages import listed, option
-from ftdrl.data.rounds.portfolio import build_portfolio
+from ftdrl.data.formats.detect import Reading, Source, read_table
+from ftdrl.data.messages import counted, listed, option
+from ftdrl.data.preparation import Preparation
+from ftdrl.data.rounds.new_rows import build_like, prepared_features
+from ftdrl.data.rounds.portfolio import QUOTES, build_portfolio, portfolio_like
 from ftdrl.data.rounds.schedule import Timing
-from ftdrl.data.rounds.supervised import build_supervised
+from ftdrl.data.rounds.supervised import Choices, build_supervised
 from ftdrl.data.table import Table
 from ftdrl.exceptions import FtdrlError
 
@@ -29,17 +34,30 @@ def load_data(
     decimal: str | None = None,
     date_order: str | None = None,
     sheet: str | int | None = None,
+    delay_unit: str | None = None,
+    drop_incomplete: bool = False,
+    like: Dataset | Preparation | None = None,
 ) -> Dataset:
     """Read a file, a DataFrame or a name in BUNDLED for "classification", "regression" or "portfolio".
 
-    `time_column` orders the rows. Delays come from `feedback_column` (times) or `delay_column` (rounds).
-    `scale` is "standard" (the same as "auto"), "running" or "none". `quotes` says whether a portfolio's
-    data are "prices" or "relatives". `encoding`, `decimal`, `date_order` and `sheet` settle what a file
-    leaves open. Bad or ambiguous input raises FtdrlError; every default applied is in the result's notes.
+    `time_column` orders the rows. Delays come from `feedback_column` (times) or `delay_column` (rounds, unless it
+    holds lengths of time or `delay_unit` names one). `scale` is "standard" (the same as "auto"), "running" or "none".
+    `quotes` says whether a portfolio's data are "prices", "relatives", "returns" or "percent". `encoding`, `decimal`,
+    `date_order` and `sheet` settle what a file leaves open. `drop_incomplete` leaves out the rows that cannot be
+    played. `like` is an earlier Dataset, whose columns, categories and scales are then used.
+
+    Bad or ambiguous input raises FtdrlError; every default applied is in the result's notes.
+
+    >>> data = ftdrl.load_data("breast_cancer", "classification")
+    >>> data.features.shape, data.notes[0]
+    ((569, 31), "In scikit-learn's breast_cancer data, benign is +1 and malignant is -1.")
     """
     _check_choice("task", task, ("classification", "regression", "portfolio"))
     _check_choice("scale", scale, ("auto", "standard", "running", "none"))
-    _check_choice("quotes", quotes, ("auto", "prices", "relatives"))
+    _check_choice("quotes", quotes, ("auto", *QUOTES))
+    _check_choice("delay_unit", delay_unit, (None, "rounds", *NANOSECONDS))
+    if delay_unit is not None and delay_column is None:
+        raise FtdrlError(f"{option('delay_unit')} is the unit of the delay column. Also pass {option('delay_column')}.")
     _check_choice("decimal", decimal, (None, ".", ","))
     _check_choice("date_order", date_order, (None, "dmy", "mdy"))
     if feedback_column is not None and delay_column is not None:
@@ -52,23 +70,45 @@ def load_data(
         raise FtdrlError(f"Feedback times need the times of the rows. Also pass {option('time_column')}.")
 
     try:
-        table = read_table(source, encoding, sheet)
+        if like is not None:
+            return _load_like(source, task, like, Reading(encoding, sheet, decimal), date_order, drop_incomplete)
+        table = read_table(source, Reading(encoding, sheet, decimal))
         numbers = NumberReader(table, decimal)
         timing = Timing(
             _find(table, time_column, "time_column"),
             _find(table, feedback_column, "feedback_column"),
             _find(table, delay_column, "delay_column"),
             date_order,
+            delay_unit,
         )
         chosen = None if features is None else _find_features(table, features)
         if task == "portfolio":
-            return build_portfolio(table, numbers, timing, assets=chosen, quotes=quotes)
-        target = _find(table, target, "target")
-        return build_supervised(
-            table, numbers, timing, task=task, target=target, features=chosen, scale=scale, intercept=intercept
-        )
+            return build_portfolio(table, numbers, timing, assets=chosen, quotes=quotes, drop=drop_incomplete)
+        choices = Choices(task, _find(table, target, "target"), chosen, scale, bool(intercept), drop_incomplete)
+        return build_supervised(table, numbers, timing, choices)
     except MemoryError:
         raise FtdrlError("The data does not fit in memory. Use fewer rows or columns.") from None
+
+
+def _load_like(source: Source, task: str, like: Any, reading: Reading, date_order: str | None, drop: bool) -> Dataset:
+    preparation = like.preparation if isinstance(like, Dataset) else like
+    if not isinstance(preparation, Preparation) or preparation.task != task:
+        raise FtdrlError(f"like must be a Dataset that load_data made for {task}.")
+    table = read_table(source, reading._replace(expected=preparation.expected))
+    numbers = NumberReader(table, reading.decimal, preparation.decimal)
+    data = (portfolio_like if task == "portfolio" else build_like)(table, numbers, preparation, date_order, drop)
+    seen = preparation.seen.count_in(data.features)
+    if not seen:
+        return data
+    notes = (*data.notes, f"Skipped the first {counted(seen, 'round')}, which the earlier run has played.")
+    return replace(data.take(slice(seen, None)), notes=notes)
+
+
+def load_features(source: Source, like: Preparation, reading: Reading) -> tuple[Any, list[str]]:
+    """Of rows that need no target, in the source's order; and notes on what had to be guessed."""
+    _check_choice("decimal", reading.decimal, (None, ".", ","))
+    table = read_table(source, reading._replace(expected=like.expected))
+    return prepared_features(table, NumberReader(table, reading.decimal, like.decimal), like), table.notes
 
 
 def _check_choice(keyword: str, value: object, choices: tuple[str | None, ...]) -> None:

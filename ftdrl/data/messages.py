@@ -9,6 +9,10 @@ def option(keyword: str, value: str | None = None) -> str:
     return f"{flag} ({keyword}=...)" if value is None else f"{flag} {value} ({keyword}={value!r})"
 
 
+def switch(keyword: str) -> str:
+    return f"--{keyword.replace('_', '-')} ({keyword}=True)"
+
+
 def quoted(value: object) -> str:
     """A cell or name, cut short and with control characters escaped."""
     text = str(value)

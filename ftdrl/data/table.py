@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -21,6 +21,17 @@ Kind = Literal["number", "text", "index"]
 _ALWAYS_DENSE_COLUMNS = 200
 _DENSE_SHARE = 0.25
 _DENSIFIED_ENTRIES = 50_000_000
+
+
+class Expected(NamedTuple):
+    """What is known of new rows from earlier ones: the columns that they need, and which of those hold categories."""
+
+    names: Sequence[str]
+    categories: Sequence[str]
+
+    def is_header(self, cells: Sequence[object]) -> bool:
+        wanted = set(map(loose, self.names))
+        return 2 * len(wanted.intersection(loose(str(cell)) for cell in cells)) > len(wanted)
 
 
 @dataclass
@@ -39,6 +50,10 @@ class Table:
     sparse: csr_array | None = None
     sparse_positions: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    has_names: bool = True
+    """False where the columns are known only by their places."""
+    omits_zeros: bool = False
+    """Whether the format leaves out a column that is all zero."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -71,9 +86,9 @@ class Table:
         text = str(wanted)
         if text in self.columns or text in self.sparse_positions:
             return text
-        names, key = self.names, _loose(text)
+        names, key = self.names, loose(text)
         for spelling in (key, f"x{key}") if key.isdigit() else (key,):
-            matches = [name for name in names if _loose(name) == spelling]
+            matches = [name for name in names if loose(name) == spelling]
             if len(matches) == 1:
                 return matches[0]
             if matches:
@@ -100,7 +115,7 @@ class Table:
         return bool(is_named_so and (values == np.round(values)).all() and len(np.unique(values)) == len(self))
 
 
-def _loose(name: str) -> str:
+def loose(name: str) -> str:
     return folded(name.replace("_", " "))
 
 

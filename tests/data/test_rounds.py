@@ -114,7 +114,7 @@ def test_two_classes_become_signs(labels):
 @pytest.mark.parametrize(
     ("labels", "message"),
     [
-        (["a", "a", "b", "b", "c"], "row 4.*has 3"),
+        ([0.5, 1, 1, 2, 2], "3 values.*regression"),
         ([1] * 5, "has 1"),
         (["a", None, "b", "b", "a"], "row 1.*missing"),
         (["a", "-", "a", "a", "a"], "row 1.*missing"),
@@ -143,7 +143,7 @@ def test_defaults_are_applied_and_reported_and_the_frame_is_untouched():
     assert data.names == ("size", "colour=(missing)", "colour=blue", "colour=red", "intercept")
     np.testing.assert_allclose(data.features, np.column_stack([expected, np.ones(4)]), atol=1e-14)
     np.testing.assert_allclose(data.target, scale(before["y"]), atol=1e-14)
-    for fact in ("'user_id'", "'name'", "'seen'", "'fixed'", "2 missing", "future rows", "mean 3,", "last column"):
+    for fact in ("'user_id'", "'name'", "'seen'", "'fixed'", "1 missing", "future rows", "mean 3,", "last column"):
         assert fact in " ".join(data.notes)
     load_data(frame, "regression", **RAW).target[:] = 0
     pd.testing.assert_frame_equal(frame, before)
@@ -215,7 +215,7 @@ def test_relatives_are_recognised_and_prices_near_one_are_queried():
     [
         ({"A": [10, None, 12]}, "row 1, column 'A': the value is missing"),
         ({"A": [10, 0, 12]}, "row 1, column 'A': a price must be above 0"),
-        ({"A": [0.01, -0.02, 0]}, "row 1, column 'A'.*add 1"),
+        ({"A": [0.01, -0.02, 0]}, "row 1, column 'A'.*--quotes returns"),
         ({"A": list("xyx")}, "one numeric column per asset"),
         ({"day": [1, 2, 2]}, "row 2, column 'day'.*earlier row"),
     ],

@@ -22,6 +22,7 @@ _SPELLINGS = {
     )
     for mark, other in (".,", ",.")
 }
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _EVIDENCE_ROWS = 1000
 
 
@@ -46,8 +47,11 @@ _WORD = _Reading(None, None)
 class NumberReader:
     """Reads the columns of one table, so that one column can settle the decimal mark of another."""
 
-    def __init__(self, table: Table, decimal: str | None) -> None:
-        self.table, self.decimal = table, decimal
+    def __init__(self, table: Table, decimal: str | None, usual_mark: str | None = None) -> None:
+        """`usual_mark` is that of earlier rows, for where these do not show theirs."""
+        self.table, self.decimal, self.mark = table, decimal, decimal or usual_mark
+        self._usual_mark = usual_mark
+        self.percentages: set[str] = set()
 
     def read(self, name: str, *, allow_infinite: bool = False) -> np.ndarray:
         """The column as float64, with NaN where a value is missing."""
@@ -67,7 +71,7 @@ class NumberReader:
     def _convert(self, name: str, must_be_numeric: bool) -> np.ndarray | None:
         column = self.table.column(name)
         if column.dtype.kind in "iuf":
-            return column.astype(np.float64)
+            return column.astype(np.float64, copy=False)
         cells = (column.astype(str) if column.dtype.kind == "M" else column).tolist()
         if (plain := self._convert_plain(cells)) is not None:
             return plain
@@ -79,6 +83,8 @@ class NumberReader:
         self.table.refuse(is_word, name, "{cell} is not a number. Correct it.")
         self._check_signs(name, rows)
         mark = self.decimal or self._find_mark(name, rows)
+        if any(reading is not _ABSENT and reading.point != reading.comma for reading in rows):
+            self.mark = mark
         values = [reading.point if mark == "." else reading.comma for reading in rows]
         problem = f"{{cell}} does not fit the decimal mark {mark!r}. Correct it, or set {option('decimal')}."
         self.table.refuse(np.array([value is None for value in values]), name, problem)
@@ -107,7 +113,8 @@ class NumberReader:
             allowed = (usual,) if usual == "%" else (usual, "")
             differs = np.array([reading is not _ABSENT and reading.sign not in allowed for reading in rows])
             self.table.refuse(differs, name, f"{{cell}} lacks the {usual} of other cells. Use one unit.")
-            if usual == "%":
+            if usual == "%" and name not in self.percentages:
+                self.percentages.add(name)
                 self.table.notes.append(f"Read the percentages in {quoted(name)} as fractions.")
 
     def _find_mark(self, name: str, rows: list[_Reading]) -> str:
@@ -118,6 +125,8 @@ class NumberReader:
             return "."
         if len(self._marks_in_table) == 1:
             return next(iter(self._marks_in_table))
+        if self._usual_mark and not self._marks_in_table:
+            return self._usual_mark
         cell = self.table.column(name)[doubtful]
         # 1.234 is a fraction unless something hints at decimal commas, as semicolons do.
         if "," not in cell and not self._marks_in_table and self.table.delimiter != ";":
@@ -138,6 +147,14 @@ class NumberReader:
                 if not any(reading is _WORD for reading in readings):
                     marks.update(filter(None, (reading.proves for reading in readings)))
         return marks
+
+
+def is_plain_column(cells: list[str], *, needs_proof: bool) -> bool:
+    """Whether each cell is missing or a number as Python writes it. A proof is one with a clear decimal point."""
+    present = [cell for cell in cells if not is_missing(folded(cell))]
+    if not present or not all(_PLAIN.fullmatch(cell) for cell in present):
+        return False
+    return not needs_proof or any("." in cell and _read_cell(cell).proves for cell in present)
 
 
 def _read_cell(cell: Any) -> _Reading:

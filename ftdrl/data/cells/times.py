@@ -31,16 +31,27 @@ def holds_dates(table: Table, name: str) -> bool:
     return 2 * dates > present
 
 
-def rank_times(table: Table, numbers: NumberReader, names: Sequence[str], order: str | None) -> np.ndarray:
-    """One row of ranks per column, comparable across the columns, with NaN where a time is missing."""
+def rank_times(
+    table: Table, numbers: NumberReader, names: Sequence[str], order: str | None, waits: np.ndarray | None = None
+) -> np.ndarray:
+    """One row of ranks per column, comparable across the columns, with NaN where a time is missing.
+
+    `waits` add a row: the first column's times that much later, in nanoseconds if those are dates.
+    """
     dated = [name for name in names if holds_dates(table, name)]
-    if dated and all(table.column(name).dtype.kind == "M" for name in names):
+    if waits is None and all(table.column(name).dtype.kind == "f" for name in names):
+        plain = np.array([table.column(name) for name in names], dtype=float)
+        return _ranks(plain, plain < np.inf)
+    if dated and waits is None and all(table.column(name).dtype.kind == "M" for name in names):
         stamps = np.array([table.column(name) for name in names])
         return _ranks(stamps, ~np.isnat(stamps))
     if dated:
         times = _instants(table, {name: _parse_column(table, name, dated[0]) for name in names}, order)
     else:
         times = [_exact_numbers(table, numbers, name) for name in names]
+    if waits is not None:
+        pairs = zip(times[0], waits.tolist())
+        times.append([None if t is None or not w < np.inf else t + (round(w) if dated else w) for t, w in pairs])
     is_present = np.array([[time is not None for time in column] for column in times])
     return _ranks(np.array(times, dtype=object), is_present)
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 
@@ -24,12 +25,19 @@ _KINDS: dict[str, Kind | None] = {
     "date": None,
 }
 
+# By a run of one letter, or else by the letter.
+_DATE_CODES = {
+    **{"yy": "%y", "y": "%Y", "MMMM": "%B", "MMM": "%b", "M": "%m", "d": "%d", "D": "%j", "EEEE": "%A", "E": "%a"},
+    **{"H": "%H", "h": "%I", "a": "%p", "m": "%M", "s": "%S", "S": "%f", "Z": "%z", "X": "%z"},
+}
+
 
 @dataclass(frozen=True)
 class _Attribute:
     name: str
     kind: Kind | None
     levels: tuple[str, ...] = ()
+    date_format: str | None = None
 
 
 def is_arff(text: str) -> bool:
@@ -52,6 +60,8 @@ def read_arff(text: str, source: str) -> Table:
     table = Table(source, {}, [number for number, _ in records])
     for attribute, cells in zip(attributes, grid.T):
         table.columns[attribute.name] = cells
+        if attribute.date_format:
+            table.columns[attribute.name] = _in_iso_form(table, attribute.name, attribute.date_format)
         if attribute.kind:
             table.kinds[attribute.name] = attribute.kind
         if attribute.levels:
@@ -85,7 +95,34 @@ def _read_attribute(name: str, declared: str, where: str) -> _Attribute:
     type_name = re.split(r"[\s%\[]", declared.lower())[0]
     if type_name not in _KINDS:
         raise FtdrlError(f"{where}: the type {quoted(declared)} is not one of {listed(list(_KINDS))} or {{a, b}}.")
-    return _Attribute(name, _KINDS[type_name])
+    written = _fields(declared[len(type_name) :])[0] if type_name == "date" else ""
+    return _Attribute(name, _KINDS[type_name], date_format=_unquoted(written) or None)
+
+
+def _in_iso_form(table: Table, name: str, java_format: str) -> np.ndarray:
+    """Dates in a format of Java's SimpleDateFormat."""
+
+    def translated(piece: re.Match[str]) -> str:
+        if not piece[1]:
+            return piece[0].strip("'").replace("%", "%%") or "'"
+        code = _DATE_CODES.get(piece[0][:4]) or _DATE_CODES.get(piece[1])
+        if code is None:
+            raise FtdrlError(
+                f"{table.source}: {quoted(piece[0])} in the date format of {quoted(name)} is not supported."
+            )
+        return code
+
+    def parsed(cell: str) -> str | None:
+        try:
+            return datetime.strptime(cell, python_format).isoformat() if category(cell) else ""
+        except (ValueError, re.error):
+            return None
+
+    python_format = re.sub(r"'[^']*'|([A-Za-z])\1*|%", translated, java_format)
+    dates = np.array([parsed(cell) for cell in table.columns[name]], dtype=object)
+    problem = f"{{cell}} does not fit the declared date format, {quoted(java_format)}."
+    table.refuse(np.array([date is None for date in dates]), name, problem)
+    return dates
 
 
 def _read_row(line: str, defaults: list[str], where: str) -> list[str]:
@@ -96,6 +133,8 @@ def _read_row(line: str, defaults: list[str], where: str) -> list[str]:
         return _read_sparse_row(fields, defaults, where)
     if len(fields) == 1 and len(defaults) > 1:
         fields = re.findall(rf"{_QUOTED}|\S+", fields[0])
+    while len(fields) > len(defaults) and not fields[-1]:
+        fields.pop()
     if len(fields) != len(defaults):
         raise FtdrlError(f"{where}: {counted(len(fields), 'value')} for {counted(len(defaults), 'attribute')}.")
     return [_unquoted(field) for field in fields]

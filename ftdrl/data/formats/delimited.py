@@ -9,21 +9,33 @@ from itertools import islice
 from ftdrl.data.cells.text import folded, looks_like_value
 from ftdrl.data.formats.decoding import split_lines
 from ftdrl.data.formats.layout import NumberedRow, table_from_rows
-from ftdrl.data.table import Table
+from ftdrl.data.table import Expected, Table
 from ftdrl.exceptions import FtdrlError
 
 # Ties go to the earlier one: commas also occur inside numbers.
 _DELIMITERS = "\t;|,"
+_QUOTE_SAMPLE = 200_000
 
 
-def read_delimited(text: str, source: str) -> Table:
+def read_delimited(text: str, source: str, expected: Expected | None) -> Table:
     if hint := re.match(r'"?sep=([^\n"])"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         delimiter, text = hint[1], text[hint.end() :]
     else:
         delimiter = _find_delimiter(text)
-    table = table_from_rows(_rows(text, delimiter, source), source, is_text=True)
+    quote = _find_quote(text[:_QUOTE_SAMPLE], delimiter)
+    table = table_from_rows(_rows(text, delimiter, quote, source), source, expected, is_text=True)
     table.delimiter = delimiter
+    if quote == "'":
+        table.notes.append("Took the single quotes around values as quoting, not as part of them.")
     return table
+
+
+def _find_quote(text: str, delimiter: str) -> str:
+    """Single quotes, as Weka writes, if each field that opens with one is closed by one, and none has double quotes."""
+    start, end = rf"(?:^|{re.escape(delimiter)}) *", rf"(?={re.escape(delimiter)}|$)"
+    text = text if len(text) < _QUOTE_SAMPLE else text[: text.rfind("\n") + 1]
+    others, closed = re.subn(rf"{start}'(?:[^'\\\n]|\\.|'')*+'{end}", delimiter, text, flags=re.MULTILINE)
+    return "'" if closed and not re.search(rf"{start}['\"]", others, re.MULTILINE) else '"'
 
 
 def _find_delimiter(text: str) -> str:
@@ -56,10 +68,13 @@ def _trimmed(lines: Iterable[str], delimiter: str) -> Iterable[str]:
     return (re.sub("^# ", "#\u00a0", " ".join(line.split())) + "\n" for line in lines)
 
 
-def _rows(text: str, delimiter: str, source: str) -> Iterator[NumberedRow]:
+def _rows(text: str, delimiter: str, quote: str, source: str) -> Iterator[NumberedRow]:
     # The csv module, unlike pandas, reports each row's line and does not pad short rows.
     lines = _trimmed(split_lines(text), delimiter)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    escape = "\\" if quote == "'" and "\\'" in text else None
+    reader = csv.reader(
+        lines, delimiter=delimiter, quotechar=quote, escapechar=escape, skipinitialspace=True, strict=True
+    )
     line = 1
     try:
         for cells in reader:

@@ -2,10 +2,27 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
-from ftdrl.data.cells.text import folded, is_missing, looks_like_value
+from ftdrl.data.cells.text import folded, is_missing, looks_like_value, tidy
 
 Keys = list[str]
+# As yfinance and pandas-datareader name the two levels.
+_LEVEL_NAMES = ({"price", "ticker"}, {"attributes", "symbols"})
+
+
+def with_header_levels_joined(rows: list[tuple[int, list[Any]]]) -> list[tuple[int, list[Any]]]:
+    """pandas saves two levels of column names as two rows, and any name of the index on a third, alone."""
+    if len(rows) < 3 or len({len(cells) for _, cells in rows[:3]}) > 1:
+        return rows
+    upper, lower, third = ([tidy(cell) for cell in cells] for _, cells in rows[:3])
+    names_index = bool(third[0]) and not any(third[1:]) and not looks_like_value(folded(third[0]))
+    is_named = {folded(upper[0]), folded(lower[0])} in _LEVEL_NAMES
+    is_full = len(upper) > 1 and all(upper[1:] + lower[1:]) and not any(looks_like_value(folded(c)) for c in upper)
+    if not (is_full and (is_named or (names_index and not upper[0] and not lower[0]))):
+        return rows
+    names = [third[0] if names_index else "", *(f"{a} {b}" for a, b in zip(upper[1:], lower[1:]))]
+    return [(rows[0][0], names), *rows[2 + names_index :]]
 
 
 def find_start(rows: Sequence[Sequence[object]]) -> tuple[int, bool]:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ftdrl.data.cells.text import tidy
-from ftdrl.data.formats.header import find_start, is_second_heading
+from ftdrl.data.formats.header import find_start, is_second_heading, with_header_levels_joined
 from ftdrl.data.formats.totals import refuse_totals
 from ftdrl.data.messages import counted, listed, quoted
 from ftdrl.data.sizes import check_shape
-from ftdrl.data.table import Table, check_distinct
+from ftdrl.data.table import Expected, Table, check_distinct
 from ftdrl.exceptions import FtdrlError
 
 NumberedRow = tuple[int, list[Any]]
@@ -22,18 +22,20 @@ _SAMPLE_CELLS = 200_000
 _CHUNK_CELLS = 100_000
 
 
-def table_from_rows(rows: Iterable[NumberedRow], source: str, *, is_text: bool) -> Table:
+def table_from_rows(rows: Iterable[NumberedRow], source: str, expected: Expected | None, *, is_text: bool) -> Table:
     """In text, every row must have its fields. A worksheet leaves out the empty cells that end a row."""
     word = "line" if is_text else "row"
     comments: list[int] = []
-    remaining = (row for row in rows if any(cell != "" and not str(cell).isspace() for cell in row[1]))
-    sample = _take_sample(remaining, source)
-    start, has_header = find_start([cells for _, cells in sample])
+    remaining = _filled(rows, keep_gaps=expected is not None and is_text)
+    sample = with_header_levels_joined(_take_sample(remaining, source))
+    named_at = (number for number, (_, cells) in enumerate(sample) if expected and expected.is_header(cells))
+    known = next(named_at, None)
+    start, has_header = find_start([cells for _, cells in sample]) if known is None else (known, True)
     first_line, first_cells = sample[start]
     body = sample[start + has_header :]
     if not body:
         raise FtdrlError(f"{source} has no data rows below {word} {first_line}.")
-    if has_header and is_second_heading([cells for _, cells in body]):
+    if has_header and is_second_heading([cells for _, cells in body if known is None or any(cells)]):
         raise FtdrlError(
             f"{source}, {word} {body[0][0]}: {listed(body[0][1], 4)} look like units or more column names, "
             "not data. Keep one row of names."
@@ -70,7 +72,7 @@ def table_from_rows(rows: Iterable[NumberedRow], source: str, *, is_text: bool) 
     if has_header and not headings[kept[0]]:
         names[kept[0]] = "unnamed: 0"
     check_distinct(f"{source}, {word} {first_line}", [names[j] for j in kept])
-    table = Table(source, {names[j]: grid[:, j] for j in kept}, lines, word)
+    table = Table(source, {names[j]: grid[:, j] for j in kept}, lines, word, has_names=has_header)
     refuse_totals(table)
     if start:
         table.notes.append(f"Skipped {counted(start, word)} above the table, from {quoted(sample[0][1][0])}.")
@@ -81,6 +83,19 @@ def table_from_rows(rows: Iterable[NumberedRow], source: str, *, is_text: bool) 
     elif sum(heading.isdecimal() for heading in headings) > 1:
         table.notes.append(f"Took the numbers on {word} {first_line} as column names.")
     return table
+
+
+def _filled(rows: Iterable[NumberedRow], *, keep_gaps: bool) -> Iterator[NumberedRow]:
+    """Without blank rows. With `keep_gaps`, a row of empty fields between two others has missing values."""
+    gaps: list[NumberedRow] = []
+    has_begun = False
+    for row in rows:
+        if any(cell != "" and not str(cell).isspace() for cell in row[1]):
+            yield from gaps
+            yield row
+            gaps, has_begun = [], True
+        elif keep_gaps and has_begun and len(row[1]) > 1:
+            gaps.append(row)
 
 
 def _take_sample(rows: Iterator[NumberedRow], source: str) -> list[NumberedRow]:

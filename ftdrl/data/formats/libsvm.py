@@ -18,6 +18,8 @@ from ftdrl.exceptions import FtdrlError
 
 _PAIR = re.compile(r"(qid|-?\d+):[^:;]*")
 _LABEL = re.compile(r"[-+\u2212]?[\w.]+(e[-+]\d+)?(,\d+)*", re.IGNORECASE)
+_VOWPAL_WABBIT = re.compile(r"\s*(?:[-+]?[\d.]+(?:[:,][-\d.]+)* +){0,3}(?:'?\w+)?(?<![\d.])\|[^,;\t\n]*\n?")
+_LABELS_AND_PAIRS = re.compile(r"\s*\d+(?:, ?\d+)*(?: +\d+:[-+.\de]+)+\s*")
 
 
 def is_libsvm(text: str) -> bool:
@@ -31,15 +33,38 @@ def is_libsvm(text: str) -> bool:
     return matching > 0 and 2 * matching >= len(rows) and not has_header
 
 
-def read_libsvm(text: str, source: str) -> Table:
+def refuse_look_alikes(text: str, source: str) -> None:
+    """Formats that would otherwise be blamed for their classes or their fields."""
+    lines = [line for line in islice(split_lines(text[:200_000]), 200) if line.strip()]
+    if (
+        lines
+        and all(map(_VOWPAL_WABBIT.fullmatch, lines[:-1] or lines))
+        and any(re.search(r"\|.*[^\s\d]:-?\.?\d|\|\w+ \S", line) for line in lines)
+    ):
+        raise FtdrlError(f"{source} is in Vowpal Wabbit's text format, which is not read. Save it as LIBSVM or CSV.")
+    pairs = [line for line in lines if _LABELS_AND_PAIRS.fullmatch(line)]
+    several = next((line for line in pairs if re.match(r"\s*\d+(, \d|,\d+,\d)", line)), None)
+    if several is not None and 2 * len(pairs) >= len(lines):
+        raise FtdrlError(
+            f"{source} is in the multi-label LIBSVM format, with several labels in {quoted(several.strip())}. "
+            "Give each row one label."
+        )
+
+
+def read_libsvm(text: str, source: str, *, needs_labels: bool) -> Table:
     lines, labels = [], []
     indices, values, row_ends = array("i"), array("d"), array("i", [0])
     for line, (label, *pairs) in _token_rows(text):
         where = f"{source}, line {line}"
+        if ":" in label and not needs_labels:
+            label, pairs = "", [label, *pairs]
         if ":" in label:
             raise FtdrlError(f"{where}: the label is missing before {quoted(label)}.")
         if "," in label:
-            raise FtdrlError(f"{where}: the label {quoted(label)} must be one value, with a decimal point if any.")
+            raise FtdrlError(
+                f"{where}: the label {quoted(label)} must be one value, with a decimal point if any. "
+                "The multi-label LIBSVM format is not read."
+            )
         entries = _entries(pairs, where)
         lines.append(line)
         labels.append(label)
@@ -55,7 +80,7 @@ def read_libsvm(text: str, source: str) -> Table:
     check_shape(source, *shape, dense=False)
     matrix = csr_array((np.array(values), columns - first, np.array(row_ends)), shape=shape)
     matrix.sort_indices()
-    table = Table(source, {"label": np.array(labels, dtype=object)}, lines, label="label")
+    table = Table(source, {"label": np.array(labels, dtype=object)}, lines, label="label", omits_zeros=True)
     table.add_matrix(matrix, first)
     return table
 

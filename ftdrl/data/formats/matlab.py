@@ -1,4 +1,4 @@
-"""MATLAB files up to version 7: one matrix, with any vectors of the same length as further columns."""
+"""MATLAB files: one matrix, with any vectors of the same length as further columns."""
 
 import io
 import math
@@ -11,6 +11,7 @@ import numpy as np
 import scipy.io
 from scipy.sparse import csr_array, issparse
 
+from ftdrl.data.formats import matlab_hdf5
 from ftdrl.data.formats.matlab_structure import check_structure
 from ftdrl.data.messages import listed, option, quoted
 from ftdrl.data.sizes import check_shape
@@ -28,11 +29,11 @@ def is_matlab(content: bytes, source: str) -> bool:
 
 
 def read_matlab(content: bytes, source: str, wanted: str | int | None) -> Table:
-    if content[124:128] in (b"\0\2IM", b"\2\0MI"):
-        raise FtdrlError(f"{source} is a version 7.3 MAT file. In MATLAB, save it again with the option -v7.")
+    is_hdf5 = content[124:128] in (b"\0\2IM", b"\2\0MI")
     with _reading(source):
-        check_structure(content, source)
-        listing = scipy.io.whosmat(io.BytesIO(content))
+        if not is_hdf5:
+            check_structure(content, source)
+        listing = matlab_hdf5.listing(content) if is_hdf5 else scipy.io.whosmat(io.BytesIO(content))
     classes = {name: kind for name, _, kind in listing}
     shapes = {name: shape for name, shape, kind in listing if kind.startswith(_NUMERIC) and len(shape) == 2}
     name = _choose_matrix(shapes, wanted, source)
@@ -50,9 +51,12 @@ def read_matlab(content: bytes, source: str, wanted: str | int | None) -> Table:
     check_shape(source, rows, width + len(vectors), dense=classes[name] != "sparse")
 
     with _reading(source):
-        loaded = scipy.io.loadmat(io.BytesIO(content), variable_names=[name, *vectors])
+        if is_hdf5:
+            loaded = matlab_hdf5.variables(content, [name, *vectors], source)
+        else:
+            loaded = scipy.io.loadmat(io.BytesIO(content), variable_names=[name, *vectors])
         arrays = {key: _as_real(loaded[key], f"{source}, variable {quoted(key)}") for key in (name, *vectors)}
-    table = Table(source, {}, range(1, rows + 1), "row")
+    table = Table(source, {}, range(1, rows + 1), "row", has_names=False)
     for vector in vectors:
         table.columns[vector] = (arrays[vector].toarray() if issparse(arrays[vector]) else arrays[vector]).ravel()
     table.label = labels[0] if labels else None

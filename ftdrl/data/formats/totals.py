@@ -3,6 +3,8 @@
 import math
 import re
 
+import numpy as np
+
 from ftdrl.data.cells.text import folded
 from ftdrl.data.messages import quoted
 from ftdrl.data.table import Table
@@ -13,7 +15,7 @@ _FEWEST_ROWS = 6
 
 
 def refuse_totals(table: Table) -> None:
-    filled = [name for name, cells in table.columns.items() if folded(cells[-1])]
+    filled = [name for name, cells in table.columns.items() if folded(cells[-1]) and cells[-1] == cells[-1]]
     if not filled:
         return
     cells = table.columns[filled[0]]
@@ -28,10 +30,12 @@ def _ends_in_sums(table: Table, names: list[str]) -> bool:
     sums = 0
     for name in names:
         try:
-            *values, last = (float(cell or 0) for cell in table.columns[name].tolist())
+            cells = table.columns[name]
+            values = cells if cells.dtype.kind == "f" else np.array([float(cell or 0) for cell in cells.tolist()])
         except (ValueError, OverflowError):
             continue
-        if not math.isclose(sum(values), last, rel_tol=1e-6):
-            return False
-        sums += max(map(abs, values)) < abs(last)
+        with np.errstate(all="ignore"):
+            if not math.isclose(np.nansum(values[:-1]), values[-1], rel_tol=1e-6):
+                return False
+        sums += np.fmax.reduce(np.abs(values[:-1])) < abs(values[-1])
     return sums > 1

@@ -12,28 +12,29 @@ from typing import Any
 from ftdrl.data.cells.text import folded, looks_like_value
 from ftdrl.data.formats.layout import NumberedRow, table_from_rows
 from ftdrl.data.messages import listed, option, quoted
-from ftdrl.data.table import Table
+from ftdrl.data.table import Expected, Table
 from ftdrl.exceptions import FtdrlError
 
 
-def read_workbook(content: bytes, source: str, sheet: str | int | None) -> Table:
+def read_workbook(content: bytes, source: str, sheet: str | int | None, expected: Expected | None) -> Table:
     try:
         with warnings.catch_warnings():
             # openpyxl warns about styles and extensions, which do not touch the values.
             warnings.filterwarnings("ignore", module="openpyxl")
-            return _read(content, source, sheet)
+            return _read(content, source, sheet, expected)
     except (FtdrlError, MemoryError):
         raise
     except Exception as error:  # openpyxl has no error type of its own for a damaged file
         raise FtdrlError(f"{source} is not a readable xlsx workbook ({error}). Save it again.") from None
 
 
-def _read(content: bytes, source: str, wanted: str | int | None) -> Table:
+def _read(content: bytes, source: str, wanted: str | int | None, expected: Expected | None) -> Table:
     sheets = _open_sheets(content, values=True)
     title = _only_table(sheets, source) if wanted is None else _named(list(sheets), wanted, source)
     formulas = _open_sheets(content, values=False)[title] if _has_formulas(content) else None
     where = f"{source}, sheet {quoted(title)}"
-    table = table_from_rows(_rows(sheets[title], formulas, where), where, is_text=False)
+    rows = _rows(sheets[title], formulas, where, is_stale=formulas is not None and _awaits_calculation(content))
+    table = table_from_rows(rows, where, expected, is_text=False)
     if len(sheets) > 1:
         table.notes.insert(0, f"Read sheet {quoted(title)}, of {len(sheets)}.")
     return table
@@ -53,6 +54,13 @@ def _has_formulas(content: bytes) -> bool:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         parts = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
         return any(re.search(rb"[<:]f[ >]", part) for part in parts)
+
+
+def _awaits_calculation(content: bytes) -> bool:
+    """A program that cannot calculate says so, and stores 0 for each formula."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        parts = (archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
+        return any(re.search(rb"fullCalcOnLoad=.(1|true)|calcMode=.manual", part) for part in parts)
 
 
 def _named(titles: list[str], wanted: str | int, source: str) -> str:
@@ -77,11 +85,13 @@ def _holds_table(sheet: Any) -> bool:
     return sum(len(row) > 1 and any(map(looks_like_value, row)) for row in rows) > 1
 
 
-def _rows(sheet: Any, formulas: Any, where: str) -> Iterator[NumberedRow]:
+def _rows(sheet: Any, formulas: Any, where: str, *, is_stale: bool = False) -> Iterator[NumberedRow]:
     formula_rows = repeat(()) if formulas is None else formulas.iter_rows()
     for number, (cells, written) in enumerate(zip(sheet.iter_rows(), formula_rows), start=1):
         for cell, formula in zip(cells, written):
-            if formula.data_type == "f" and cell.value is None and cell.data_type == "n":
+            is_empty = cell.value is None and cell.data_type == "n"
+            # A 0 in a cell with the format of a date is read as midnight.
+            if formula.data_type == "f" and (is_empty or (is_stale and cell.value in (0, None, datetime.time()))):
                 raise FtdrlError(
                     f"{where}, cell {formula.coordinate}: the formula has no stored result. "
                     "Open the workbook in a spreadsheet program and save it."

@@ -5,21 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from ftdrl.data.cells.numbers import NumberReader
-from ftdrl.data.cells.text import folded
-from ftdrl.data.cells.times import holds_dates
 from ftdrl.data.dataset import Dataset
-from ftdrl.data.messages import counted, listed, option, quoted
-from ftdrl.data.rounds.schedule import Timing, schedule_rows
+from ftdrl.data.messages import counted, listed, option
+from ftdrl.data.preparation import Preparation
+from ftdrl.data.rounds.assets import choose_assets, find_time_column
+from ftdrl.data.rounds.new_rows import find_columns, read_like, timing_like
+from ftdrl.data.rounds.schedule import Schedule, Timing
 from ftdrl.data.sizes import check_shape
 from ftdrl.data.table import Table
 from ftdrl.exceptions import FtdrlError
 
-# A numeric column with such a name (20240131, or a spreadsheet's day count) is not an asset.
-_TIME_NAMES = ("date", "dates", "datum", "datetime", "time", "timestamp", "day", "week", "month", "year", "period")
+QUOTES = ("prices", "relatives", "returns", "percent")
+_ASK_FOR_RETURNS = f"{option('quotes', 'returns')} if 0.01 is one percent, or {option('quotes', 'percent')} if 1 is"
+# No price usually moves by this much in the logarithm from one period to the next.
+_WILD, _ENOUGH_ROWS = 0.5, 10
 
 
 def build_portfolio(
-    table: Table, numbers: NumberReader, timing: Timing, *, assets: list[str] | None, quotes: str
+    table: Table, numbers: NumberReader, timing: Timing, *, assets: list[str] | None, quotes: str, drop: bool
 ) -> Dataset:
     if table.label is not None and assets is None:
         raise FtdrlError(
@@ -27,67 +30,132 @@ def build_portfolio(
             f"Use other data, or name the assets with {option('features')}."
         )
     if timing.time is None:
-        timing = replace(timing, time=_find_date_column(table, [*timing.columns, *(assets or [])]))
+        timing = replace(timing, time=find_time_column(table, numbers, [*timing.columns, *(assets or [])]))
     if timing.feedback is not None and timing.time is None:
         raise FtdrlError(f"Feedback times need the times of the rows. Also pass {option('time_column')}.")
-    order, delays = schedule_rows(table, numbers, timing, distinct_times=True)
-    columns = _read_assets(table, numbers, timing, assets)
-    matrix = np.column_stack(list(columns.values()))[order]
+    schedule = Schedule(table, numbers, timing, drop=drop)
+    schedule.require_distinct_times()
+    names = dict(zip(assets, assets)) if assets else choose_assets(table, numbers, timing.columns)
+    check_shape(table.source, len(table), len(names))
+    columns = {name: numbers.read(name) for name in names}
+    preparation = Preparation(
+        "portfolio",
+        list(names.values()),
+        list(names),
+        timing=timing,
+        decimal=numbers.mark,
+        percentages=sorted(numbers.percentages.intersection(names)),
+        places=[] if table.has_names else table.names,
+        quotes=quotes,
+    )
+    return _rounds(table, schedule, columns, preparation)
+
+
+def portfolio_like(
+    table: Table, numbers: NumberReader, like: Preparation, date_order: str | None, drop: bool
+) -> Dataset:
+    names = find_columns(table, like, like.columns)
+    schedule = Schedule(table, numbers, timing_like(table, like, date_order), drop=drop)
+    schedule.require_distinct_times()
+    columns = {own or "": read_like(table, numbers, like, name, own or "") for name, own in names.items()}
+    return _rounds(table, schedule, columns, like)
+
+
+def _rounds(table: Table, schedule: Schedule, columns: dict[str, np.ndarray], preparation: Preparation) -> Dataset:
+    _leave_out_gaps(table, schedule, columns)
+    order, delays = schedule.order, schedule.delays()
+    matrix, quotes = np.column_stack(list(columns.values()))[order], preparation.quotes
     if quotes == "auto":
-        quotes = _prices_or_relatives(matrix, table.source)
+        quotes = _guess_quotes(table, columns, schedule.is_kept, matrix, preparation.percentages)
         table.notes.append(f"The values look like {quotes}; {option('quotes')} overrides this.")
+    # A percent sign has been read already.
+    whole = np.array(
+        [100.0 if quotes == "percent" and name not in preparation.percentages else 1.0 for name in columns]
+    )
+    for (name, column), lowest in zip(columns.items(), -whole * (quotes in ("returns", "percent"))):
+        problem = f"{{cell}} is negative. For returns, pass {_ASK_FOR_RETURNS}."
+        if lowest:
+            problem = "{cell} would lose more than everything."
+            problem += f" If 1 is one percent, pass {option('quotes', 'percent')}." if lowest == -1 else ""
+        table.refuse((column < lowest) & schedule.is_kept, name, problem)
     if quotes == "prices":
         for name, column in columns.items():
-            table.refuse(column == 0, name, "a price must be above 0. Correct it or leave the asset out.")
-        matrix = _relatives(matrix, table.source)
-        delays = None if delays is None else delays[1:]
-        table.notes.append(
-            f"Divided each price by the one before: {len(table)} rows give {counted(len(matrix), 'round')}."
-        )
+            table.refuse(
+                (column == 0) & schedule.is_kept, name, "a price must be above 0. Correct it or leave the asset out."
+            )
+        matrix, delays, preparation = _from_prices(table, matrix, delays, preparation)
     else:
+        matrix = matrix if quotes == "relatives" else 1 + matrix / whole
         is_ruin = np.zeros(len(table), dtype=bool)
         is_ruin[order] = ~matrix.any(axis=1)
         table.refuse(is_ruin, next(iter(columns)), "every price relative of the row is 0, so no wealth is left.")
-    table.notes.append("Price relatives are never scaled, and get no intercept.")
-    return Dataset(matrix, None, delays, tuple(columns), tuple(table.notes))
+    table.notes.append(f"The {counted(len(columns), 'asset')}: {listed(preparation.names, 50)}.")
+    names = tuple(preparation.names)
+    return Dataset(matrix, None, delays, names, tuple(table.notes), preparation=replace(preparation, quotes=quotes))
 
 
-def _find_date_column(table: Table, taken: list[str]) -> str | None:
-    free = [name for name in table.columns if name not in taken]
-    found = [name for name in free if holds_dates(table, name)]
-    found = found or [name for name in free if folded(name) in _TIME_NAMES]
-    if len(found) > 1:
-        raise FtdrlError(f"{table.source} has times in {listed(found)}. Pick one with {option('time_column')}.")
-    return found[0] if found else None
+def _leave_out_gaps(table: Table, schedule: Schedule, columns: dict[str, np.ndarray]) -> None:
+    order = schedule.order
+    is_complete = ~np.isnan(np.column_stack(list(columns.values()))).any(axis=1)
+    is_early = np.zeros(len(table), dtype=bool)
+    is_early[order[: int(is_complete[order].argmax())]] = True
+    advice = f"Fill it in, or name the assets with {option('features')}."
+    for name, column in columns.items():
+        problem = f"the value is missing, before the first complete row. {advice}"
+        schedule.leave_out(is_early & np.isnan(column), name, problem, "before the first complete one")
+    for name, column in columns.items():
+        schedule.leave_out(np.isnan(column), name, f"the value is missing. {advice}", f"with no value for {name}")
 
 
-def _read_assets(
-    table: Table, numbers: NumberReader, timing: Timing, chosen: list[str] | None
-) -> dict[str, np.ndarray]:
-    names = chosen or [name for name in table.names if name not in timing.columns and table.kinds.get(name) != "index"]
-    check_shape(table.source, len(table), len(names))
-    advice = f"or name the assets with {option('features')}."
-    columns = {}
-    for name in names:
-        if not chosen and (holds_dates(table, name) or folded(name) in _TIME_NAMES):
-            table.notes.append(f"Left out {quoted(name)}: dates.")
-            continue
-        column = numbers.read(name) if chosen else numbers.read_unless_text(name)
-        if column is None:
-            table.notes.append(f"Left out {quoted(name)}: text.")
-            continue
-        if not chosen and table.is_row_number(name, column):
-            table.notes.append(f"Left out {quoted(name)}: row identifiers.")
-            continue
-        table.refuse(np.isnan(column), name, f"the value is missing. Fill it in, remove the row, {advice}")
-        table.refuse(column < 0, name, "{cell} is negative. If these are returns, add 1 to make price relatives.")
-        columns[name] = column
-    # One number beside text is likely a long table, with the assets mixed in one column.
-    if len(columns) < min(2, len(names)) or not columns:
+def _from_prices(
+    table: Table, prices: np.ndarray, delays: np.ndarray | None, preparation: Preparation
+) -> tuple[np.ndarray, np.ndarray | None, Preparation]:
+    """New prices follow the last of the earlier ones, or the row in which they repeat those."""
+    rows, last = len(prices), preparation.last_prices
+    repeats = (
+        np.flatnonzero(np.isclose(prices, last, rtol=1e-10, atol=0.0).all(axis=1)) if last else np.zeros(1, dtype=int)
+    )
+    if repeats.size:
+        # Prices that all stand still repeat as well, and are then a round like any other.
+        first = int(repeats[0])
+        prices, delays = prices[first:], None if delays is None else delays[first + 1 :]
+    else:
+        prices = np.vstack([last, prices])
+        table.notes.append("The first prices follow the last of the earlier rows.")
+    relatives = np.zeros((0, len(last))) if last and len(prices) == 1 else _relatives(prices, table.source)
+    table.notes.append(
+        f"Divided each price by the one before: {counted(rows, 'row')} give {counted(len(relatives), 'round')}."
+    )
+    return relatives, delays, replace(preparation, last_prices=prices[-1].tolist())
+
+
+def _guess_quotes(
+    table: Table, columns: dict[str, np.ndarray], is_kept: np.ndarray, matrix: np.ndarray, percentages: list[str]
+) -> str:
+    if len(percentages) == len(columns) and np.abs(np.median(matrix)) < 0.5:
+        return "returns"
+    if 0 < len(percentages) < len(columns):
         raise FtdrlError(
-            f"{table.source} needs one numeric column per asset, but has {len(columns)} among {listed(table.names)}."
+            f"{table.source} has percentages in {listed(percentages)} and plain numbers in other columns. "
+            f"Name the assets with {option('features')}."
         )
-    return columns
+    for name, column in columns.items():
+        table.refuse((column < 0) & is_kept, name, f"{{cell}} is negative. For returns, pass {_ASK_FOR_RETURNS}.")
+    quotes = _prices_or_relatives(matrix, table.source)
+    could_be_returns = len(matrix) > 2 and matrix.max() < 0.5
+    if quotes == "prices" and (len(matrix) >= _ENOUGH_ROWS or could_be_returns) and matrix.all():
+        moves = np.diff(np.log(matrix), axis=0)
+        goes_both_ways = (moves > 0).any(axis=0) & (moves < 0).any(axis=0)
+        if wild := [
+            name
+            for name, is_wild in zip(columns, goes_both_ways & (np.median(np.abs(moves), axis=0) > _WILD))
+            if is_wild
+        ]:
+            raise FtdrlError(
+                f"{table.source}: the values of {listed(wild)} jump too much for prices. Name the assets with "
+                f"{option('features')}; or pass {option('quotes', 'prices')}, or, for returns, {_ASK_FOR_RETURNS}."
+            )
+    return quotes
 
 
 def _prices_or_relatives(matrix: np.ndarray, source: str) -> str:
@@ -109,7 +177,7 @@ def _prices_or_relatives(matrix: np.ndarray, source: str) -> str:
         return "prices"
     raise FtdrlError(
         f"{source}: the values could be prices or price relatives (each price over the one before). "
-        f"Pass {option('quotes', 'prices')} or {option('quotes', 'relatives')}."
+        f"Pass {option('quotes', 'prices')} or {option('quotes', 'relatives')}; or, for returns, {_ASK_FOR_RETURNS}."
     )
 
 

@@ -1,5 +1,7 @@
 """Filling and rescaling columns, from all rows or from the rows played so far."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
@@ -22,26 +24,40 @@ def fill_missing(matrix: np.ndarray, *, running: bool) -> np.ndarray:
     return np.where(is_known, matrix, means * unit)
 
 
-def standardise(matrix: np.ndarray, *, running: bool) -> np.ndarray:
+class Standardised(NamedTuple):
+    """`means` and `deviations` have a row for each row under running statistics, and otherwise one."""
+
+    values: np.ndarray
+    means: np.ndarray
+    deviations: np.ndarray
+
+
+def standardise(matrix: np.ndarray, *, running: bool) -> Standardised:
     """Each column less its mean, over its standard deviation; 0 where it has not varied.
 
     Running statistics include the row itself, which keeps row t within sqrt(t) of zero.
     """
-    offsets = matrix / _unit(matrix)
+    unit = _unit(matrix)
+    offsets = matrix / unit
     # Offsets from the first row keep the sums below from cancelling.
-    offsets -= offsets[0].copy()
+    origin = offsets[0].copy()
+    offsets -= origin
     if running:
         counts = np.arange(1, len(matrix) + 1)[:, None]
         means = np.cumsum(offsets, axis=0) / counts
         deviations = np.sqrt(np.maximum(np.cumsum(offsets**2, axis=0) / counts - means**2, 0))
+        offsets -= means
     else:
-        means, deviations = offsets.mean(axis=0), offsets.std(axis=0)
-    return (offsets - means) / np.where(deviations > 0, deviations, np.inf)
+        means = offsets.mean(axis=0, keepdims=True)
+        offsets -= means
+        deviations = np.sqrt(np.einsum("ij,ij->j", offsets, offsets) / len(matrix))[None, :]
+    offsets /= np.where(deviations > 0, deviations, np.inf)
+    return Standardised(offsets, (origin + means) * unit, deviations * unit)
 
 
-def mean_and_deviation(values: np.ndarray) -> tuple[float, float]:
-    unit = _unit(values)
-    return float((values / unit).mean() * unit), float((values / unit).std() * unit)
+def column_means(matrix: np.ndarray) -> np.ndarray:
+    unit = _unit(matrix)
+    return np.nanmean(matrix / unit, axis=0) * unit
 
 
 def scale_sparse(matrix: csr_array, *, running: bool) -> csr_array:
@@ -53,4 +69,4 @@ def scale_sparse(matrix: csr_array, *, running: bool) -> csr_array:
 
 def _unit(matrix: np.ndarray) -> np.ndarray:
     """A power of two near each column's size. Dividing by it is exact, and keeps squares in range."""
-    return np.ldexp(1.0, np.frexp(np.nanmax(np.abs(matrix), axis=0))[1] - 1)
+    return np.ldexp(1.0, np.frexp(np.fmax(np.fmax.reduce(matrix, axis=0), -np.fmin.reduce(matrix, axis=0)))[1] - 1)
