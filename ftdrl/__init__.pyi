@@ -2,6 +2,8 @@ from . import delays as delays
 from . import theory as theory
 from .data import Dataset as Dataset
 from .data import load_data as load_data
+from .estimators import OnlineClassifier as OnlineClassifier
+from .estimators import OnlineRegressor as OnlineRegressor
 from .exceptions import CertificationError as CertificationError
 from .exceptions import FtdrlError as FtdrlError
 from .exceptions import FtdrlWarning as FtdrlWarning
@@ -31,6 +33,8 @@ from .learners.tolerance import Decay as Decay
 from .learners.tolerance import TheoremRho as TheoremRho
 from .losses.scalar import Match as Match
 from .losses.scalar import ScalarLoss as ScalarLoss
+from .models.linear import LinearModel as LinearModel
+from .named.predict import predict as predict
 from .result import Result as Result
 from .result import run as run
 from .runs.problem import Problem as Problem

@@ -14,6 +14,7 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.guarantees.lemmas import lemma_checks
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Check, regret_check
+from ftdrl.learners import Learner
 from ftdrl.progress import with_progress
 from ftdrl.reports.summary import run_text
 from ftdrl.runs import hindsight
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
 _PREFIXES = 20
 
 
-@np.errstate(all="ignore")
 def run(learner: Any, losses: Any, delays: Any, *, hint: Hint | None = None, progress: bool = False) -> "Result":
     """Replay `losses` to a new learner, and measure its regret.
 
@@ -41,11 +41,15 @@ def run(learner: Any, losses: Any, delays: Any, *, hint: Hint | None = None, pro
         hint: gives each update's hint, or None, from the round that is ending and the point played in it.
         progress: show progress bars on standard error, here and when the result is checked or saved.
     """
-    player = player_for(learner)
-    replay = Replay(player, losses, delays, hint)
+    return result_of(Replay(player_for(learner), losses, delays, hint), progress)
+
+
+@np.errstate(all="ignore")
+def result_of(replay: Replay, progress: bool) -> "Result":
+    player = replay.player
     for _ in with_progress(replay.rounds(), progress, "Playing", "round", replay.length):
         pass
-    trace, geometry = replay.trace(), learner.geometry
+    trace, geometry = replay.trace(), player.geometry
     warn_of_infinite_losses(trace.losses)
     best = hindsight.comparator(replay.losses, trace.decisions[-1], progress)
     setting = Setting.of(player.method, player.guarantee, geometry, replay.losses, trace, best.x)
@@ -70,8 +74,11 @@ def run(learner: Any, losses: Any, delays: Any, *, hint: Hint | None = None, pro
 class Result:
     """A finished run, from `run` or `Result.load`. Each array has one entry for each point played."""
 
-    def __init__(self, findings: Findings, setting: Setting | None = None, progress: bool = False) -> None:
-        self._findings, self._setting, self._progress = findings, setting, progress
+    def __init__(
+        self, findings: Findings, setting: Setting | None = None, progress: bool = False, learner: Learner | None = None
+    ) -> None:
+        """`learner` is the final one, for a run folder that is to keep it."""
+        self._findings, self._setting, self._progress, self._learner = findings, setting, progress, learner
 
     @property
     def decisions(self) -> Array:
@@ -187,7 +194,7 @@ class Result:
         require_free_folder(Path(folder), overwrite)
         self._prefixes(None)
         self.checks()
-        write_run(Path(folder), self._findings, run_page(self._findings), overwrite, self._progress)
+        write_run(Path(folder), self._findings, run_page(self._findings), self._learner, overwrite, self._progress)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Result":

@@ -1,5 +1,6 @@
-"""Logistic regression: f_t(x) = ln(1 + exp(-y_t <b_t, x>)), on the paper's synthetic stream or on data."""
+"""A linear classifier, on data or on the paper's synthetic stream. By default f_t(x) = ln(1 + exp(-y_t <b_t, x>))."""
 
+import math
 from typing import Any
 
 import cvxpy as cp
@@ -10,19 +11,26 @@ import ftdrl
 
 
 def problem(
-    *, geometry: str = "euclidean", radius: float = 5.0, p: float = 1.5, floor: float | None = 0.0, **source: Any
+    *,
+    loss: str = "logistic",
+    geometry: str = "euclidean",
+    radius: float | None = 5.0,
+    p: float = 1.5,
+    floor: float | None = 0.0,
+    **source: Any,
 ) -> ftdrl.Problem:
+    """With more than two classes, x has a column for each, and `radius` is that of a typical column."""
     data = examples("classification", **source)
-    x = cp.Variable(data.features.shape[1])
-    labels = np.asarray(data.target)
-    losses = cp.logistic(cp.multiply(-labels, data.features @ x))
+    model = ftdrl.LinearModel(data, loss)
+    x = cp.Variable(model.shape)
+    # Any convex vector with an entry for each row can stand here. The scores are data.features @ x.
+    losses = model.losses(x)
+    if x.ndim == 2 and isinstance(radius, int | float):
+        radius *= math.sqrt(x.shape[1])
 
     def metrics(decisions: np.ndarray, comparator: np.ndarray) -> dict[str, float]:
-        played = (data.features * decisions).sum(axis=1)
-        return {
-            "accuracy": float(np.mean(labels * played > 0)),
-            "comparator_accuracy": float(np.mean(labels * (data.features @ comparator) > 0)),
-        }
+        learner, _, best = model.evaluate(decisions, comparator)["Accuracy"]
+        return {"accuracy": learner, "comparator_accuracy": best}
 
     space = make_geometry(geometry, x, radius, p, floor)
-    return ftdrl.Problem(space, losses, data.delays, notes=data.notes, metrics=metrics)
+    return ftdrl.Problem(space, losses, data.delays, notes=data.notes, metrics=metrics, model=model)

@@ -30,19 +30,17 @@ def examples(
     if dim is not None:
         raise ftdrl.FtdrlError("The data sets the dimension; leave out --dim, or pick columns with --features.")
     loaded = ftdrl.load_data(data, task, **reading)
-    count = loaded.features.shape[0]
     if shuffle and loaded.delays is not None:
         raise ftdrl.FtdrlError("Rows that have their own delays cannot be shuffled.")
-    order = (rng.permutation(count) if shuffle else np.arange(count))[:rounds]
-    delays = None if loaded.delays is None else loaded.delays[order]
-    return replace(loaded, features=loaded.features[order], target=np.asarray(loaded.target)[order], delays=delays)
+    return loaded.take(rng.permutation(loaded.features.shape[0])[:rounds] if shuffle else slice(rounds))
 
 
 def _synthetic(task: str, rng: np.random.Generator, rounds: int, dim: int) -> ftdrl.Dataset:
     features, noise = rng.uniform(-1, 1, (rounds, dim)), rng.normal(size=rounds)
     signal = features[:, : dim // 2].sum(axis=1)
     target = np.where(signal >= noise, 1.0, -1.0) if task == "classification" else signal + noise
-    return ftdrl.Dataset(features, target, None, tuple(f"x{i + 1}" for i in range(dim)), ())
+    names, classes = tuple(f"x{i + 1}" for i in range(dim)), ("-1", "1") * (task == "classification")
+    return ftdrl.Dataset(features, target, None, names, (), classes=classes)
 
 
 def predictions(features: Any, x: cp.Variable) -> Iterator[cp.Expression]:
@@ -51,7 +49,7 @@ def predictions(features: Any, x: cp.Variable) -> Iterator[cp.Expression]:
         yield x @ features[[t]].T if sp.issparse(features) else features[t] @ x
 
 
-def make_geometry(name: str, x: cp.Variable, radius: float, p: float, floor: float | None) -> ftdrl.Geometry:
+def make_geometry(name: str, x: cp.Variable, radius: float | None, p: float, floor: float | None) -> ftdrl.Geometry:
     """A floor of None keeps a hundredth of the weight spread evenly, which bounds the entropy's gradient."""
     if name == "entropic":
         return ftdrl.Entropic(x, 0.01 / x.size if floor is None else floor)

@@ -21,18 +21,18 @@ def problem(
     **reading: Any,
 ) -> ftdrl.Problem:
     """`floor` and `limit` bound each position. `reading` holds the options of `ftdrl.load_data`."""
-    delays, notes = None, ["The price relatives are simulated."]
     if data is None:
         if reading:
             raise ftdrl.FtdrlError(f"The option {next(iter(reading))} is unknown, or needs --data.")
-        relatives = np.random.default_rng(seed).lognormal(0.0, 0.03, (rounds or 1000, dim or 10))
+        drawn = np.random.default_rng(seed).lognormal(0.0, 0.03, (rounds or 1000, dim or 10))
+        names = tuple(f"x{i + 1}" for i in range(drawn.shape[1]))
+        market = ftdrl.Dataset(drawn, None, None, names, ("The price relatives are simulated.",))
     elif dim is not None:
         raise ftdrl.FtdrlError("The data sets the dimension; leave out --dim, or pick assets with --features.")
     else:
-        loaded = ftdrl.load_data(data, "portfolio", **reading)
-        relatives, notes = np.asarray(loaded.features)[:rounds], list(loaded.notes)
-        delays = None if loaded.delays is None else loaded.delays[:rounds]
+        market = ftdrl.load_data(data, "portfolio", **reading).take(slice(rounds))
 
+    model, relatives = ftdrl.LinearModel(market), np.asarray(market.features)
     x = cp.Variable(relatives.shape[1])
     limits = [] if limit is None else [x <= limit]
     simplex = [cp.sum(x) == 1, x >= floor, *limits]
@@ -52,4 +52,4 @@ def problem(
             "comparator_wealth": float(np.prod(relatives @ comparator)),
         }
 
-    return ftdrl.Problem(space, -cp.log(relatives @ x), delays, notes=notes, metrics=metrics)
+    return ftdrl.Problem(space, -cp.log(relatives @ x), market.delays, notes=market.notes, metrics=metrics, model=model)

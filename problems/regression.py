@@ -1,4 +1,4 @@
-"""Least squares: f_t(x) = (y_t - <b_t, x>)^2 / 2, on the paper's synthetic stream or on data."""
+"""Linear regression, on data or on the paper's synthetic stream. By default f_t(x) = (y_t - <b_t, x>)^2 / 2."""
 
 from typing import Any
 
@@ -9,10 +9,22 @@ import ftdrl
 
 
 def problem(
-    *, geometry: str = "euclidean", radius: float = 5.0, p: float = 1.5, floor: float | None = 0.0, **source: Any
+    *,
+    loss: str = "squared",
+    quantile: float | None = None,
+    geometry: str = "euclidean",
+    radius: float | None = 5.0,
+    p: float = 1.5,
+    floor: float | None = 0.0,
+    **source: Any,
 ) -> ftdrl.Problem:
+    if quantile is not None and loss != "quantile":
+        raise ftdrl.FtdrlError("A quantile is for the quantile loss; also pass --set loss=quantile.")
     data = examples("regression", **source)
-    x = cp.Variable(data.features.shape[1])
-    losses = cp.square(data.target - data.features @ x) / 2
-    space = make_geometry(geometry, x, radius, p, floor)
-    return ftdrl.Problem(space, losses, data.delays, notes=data.notes)
+    model = ftdrl.LinearModel(data, loss, 0.5 if quantile is None else quantile)
+    x = cp.Variable(model.shape)
+    # Any convex vector with an entry for each row can stand here, such as cp.abs(data.target - data.features @ x).
+    losses = model.losses(x)
+    return ftdrl.Problem(
+        make_geometry(geometry, x, radius, p, floor), losses, data.delays, notes=data.notes, model=model
+    )

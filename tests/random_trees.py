@@ -62,7 +62,10 @@ def _decision(rng):
 def _twin(loss, x, rng):
     """The same tree with other numbers, and the same value at x's present one."""
     moved = {id(each): each + rng.uniform(-0.3, 0.3) * (each - each.value) for each in x.variables()}
-    return loss.tree_copy(moved)
+    try:
+        return loss.tree_copy(moved)
+    except ValueError:  # cvxpy cannot copy some products that it has broadcast.
+        return loss
 
 
 def _geometry(draw, x, inside):
@@ -171,6 +174,9 @@ def _judge_regret(draw, loss, judge, geometry, points):
 def _outcome(seed, number):
     try:
         solved, certified = trial([seed, number])
+    except ftdrl.InvalidLoss as error:
+        print(f"{number}: refused: {error}"[:300], flush=True)
+        return "refused"
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         print(f"{number}: {type(error).__name__} in {place.name}: {error}"[:300], flush=True)

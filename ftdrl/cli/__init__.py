@@ -1,5 +1,6 @@
 """The command line. Exit status: 0, 1 for a failed check, 2 for bad input, 130 after Ctrl-C."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -30,6 +31,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except FtdrlError as error:
         _say("error", error)
         return 1 if isinstance(error, CertificationError) else 2
+    except BrokenPipeError:  # As under `| head`. Python would complain again when it flushed at the exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
     except MemoryError:
         _say("error", "Out of memory; use fewer rounds or fewer columns.")
         return 2

@@ -1,6 +1,7 @@
 """What each command does. Each returns the exit status."""
 
 import itertools
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -10,10 +11,13 @@ from typing import Any
 
 from ftdrl.cli.flags import PROBLEM_OPTIONS
 from ftdrl.exceptions import FtdrlError
+from ftdrl.named.earlier import EarlierRun
 from ftdrl.named.plan import Plan
 from ftdrl.named.run import PLAN_OPTIONS, run_named
+from ftdrl.reports.terminal import printable
 from ftdrl.runs.run_folder import REPORT, require_free_folder, summarise
-from ftdrl.storage.text import to_json
+from ftdrl.storage.atomic import write_text
+from ftdrl.storage.text import to_csv, to_json
 
 _LEARNER_OPTIONS = ("algorithm", "eta", "gamma", "rho", "errors", "solver", "max_delay", "delay_pattern", "half_life")
 
@@ -23,7 +27,7 @@ def _problem_options(arguments: Namespace) -> dict[str, Any]:
     if len(options.get("features", ())) == 1:
         options["features"] = options["features"][0]
     for name, value in arguments.set:
-        if name in (*PLAN_OPTIONS, "seed"):
+        if name in (*PLAN_OPTIONS, "seed", "like"):
             raise FtdrlError(f"{name} has a flag of its own, and cannot be given with --set.")
         options[name] = value
     return options
@@ -42,12 +46,38 @@ def _run(arguments: Namespace) -> int:
     plan = Plan(**_learner_options(arguments), strict=arguments.strict)
     if arguments.out is not None:
         require_free_folder(arguments.out, arguments.overwrite)
+    earlier = arguments.earlier and EarlierRun.of(arguments.earlier)
     with redirect_stdout(sys.stderr):  # A problem file may print.
-        result = run_named(arguments.problem, _problem_options(arguments), plan, arguments.seed, progress=True)
+        result = run_named(arguments.problem, _problem_options(arguments), plan, arguments.seed, True, earlier)
     folder = arguments.out or _new_run_folder()
     result.save(folder, overwrite=arguments.overwrite)
     print(to_json(summarise(result._findings)).rstrip() if arguments.json else f"{result}\n\nReport: {folder / REPORT}")
     return int(any(check.violated for check in result.checks()))
+
+
+def _predict(arguments: Namespace) -> int:
+    from ftdrl.named.predict import predict
+
+    out, data = arguments.out, arguments.data
+    if out is not None and out.exists() and not (arguments.overwrite or _holds_predictions(out)):
+        raise FtdrlError(f"{out} exists and does not hold predictions; choose another place, or pass --overwrite.")
+    reading = {name: getattr(arguments, name) for name in ("encoding", "decimal", "date_order", "sheet")}
+    table = predict(arguments.folder, data, **reading)
+    for note in table.attrs["notes"]:
+        print(f"ftdrl: note: {printable(note)}", file=sys.stderr)
+    if out is None:
+        sys.stdout.buffer.write(to_csv(table).encode())
+    else:
+        write_text(out, to_csv(table))
+    return 0
+
+
+def _holds_predictions(path: Path) -> bool:
+    """Those may be replaced. A file of data that was named by mistake may not."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return re.fullmatch(rb"(asset,)?prediction(,.?probability of .*)?\s*|", file.readline(100_000)) is not None
 
 
 def _verify(arguments: Namespace) -> int:
@@ -108,6 +138,7 @@ def _reproduce(arguments: Namespace) -> int:
 
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "run": _run,
+    "predict": _predict,
     "verify": _verify,
     "study": _study,
     "reproduce": _reproduce,

@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ PROBLEM_OPTIONS = [
     "time_column",
     "feedback_column",
     "delay_column",
+    "delay_unit",
+    "drop_incomplete",
     "scale",
     "intercept",
     "quotes",
@@ -46,6 +49,13 @@ def _setting(text: str) -> tuple[str, Any]:
         return name, value
 
 
+def _add_reading(add: Callable[..., Any]) -> None:
+    add("--encoding", help="the file's encoding, where it cannot be detected")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, where it is ambiguous")
+    add("--date-order", choices=("dmy", "mdy"), help="where dates are ambiguous")
+    add("--sheet", help="a worksheet or a MAT variable")
+
+
 def _add_problem(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "problem",
@@ -62,7 +72,7 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="any other option of the problem, such as radius=10",
+        help="any other option of the problem, such as loss=huber or radius=10",
     )
     add("--max-delay", type=int, metavar="D", help="largest delay; 1 is none (default: the data's delays, or 10)")
     add(
@@ -81,14 +91,24 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
     add("--features", metavar="A,B", nargs="+", help="the columns to use (default: all others)")
     add("--time-column", metavar="COLUMN", help="orders the rows")
     add("--feedback-column", metavar="COLUMN", help="when each row's feedback arrived; empty is never")
-    add("--delay-column", metavar="COLUMN", help="delays in rounds")
+    add("--delay-column", metavar="COLUMN", help="delays in rounds, or lengths of time such as 00:25:00")
+    add(
+        "--delay-unit",
+        choices=("rounds", "milliseconds", "seconds", "minutes", "hours", "days"),
+        help="of a delay column of numbers (default: rounds)",
+    )
+    add(
+        "--drop-incomplete",
+        action="store_const",
+        const=True,
+        help="leave out rows with no target, time or price, or with feedback before their time",
+    )
     add("--scale", choices=("auto", "standard", "running", "none"), help="standard uses future rows, running does not")
     add("--no-intercept", dest="intercept", action="store_const", const=False, help="add no column of ones")
-    add("--quotes", choices=("auto", "prices", "relatives"), help="what a portfolio's numbers are")
-    add("--encoding", help="the file's encoding, where it cannot be detected")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, where it is ambiguous")
-    add("--date-order", choices=("dmy", "mdy"), help="where dates are ambiguous")
-    add("--sheet", help="a worksheet or a MAT variable")
+    add(
+        "--quotes", choices=("auto", "prices", "relatives", "returns", "percent"), help="what a portfolio's numbers are"
+    )
+    _add_reading(add)
 
     add = command.add_argument_group("learner").add_argument
     add(
@@ -133,6 +153,14 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--strict", action="store_true", help="stop with status 1 at the first step that is not certified")
     run.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder ftdrl-run, ftdrl-run-2, ...")
     run.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+    run.add_argument("--from", dest="earlier", type=Path, metavar="DIR", help="go on from this run with new rows")
+
+    predict = command("predict", "apply a run's final model to new rows")
+    predict.add_argument("folder", type=Path, metavar="DIR")
+    predict.add_argument("--data", metavar="FILE", help="the rows, which need no target; optional for a portfolio")
+    predict.add_argument("--out", type=Path, metavar="FILE", help="the CSV to write (default: standard output)")
+    predict.add_argument("--overwrite", action="store_true", help="replace FILE, whatever it holds")
+    _add_reading(predict.add_argument)
 
     verify = command("verify", "check a run folder independently")
     verify.add_argument("folder", type=Path, metavar="DIR")

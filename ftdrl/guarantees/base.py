@@ -142,6 +142,8 @@ def _require_plain_objectives(setting: "Setting") -> None:
     trace = setting.trace
     if (replaced := np.flatnonzero(trace.methods == OVERRIDDEN)).size:
         raise NotApplicable(f"the point played in round {replaced[0] + 1} is not the one that was certified")
+    if setting.method.earlier_rounds:
+        raise NotApplicable("the learner went on from an earlier run, and the bounds count from its first round")
     if setting.method.half_life is not None:
         raise NotApplicable("a half-life forgets old losses, and regret counts them all")
     if trace.hinted is not None and trace.hinted.any():

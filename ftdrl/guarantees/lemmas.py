@@ -44,6 +44,8 @@ def _any_mirror_step(setting: Setting, start: int) -> Steps:
 
 
 def _distance(setting: Setting, start: int, slack: float, progress: bool) -> Check:
+    if setting.method.earlier_rounds and not setting.guarantee.has_moves:
+        return not_applicable(DISTANCE, "its objectives hold the losses of an earlier run")
     found = []
     sampled = setting.guarantee.sampled(setting, _DISTANCE_SAMPLES)
     for t, objective, x, gap, modulus in with_progress(sampled, progress, "Checking", "solve", _DISTANCE_SAMPLES):

@@ -41,6 +41,8 @@ class Method:
     errors: str
     solver: str
     half_life: float | None = None
+    # Played in the run that this one went on from.
+    earlier_rounds: int = 0
 
     @property
     def is_own(self) -> bool:

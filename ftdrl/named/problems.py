@@ -59,7 +59,8 @@ def build_problem(source: Source, options: Mapping[str, Any], seed: int, max_del
         notes = (*problem.notes, f"There are only {problem.rounds} rounds, not {rounds}.")
         return replace(problem, losses=problem.stream, notes=notes)
     delays = None if problem.delays is None else problem.delays[:rounds]
-    return replace(problem, losses=problem.stream[:rounds], delays=delays, metrics=None)
+    model = problem.model and replace(problem.model, data=problem.model.data.take(slice(rounds)))
+    return replace(problem, losses=problem.stream[:rounds], delays=delays, metrics=None, model=model)
 
 
 def _check_size(rounds: Any, dim: Any, synthetic: bool) -> None:

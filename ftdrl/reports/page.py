@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.resources import files
@@ -19,11 +20,15 @@ class Section:
     facts: Sequence[tuple[str, str]] = ()
     figure: Figure | None = None
     table: Sequence[Sequence[str]] = ()
+    items: Sequence[str] = ()
 
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks is still in the page's text.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(buffer, format="png", dpi=110)
     return buffer.getvalue()
 
 

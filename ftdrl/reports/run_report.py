@@ -8,86 +8,121 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ftdrl.arrays import Array
-from ftdrl.reports import summary
+from ftdrl.guarantees.trace import spread_rounds
+from ftdrl.reports import meanings, summary
+from ftdrl.reports.model_figures import score_figure, weights_figure
 from ftdrl.reports.page import Section, render
 from ftdrl.reports.panels import figure_of, panels
 from ftdrl.runs.findings import Findings
 
+# A longer run is drawn at so many rounds, and at any that are amiss.
+_MOST_POINTS = 4000
+_PAGE_COEFFICIENTS = 40
+
 
 def draw_run(findings: Findings, target: Any) -> Figure:
-    given = panels(target, (2, 2), (11.0, 7.0))
-    rounds = np.arange(1, len(findings.trace) + 1)
+    given = panels(target, (2, 2), (11.0, 7.5))
+    shown = np.union1d(spread_rounds(len(findings.trace), _MOST_POINTS) - 1, [0])
     for draw, axes in zip((_regret, _gaps, _delays, _times), given):
-        draw(axes, findings, rounds)
+        title = draw(axes, findings, shown)
         axes.set_xlabel("round")
         axes.grid(alpha=0.25)
+        # Above the axes, where it can cover no curve.
+        axes.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False)
+        axes.set_title(title, pad=34)
     return figure_of(given[0])
 
 
-def _regret(axes: Axes, findings: Findings, rounds: Array) -> None:
+def _some(is_marked: Array) -> Array:
+    marked = np.flatnonzero(is_marked)
+    return marked[spread_rounds(marked.size, _MOST_POINTS) - 1]
+
+
+def _regret(axes: Axes, findings: Findings, shown: Array) -> str:
     stops, regrets, _, bounds, theorems = np.array(findings.prefixes, dtype=float).reshape(-1, 5).T
-    curve = findings.regret_curve
-    for values, style, name in ((theorems, ":", findings.theorem.name), (bounds, "--", findings.derived.name)):
+    curve = findings.regret_curve[shown]
+    axes.plot(stops, regrets, "o-", color="C0", markersize=3, label="against the best point so far")
+    axes.plot(shown + 1, curve, color="C7", linewidth=1, label="against the final best point")
+    for values, style, name in ((bounds, "--", "regret bound"), (theorems, ":", "paper's bound")):
         if np.isfinite(values).any():
             axes.plot(stops, values, style, color="C3", label=name)
-    axes.plot(stops, regrets, "o-", color="C0", markersize=3, label="against each prefix's best point")
-    axes.plot(rounds, curve, color="C7", linewidth=1, label="against the final best point")
     # Bounds can be far above the regret, which can be negative.
     scale = np.abs(curve[np.isfinite(curve)]).max(initial=0.0)
     if scale and np.nan_to_num([bounds, theorems]).max(initial=0.0) > 10 * scale:
         axes.set_yscale("symlog", linthresh=10.0 ** np.floor(np.log10(scale) - 0.5))
-    axes.set_title("Regret and its bounds")
-    axes.legend(fontsize="small", loc="lower right", framealpha=0.7)
+    return "Regret and its bounds"
 
 
-def _gaps(axes: Axes, findings: Findings, rounds: Array) -> None:
-    trace, missed = findings.trace, ~findings.certified
+def _gaps(axes: Axes, findings: Findings, shown: Array) -> str:
+    trace, missed = findings.trace, _some(~findings.certified)
     gaps, rhos = (np.where((values > 0) & np.isfinite(values), values, np.nan) for values in (trace.gaps, trace.rhos))
     # The start is exact, and would stretch the axis over ten empty decades.
-    chosen = trace.known > 0 if trace.known.any() else rounds > 0
-    axes.plot(rounds[chosen], gaps[chosen], ".", markersize=2.5, label="certified gap")
-    axes.plot(rounds[chosen], rhos[chosen], color="C3", linewidth=1, label=r"$\rho_t$")
-    if missed.any():
-        axes.plot(
-            rounds[missed], np.where(np.isnan(gaps), rhos, gaps)[missed], "x", color="C1", markersize=4, label="miss"
-        )
+    chosen = shown[trace.known[shown] > 0] if trace.known.any() else shown
+    axes.plot(chosen + 1, gaps[chosen], ".", markersize=2.5, label="certified gap")
+    axes.plot(chosen + 1, rhos[chosen], color="C3", linewidth=1, label="rho, the tolerance")
+    if missed.size:
+        axes.plot(missed + 1, np.where(np.isnan(gaps), rhos, gaps)[missed], "x", color="C1", markersize=4, label="miss")
     if np.isfinite([gaps[chosen], rhos[chosen]]).any():
         axes.set_yscale("log")
-    axes.set_title(r"Certified gap against $\rho_t$")
-    axes.legend(fontsize="small", loc="lower right", framealpha=0.7)
+    return "Certified gap against rho"
 
 
-def _delays(axes: Axes, findings: Findings, rounds: Array) -> None:
-    trace, never = findings.trace, np.isinf(findings.trace.delays)
-    axes.plot(rounds, rounds - 1 - trace.known, color="C7", linewidth=0.6, alpha=0.6, label="feedback outstanding")
-    axes.plot(rounds[~never], trace.delays[~never], ".", markersize=2.5, label="delay")
-    if never.any():
-        axes.plot(rounds[never], np.zeros(never.sum()), "x", color="C1", markersize=4, label="never arrived")
-    axes.set_title("Delays")
-    axes.margins(y=0.2)
+def _delays(axes: Axes, findings: Findings, shown: Array) -> str:
+    trace, never = findings.trace, _some(np.isinf(findings.trace.delays))
+    came = shown[np.isfinite(trace.delays[shown])]
+    axes.plot(shown + 1, shown - trace.known[shown], color="C7", linewidth=0.6, alpha=0.6, label="feedback outstanding")
+    axes.plot(came + 1, trace.delays[came], ".", markersize=2.5, label="delay")
+    if never.size:
+        axes.plot(never + 1, np.zeros(never.size), "x", color="C1", markersize=4, label="never arrived")
     axes.set_ylim(bottom=-0.3)
-    axes.legend(fontsize="small", loc="upper center", ncols=3)
+    return "Delays"
 
 
-def _times(axes: Axes, findings: Findings, rounds: Array) -> None:
+def _times(axes: Axes, findings: Findings, shown: Array) -> str:
     milliseconds = 1e3 * findings.trace.seconds
-    width = max(1, rounds.size // 25)
-    axes.semilogy(rounds, milliseconds, ".", markersize=2.5, label="each round")
-    axes.semilogy(
-        rounds[width - 1 :], np.convolve(milliseconds, np.ones(width) / width, "valid"), color="C1", label="moving mean"
-    )
-    axes.set(title="Time per round", ylabel="ms")
-    axes.legend(fontsize="small", loc="upper right", framealpha=0.7)
+    width, totals = max(1, milliseconds.size // 25), np.append(0.0, np.cumsum(milliseconds))
+    ends = shown[shown + 1 >= width] + 1
+    axes.semilogy(shown + 1, milliseconds[shown], ".", markersize=2.5, label="one round")
+    axes.semilogy(ends, (totals[ends] - totals[ends - width]) / width, color="C1", label="moving mean")
+    axes.set_ylabel("ms")
+    return "Time per round"
+
+
+def _model_sections(findings: Findings) -> list[Section]:
+    fitted, own = findings.fitted, summary.own_figures(findings)
+    if fitted is None:
+        return [Section("How well it did", facts=own)] * bool(own)
+    is_portfolio = fitted.task == "portfolio"
+    return [
+        Section("How well it did", meanings.of_scores(fitted), own, table=summary.score_rows(fitted)),
+        Section(figure=score_figure(fitted.scorecard)),
+        Section(
+            "Weights" if is_portfolio else "Coefficients",
+            [meanings.of_coefficients(fitted)],
+            figure=weights_figure(fitted.names, findings.trace.decisions) if is_portfolio else None,
+            table=summary.coefficient_rows(fitted, _PAGE_COEFFICIENTS),
+        ),
+    ]
 
 
 def run_page(findings: Findings) -> str:
     options = findings.origin.get("options") or {}
     subject = [PurePath(str(name)).name for name in (findings.origin.get("problem"), options.get("data")) if name]
-    sections = [
-        Section(facts=summary.facts(findings)),
+    sections = _model_sections(findings)
+    if findings.notes:
+        sections.append(Section("Notes", items=findings.notes))
+    facts = [(name, value, meanings.FACTS[name]) for name, value in summary.facts(findings)]
+    checks = [(*row, meanings.of_check(row[0])) for row in summary.check_rows(findings.checks)]
+    sections += [
+        Section("Certificates and bounds", table=[("", "This run", "What it means"), *facts]),
         Section("Round by round", figure=draw_run(findings, Figure(layout="constrained"))),
-        Section("Checks", table=[summary.CHECK_HEADINGS, *summary.check_rows(findings.checks)]),
+        Section(
+            "Checks of the theory",
+            ["Claims of the paper, under its numbers, held against this run. A violation would be a fault in ftdrl."],
+            table=[(*summary.CHECK_HEADINGS, "what it means"), *checks],
+        ),
     ]
-    if findings.notes or options:
-        sections.append(Section("Input", findings.notes, [(name, str(value)) for name, value in options.items()]))
+    if options:
+        shown = [(name, str(value)) for name, value in options.items() if (name, value) != ("errors", "lazy")]
+        sections.append(Section("Options", facts=shown))
     return render(f"ftdrl run: {' on '.join(subject) or findings.method.algorithm}", sections)

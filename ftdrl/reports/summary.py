@@ -9,10 +9,12 @@ import numpy as np
 from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.learners import guarantee_of
+from ftdrl.models.fitted import Fitted
 from ftdrl.reports.terminal import aligned
 from ftdrl.runs.findings import Findings
 
 CHECK_HEADINGS = ("claim", "measured", "limit", "verdict")
+_TERMINAL_COEFFICIENTS = 8
 
 
 def number(value: Any) -> str:
@@ -22,7 +24,36 @@ def number(value: Any) -> str:
 
 
 def _bound(bound: Bound) -> str:
-    return f"not applicable, because {bound.reason}" if bound.value is None else number(bound.value)
+    return f"none, because {bound.reason}" if bound.value is None else f"{number(bound.value)} ({bound.name})"
+
+
+def score_rows(fitted: Fitted) -> list[tuple[str, ...]]:
+    """With their headings."""
+    card = fitted.scorecard
+    headings = ("Score", "Learner", f"Baseline: {card.baseline}", "Best fixed model in hindsight")
+    return [
+        headings,
+        *((score.measure, *(f"{value:#.4g}".rstrip(".") for value in score[1:])) for score in card.scores),
+    ]
+
+
+def coefficient_rows(fitted: Fitted, most: int) -> list[tuple[str, ...]]:
+    """With their headings. Of more than `most`, the least influential are left out."""
+    table, is_portfolio = fitted.by_influence(), fitted.task == "portfolio"
+    headings = (
+        ("Asset", "Next weight")
+        if is_portfolio
+        else ("Feature", *(["Coefficient"] if table.shape[1] == 1 else table.columns))
+    )
+    count = len(table) - fitted.has_intercept
+    shown = table.iloc[[*range(min(count, most)), *range(count, len(table))]]
+    rows = [
+        (str(name), *(f"{value:.4f}" if is_portfolio else f"{value:.4g}" for value in values))
+        for name, *values in shown.itertuples()
+    ]
+    if count > most:
+        rows.insert(most, (f"({count - most} more)", *[""] * table.shape[1]))
+    return [headings, *rows]
 
 
 def _learner(findings: Findings) -> str:
@@ -34,7 +65,7 @@ def _learner(findings: Findings) -> str:
     settings = [f"eta {rate}"] * guarantee_of(method).takes_eta
     settings += [f"gamma {number(method.gamma)}"] * (method.gamma is not None)
     settings += [f"half-life {number(method.half_life)}"] * (method.half_life is not None)
-    settings += [f"rho {method.rho}", f"errors {method.errors}"]
+    settings += [f"rho {method.rho}"] + [f"{method.errors} errors added on purpose"] * (method.errors != "lazy")
     return f"{method.algorithm} on {findings.geometry}; {', '.join(settings)}"
 
 
@@ -73,12 +104,20 @@ def facts(findings: Findings) -> list[tuple[str, str]]:
         ),
         ("Certified", _certified(findings)),
         ("Regret", regret),
-        (findings.derived.name, _bound(findings.derived)),
-        (findings.theorem.name, _bound(findings.theorem)),
+        ("Regret bound", _bound(findings.derived)),
+        ("Paper's bound", _bound(findings.theorem)),
         ("Time", _time(findings)),
     ]
-    return lines + [
-        (name[:1].upper() + name[1:].replace("_", " "), number(value)) for name, value in findings.metrics.items()
+    return lines
+
+
+def own_figures(findings: Findings) -> list[tuple[str, str]]:
+    """The problem's metrics, other than those that are among its model's scores."""
+    scored = ("accuracy", "wealth") if findings.fitted else ()
+    return [
+        (name[:1].upper() + name[1:].replace("_", " "), number(value))
+        for name, value in findings.metrics.items()
+        if name.removeprefix("comparator_") not in scored
     ]
 
 
@@ -100,4 +139,7 @@ def run_text(findings: Findings) -> str:
         ("Violated", f"{claim}: {measured} > {limit}")
         for claim, measured, limit, _ in check_rows(c for c in findings.checks if c.violated)
     ]
-    return aligned([*facts(findings), *broken, *(("Note", note) for note in findings.notes)])
+    fitted = findings.fitted
+    tables = [] if fitted is None else [score_rows(fitted), coefficient_rows(fitted, _TERMINAL_COEFFICIENTS)]
+    rest = [*own_figures(findings), *facts(findings), *broken, *(("Note", note) for note in findings.notes)]
+    return "\n\n".join([*map(aligned, tables), aligned(rest)])

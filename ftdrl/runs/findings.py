@@ -10,6 +10,7 @@ from ftdrl.arrays import Array
 from ftdrl.guarantees.setting import Method
 from ftdrl.guarantees.trace import Trace
 from ftdrl.guarantees.verdicts import Bound, Check
+from ftdrl.models.fitted import Fitted
 from ftdrl.runs.hindsight import Prefix, paid_interval
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 class Findings:
     """`comparator_bracket` holds (lower, upper) on the least total loss of a fixed point.
 
-    `origin` says what the command line built the problem from; `notes` and `metrics` come from the problem.
+    `origin` says what the command line built the problem from; `notes`, `metrics` and `fitted` come from the problem.
     """
 
     method: Method
@@ -37,6 +38,7 @@ class Findings:
     origin: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     metrics: dict[str, float] = field(default_factory=dict)
+    fitted: Fitted | None = None
 
     @property
     def regret(self) -> float:

@@ -95,6 +95,11 @@ class Replay:
         self._moves += [(t, move) for move in step.moves]
         self._record.add(played, delay, loss.value(x, psi), step.iterations, seconds, gradient)
 
+    def hand_over_the_rest(self) -> None:
+        """In one more update, the feedback that is due after the last round."""
+        if due := [each for _, batch in sorted(self._due.items()) for each in batch]:
+            self.player.update([each[1] for each in due], [each[0] for each in due], {})
+
     def trace(self) -> Trace:
         moves = self._move_table() if self.player.guarantee.has_moves else None
         return self._record.trace(moves, has_rules=self.player.method.eta == ADAPTIVE)
@@ -122,5 +127,5 @@ def warn_of_infinite_losses(losses: Array) -> None:
             f"The loss of round {rounds[0]} is infinite at the point played ({rounds.size} such in all), so the regret "
             "is infinite. Keep X inside the losses' domains, with a floor or constraints.",
             FtdrlWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

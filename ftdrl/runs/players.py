@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -49,17 +50,18 @@ class Player:
     # Whether it is given the user's expressions, instead of the losses that were read from them.
     takes_expressions = False
 
-    def __init__(self, learner: Any) -> None:
-        if getattr(learner, "round", 0) and isinstance(learner, Learner):
+    def __init__(self, learner: Any, earlier_rounds: int = 0) -> None:
+        if isinstance(learner, Learner) and learner.round != earlier_rounds:
             raise FtdrlError("This learner has already played, and regret is counted from round 1; make a new one.")
         self.learner, self.geometry = learner, learner.geometry
+        self._earlier_rounds = earlier_rounds
         parameters = inspect.signature(learner.update).parameters.values()
         passes_on = isinstance(learner, Learner) and any(p.kind is p.VAR_KEYWORD for p in parameters)
         self._takes_rounds = passes_on or takes(learner.update, "rounds")
 
     @property
     def method(self) -> Method:
-        return self.learner.method
+        return replace(self.learner.method, earlier_rounds=self._earlier_rounds)
 
     @property
     def guarantee(self) -> Guarantee:
@@ -96,6 +98,7 @@ class Player:
 
     def update(self, feedback: list[Any], rounds: list[int], options: dict[str, Any]) -> Step:
         """The work of the round."""
+        rounds = [self._earlier_rounds + t for t in rounds] if self._earlier_rounds else rounds
         return self.learner.update(feedback, **options, **({"rounds": rounds} if self._takes_rounds else {}))
 
 

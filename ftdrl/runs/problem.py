@@ -1,5 +1,6 @@
 """A stream of losses, with all that is known about it."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import KW_ONLY, dataclass
@@ -16,6 +17,7 @@ from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.entries import entry_of
 from ftdrl.expressions.snapshot import snapshot
 from ftdrl.geometry import Geometry
+from ftdrl.models.linear import LinearModel
 from ftdrl.runs.play import Hint
 from ftdrl.runs.streams import as_stream, length_of
 
@@ -37,6 +39,12 @@ class Problem:
         notes: sentences for the summary, such as how the data was prepared.
         metrics: maps the played decisions and the comparator to further figures for the summary.
         hint: as for `run`.
+        model: the linear model that x is, if it is one. The command then reports on it, and can `predict` with it.
+
+    >>> x = cp.Variable()
+    >>> problem = ftdrl.Problem(ftdrl.Euclidean(x, radius=5), cp.abs(x - np.array([1.0, 3.0, 2.0])), delays=2)
+    >>> problem.rounds, problem.delays
+    (3, array([2., 2., 2.]))
     """
 
     geometry: Geometry
@@ -48,6 +56,7 @@ class Problem:
     notes: Sequence[str] = ()
     metrics: Callable[[Array, Array], Mapping[str, float]] | None = None
     hint: Hint | None = None
+    model: LinearModel | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):
@@ -68,9 +77,21 @@ class Problem:
             delays = delay_patterns.checked(self.delays)
             self.delays = delays if delays.ndim else delays.repeat(self.rounds)
             delay_patterns.require_same_length(self.delays.size, self.rounds)
+        if self.model is not None:
+            self._check_model()
         self.lipschitz = arguments.optional_positive("lipschitz", self.lipschitz)
         self.gamma = arguments.optional_positive("gamma", self.gamma)
         self.notes = (self.notes,) if isinstance(self.notes, str) else tuple(map(str, self.notes))
+
+    def _check_model(self) -> None:
+        if not isinstance(self.model, LinearModel):
+            raise FtdrlError(f"A Problem's model must be an ftdrl.LinearModel, not {type(self.model).__name__}.")
+        rows, dim = self.model.data.features.shape[0], math.prod(self.model.shape)
+        if (rows, dim) != (self.rounds, self.geometry.dim):
+            raise FtdrlError(
+                f"The model has {rows} rows and {dim} weights, "
+                f"but the problem has {self.rounds} losses and dimension {self.geometry.dim}."
+            )
 
     def __getattr__(self, name: str) -> Any:
         """A vector becomes a list only if `losses` is asked for, since that is slow on a long run."""

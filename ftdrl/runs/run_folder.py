@@ -4,7 +4,9 @@ import hashlib
 import json
 import math
 from collections import defaultdict
-from dataclasses import asdict, fields
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +18,8 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.guarantees.setting import Method
 from ftdrl.guarantees.trace import Moves, Trace
 from ftdrl.guarantees.verdicts import Bound, Check
-from ftdrl.learners import ALGORITHMS
+from ftdrl.learners import ALGORITHMS, Learner
+from ftdrl.models.fitted import Fitted
 from ftdrl.progress import with_progress
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.hindsight import Prefix
@@ -25,7 +28,7 @@ from ftdrl.storage.atomic import atomic_file, atomic_folder, require_free, write
 from ftdrl.storage.fingerprint import fingerprint
 from ftdrl.storage.text import plain, to_csv, to_json
 
-FORMAT, FORMAT_VERSION = "ftdrl run", 1
+FORMAT, FORMAT_VERSION = "ftdrl run", 2
 SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT = (
     "summary.json",
     "rounds.csv",
@@ -33,6 +36,7 @@ SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT = (
     "details.npz",
     "report.html",
 )
+MODEL, LEARNER = "model.json", "learner.ftdrl"
 _OPTIONAL = ("gradients", "hinted", "rules")
 _CHUNK_ROWS = 20_000
 _PACKAGES = ("ftdrl", "cvxpy", "clarabel", "numpy", "scipy")
@@ -75,7 +79,7 @@ def summarise(findings: Findings) -> dict[str, Any]:
         "seconds": float(trace.seconds.sum()),
         "iterations": int(trace.iterations.sum()),
         # Left out where unused, so that the checksums of folders without one still hold.
-        "learner": {k: v for k, v in asdict(findings.method).items() if k != "half_life" or v is not None},
+        "learner": {k: v for k, v in asdict(findings.method).items() if k not in ("half_life", "earlier_rounds") or v},
         "geometry": findings.geometry,
         "general_path_reason": findings.path_reason,
         "problem": origin.get("problem"),
@@ -84,6 +88,9 @@ def summarise(findings: Findings) -> dict[str, Any]:
         "data_sha256": origin.get("data_sha256"),
         "notes": findings.notes,
         "metrics": findings.metrics,
+        "scores": [score._asdict() for score in findings.fitted.scorecard.scores] if findings.fitted else [],
+        "model_checksum": findings.fitted and _model_checksum(findings.fitted),
+        "from": origin.get("from"),
         "checks": [check._asdict() for check in findings.checks],
         "versions": origin.get("versions") or {package: version(package) for package in _PACKAGES},
     }
@@ -91,6 +98,10 @@ def summarise(findings: Findings) -> dict[str, Any]:
     covered = [summary[name] for name in ("learner", "checks")]
     covered += [findings.comparator, np.array(findings.comparator_bracket), np.array(findings.prefixes, dtype=float)]
     return summary | {"checksum": fingerprint(covered)[:16]}
+
+
+def _model_checksum(fitted: Fitted) -> str:
+    return hashlib.sha256(json.dumps(plain(fitted.to_document()), sort_keys=True).encode()).hexdigest()[:16]
 
 
 def row_checksums(table: pd.DataFrame, trace: Trace, first: int = 0) -> list[str]:
@@ -122,7 +133,9 @@ def _write_rounds(path: Path, findings: Findings, progress: bool) -> None:
             file.write(to_csv(part, header=not first).encode())
 
 
-def write_run(folder: Path, findings: Findings, report: str, overwrite: bool, progress: bool) -> None:
+def write_run(
+    folder: Path, findings: Findings, report: str, learner: Learner | None, overwrite: bool, progress: bool
+) -> None:
     require_free_folder(folder, overwrite)
     trace = findings.trace
     details: dict[str, Any] = {
@@ -133,37 +146,57 @@ def write_run(folder: Path, findings: Findings, report: str, overwrite: bool, pr
     details |= {name: column for name in _OPTIONAL if (column := getattr(trace, name)) is not None}
     if trace.moves is not None:
         details |= {f"move_{name}": column for name, column in vars(trace.moves).items()}
-    with atomic_folder(folder, frozenset({SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT})) as draft:
+    with atomic_folder(folder, frozenset({SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT, MODEL, LEARNER})) as draft:
         np.save(draft / DECISIONS, trace.decisions)
         np.savez(draft / DETAILS, **details)
         _write_rounds(draft / ROUNDS, findings, progress)
+        if findings.fitted is not None:
+            write_text(draft / MODEL, to_json(findings.fitted.to_document()))
+        if learner is not None:
+            learner.save(draft / LEARNER)
         write_text(draft / REPORT, report)
         write_text(draft / SUMMARY, to_json(summarise(findings)))
 
 
-def read_run(folder: Path) -> RunFolder:
-    if not (folder / SUMMARY).is_file():
-        raise FtdrlError(f"{folder} is not a run folder: it has no {SUMMARY}.")
-    name = SUMMARY
+@contextmanager
+def _reading(folder: Path, name: str) -> Iterator[Path]:
     try:
-        summary = json.loads((folder / name).read_bytes())
-        if summary["format"] != FORMAT:
-            raise ValueError(f"its format is {summary['format']!r}")
-        require_version(folder, summary["format_version"], FORMAT_VERSION)
-        name = ROUNDS
-        table = _read_rounds(folder / name)
-        name = DECISIONS
-        decisions = np.load(folder / name, allow_pickle=False).astype(float)
-        name = DETAILS
-        with np.load(folder / name, allow_pickle=False) as archive:
-            details = dict(archive)
-        name = "files"
-        return RunFolder(_findings(summary, table, decisions, details), summary, table)
+        yield folder / name
     except OSError as error:
         raise FtdrlError(f"Could not read {folder / name}: {error.strerror or error}.") from error
     except DAMAGE as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise FtdrlError(f"The run in {folder} is damaged, in its {name}: {cause}.") from error
+
+
+def read_model(folder: Path) -> tuple[dict[str, Any], Fitted | None]:
+    """The summary, and any model, without the rounds."""
+    if not (folder / SUMMARY).is_file():
+        raise FtdrlError(f"{folder} is not a run folder: it has no {SUMMARY}.")
+    with _reading(folder, SUMMARY) as path:
+        summary = json.loads(path.read_bytes())
+        if summary["format"] != FORMAT:
+            raise ValueError(f"its format is {summary['format']!r}")
+        require_version(folder, summary["format_version"], FORMAT_VERSION)
+    if not summary.get("model_checksum"):
+        return summary, None
+    with _reading(folder, MODEL) as path:
+        fitted = Fitted.from_document(json.loads(path.read_bytes()))
+        if _model_checksum(fitted) != summary["model_checksum"]:
+            raise ValueError("it does not match its checksum in the summary")
+    return summary, fitted
+
+
+def read_run(folder: Path) -> RunFolder:
+    summary, fitted = read_model(folder)
+    with _reading(folder, ROUNDS) as path:
+        table = _read_rounds(path)
+    with _reading(folder, DECISIONS) as path:
+        decisions = np.load(path, allow_pickle=False).astype(float, copy=False)
+    with _reading(folder, DETAILS) as path, np.load(path, allow_pickle=False) as archive:
+        details = dict(archive)
+    with _reading(folder, "files"):
+        return RunFolder(replace(_findings(summary, table, decisions, details), fitted=fitted), summary, table)
 
 
 def _read_rounds(path: Path) -> pd.DataFrame:
@@ -220,7 +253,8 @@ def _findings(summary: dict[str, Any], table: pd.DataFrame, decisions: np.ndarra
         theorem=Bound(summary["theorem_name"], summary["theorem_bound"], summary["theorem_reason"]),
         prefixes=tuple(Prefix(int(t), *rest) for t, *rest in details["prefixes"].tolist()),
         checks=tuple(Check(**check) for check in summary["checks"]),
-        origin={key: summary[key] for key in ("problem", "options", "seed", "data_sha256", "versions")},
+        origin={key: summary[key] for key in ("problem", "options", "seed", "data_sha256", "versions")}
+        | {"from": summary.get("from")},
         notes=tuple(summary["notes"]),
         metrics=summary["metrics"],
     )

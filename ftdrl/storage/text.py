@@ -2,10 +2,14 @@
 
 import json
 import math
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+# A label such as -1 is no formula.
+_NUMBER = re.compile(r"[-+]\d+(\.\d+)?", re.ASCII)
 
 
 def plain(item: Any) -> Any:
@@ -29,7 +33,8 @@ def to_csv(table: pd.DataFrame, *, header: bool = True) -> str:
     """A spreadsheet would run text that starts like a formula, so that gets a leading apostrophe."""
 
     def as_text(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+        is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if is_formula and not _NUMBER.fullmatch(cell) else cell
 
     words = {name: column.map(as_text) for name, column in table.items() if not pd.api.types.is_numeric_dtype(column)}
     return table.assign(**words).rename(columns=as_text).to_csv(index=False, header=header, lineterminator="\n")

@@ -1,0 +1,84 @@
+"""A linear model of a data set, which lets a run be told in the data's own terms."""
+
+import math
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ftdrl.arrays import Array
+from ftdrl.data.dataset import Dataset
+from ftdrl.exceptions import FtdrlError
+from ftdrl.models.named_losses import checked_loss, losses_of
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """Scores `data.features @ x`, and their loss. Given to a `Problem`, it gets scores in the report and `predict`.
+
+    Args:
+        loss: "logistic" or "hinge" for classes; "squared", "huber", "quantile" or "poisson" for numbers.
+            None is the first.
+        quantile: the one that the quantile loss aims at.
+
+    >>> model = ftdrl.LinearModel(ftdrl.load_data("diabetes", "regression"), loss="huber")
+    >>> x = cp.Variable(model.shape, nonneg=True)
+    >>> ftdrl.Problem(ftdrl.Euclidean(x), model.losses(x), model=model)
+    Problem(Euclidean(n=11, constrained), 442 losses)
+    """
+
+    data: Dataset
+    loss: str | None = None
+    quantile: float = 0.5
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.data, Dataset):
+            raise FtdrlError(f"A LinearModel takes a Dataset, as load_data gives, not {type(self.data).__name__}.")
+        if not self.data.features.shape[0]:
+            raise FtdrlError(" ".join(["There are no new rows to play.", *self.data.notes[-1:]]))
+        object.__setattr__(self, "loss", checked_loss(self.task, self.loss, self.quantile))
+
+    @property
+    def task(self) -> str:
+        """ "classification", "regression" or "portfolio"."""
+        return "portfolio" if self.data.target is None else "classification" if self.data.classes else "regression"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of x: a row for each feature and, with more than two classes, a column for each."""
+        width, classes = self.data.features.shape[1], len(self.data.classes)
+        return (width, classes) if classes > 2 else (width,)
+
+    @property
+    def targets(self) -> Array:
+        """What the scores are held against. Counts are never rescaled."""
+        data = self.data
+        if data.target is None:
+            return np.zeros(data.features.shape[0])
+        return data.outcomes if self.loss == "poisson" and data.outcomes is not None else data.target
+
+    def losses(self, x: cp.Expression) -> cp.Expression:
+        """A vector with each round's loss. That of a row with no target is zero."""
+        is_known = ~np.isnan(self.targets)
+        losses = losses_of(
+            self.task, str(self.loss), self.data.features @ x, np.nan_to_num(self.targets), self.quantile
+        )
+        return losses if is_known.all() else cp.multiply(1.0 * is_known, losses)
+
+    def evaluate(self, decisions: Array, comparator: Array) -> dict[str, tuple[float, float, float]]:
+        """Each score, such as "RMSE", for a run's decisions, a trivial baseline, and its comparator."""
+        from ftdrl.models.scorecard import scorecard_of  # It is written in terms of this class.
+
+        return {score.measure: score[1:] for score in scorecard_of(self, decisions, comparator).scores}
+
+    def scores(self, points: Array) -> Array:
+        """Of each row: at one flat point, or at its own of many."""
+        features, tail = self.data.features, self.shape[1:]
+        if points.ndim == 1:
+            return features @ points.reshape(self.shape)
+        points = points.reshape(len(points), self.shape[0], math.prod(tail))
+        if not sp.issparse(features):
+            return np.einsum("ti,tik->tk", features, points).reshape(-1, *tail)
+        columns = [(features * points[:, :, k]).sum(axis=1) for k in range(points.shape[2])]
+        return np.column_stack(columns).reshape(-1, *tail)

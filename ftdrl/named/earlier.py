@@ -1,0 +1,50 @@
+"""An earlier run's folder, as something to predict with or to go on from."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ftdrl.data.preparation import Preparation
+from ftdrl.exceptions import FtdrlError
+from ftdrl.learners import Doubling, Learner
+from ftdrl.learners.saving import load_learner
+from ftdrl.models.fitted import Fitted
+from ftdrl.named.problems import data_digest
+from ftdrl.runs.run_folder import LEARNER, read_model
+
+
+@dataclass(frozen=True)
+class EarlierRun:
+    folder: Path
+    summary: dict[str, Any]
+    fitted: Fitted
+    preparation: Preparation
+
+    @classmethod
+    def of(cls, folder: str | os.PathLike[str]) -> "EarlierRun":
+        summary, fitted = read_model(Path(folder))
+        if fitted is None or fitted.preparation is None:
+            reason = (
+                "was made before runs kept their model"
+                if summary["format_version"] == 1
+                else "was not on a data file, or its Problem has no model="
+            )
+            raise FtdrlError(
+                f"The run in {folder} {reason}, so it cannot take new rows. "
+                "Make one with: ftdrl run classification --data FILE --eta adaptive"
+            )
+        return cls(Path(folder), summary, fitted, fitted.preparation)
+
+    def learner(self, variables: Any = None) -> Learner:
+        learner = load_learner(self.folder / LEARNER, variables=variables)
+        if learner.decision.tolist() != self.fitted.weights.ravel().tolist():
+            raise FtdrlError(f"The run in {self.folder} is damaged: its {LEARNER} is another run's.")
+        if isinstance(learner, Doubling):
+            raise FtdrlError("A run under the doubling trick cannot take new rows; use --eta adaptive.")
+        return learner
+
+    @property
+    def reference(self) -> dict[str, Any]:
+        """What a later run keeps of it."""
+        return {"folder": os.path.abspath(self.folder), "learner_sha256": data_digest(self.folder / LEARNER)}

@@ -1,0 +1,59 @@
+"""A sentence on each figure of a run's page, for a reader who has not seen the paper."""
+
+from ftdrl.models.fitted import Fitted
+
+FACTS = {
+    "Learner": "The algorithm, and the set that its decisions stay in. eta is the learning rate: how far new losses "
+    "may pull the decision. rho is how far from the exact optimum each step may stop.",
+    "Rounds": "One decision a round. A delay of 1 means that its feedback came before the next round.",
+    "Certified": "Steps proven to be within rho of the exact optimum of their own problem. This is about the "
+    "optimisation, not about how good the predictions are.",
+    "Regret": "The total loss, less that of the best single decision in hindsight. Small, or growing ever more slowly, "
+    "means that it learned.",
+    "Regret bound": "A proven limit on that regret for the worst losses of this size, under these delays. It is "
+    "usually far above the real regret. The manual derives it under the name in brackets.",
+    "Paper's bound": "The same from the paper's theorem, which holds only for its own settings.",
+    "Time": "For reading each loss and updating the decision.",
+}
+_CHECKS = {
+    "regret <=": "The measured regret is within that bound.",
+    "step length": "No decision moved further in one step than the theory allows.",
+    "distance to the exact": "Solved again exactly, the optimum is as near the decision as its certificate says.",
+    "feedback applied": "A count of the delays that the proofs rely on. D is the total delay.",
+}
+_SCORES = {
+    "Log loss": "Log loss is the mean of -ln(the probability given to the right class); lower is better.",
+    "Accuracy": "Accuracy is the share of labels that were right, with a tie as half.",
+    "RMSE": "RMSE is the typical error, in the target's own units.",
+    "R²": "R² is the share of the target's variance that is explained: 1 is perfect, and 0 is the baseline.",
+    "Pinball loss": "Pinball loss is the mean error, with its two sides weighted by the quantile.",
+    "Poisson deviance": "Poisson deviance is the usual measure of fit for counts; lower is better.",
+    "Wealth from 1": "Wealth is what 1 grew to, rebalancing in every round at no cost.",
+}
+
+
+def of_check(claim: str) -> str:
+    return next((meaning for start, meaning in _CHECKS.items() if claim.startswith(start)), "")
+
+
+def of_scores(fitted: Fitted) -> list[str]:
+    return [
+        "The learner is scored on each row before it has seen that row's outcome, so its early rounds count too. "
+        "The best fixed model is chosen afterwards, knowing every row, and so is flattered.",
+        " ".join(_SCORES.get(score.measure, "") for score in fitted.scorecard.scores),
+    ]
+
+
+def of_coefficients(fitted: Fitted) -> str:
+    if fitted.task == "portfolio":
+        return "The share of wealth in each asset over time, and the weights to hold after the last row."
+    if fitted.task == "regression":
+        effect = "the logarithm of the prediction" if fitted.loss == "poisson" else "the prediction"
+    elif len(fitted.classes) > 2:
+        effect = "that class's score; the highest score wins"
+    else:
+        effect = f"the {'log-odds of' if fitted.loss == 'logistic' else 'score for'} {fitted.classes[1]!r}"
+    return (
+        f"After the last row. One more unit of a feature, in its own units, adds its coefficient to {effect}. "
+        "Those that matter most come first."
+    )
