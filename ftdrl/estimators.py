@@ -1,0 +1,230 @@
+"""scikit-learn estimators: linear models that FTDRL learns row by row, at the adaptive rate."""
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import check_classification_targets, unique_labels
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ftdrl.arrays import Array
+from ftdrl.exceptions import FtdrlError
+from ftdrl.geometry import Euclidean
+from ftdrl.learners import FTDRL
+from ftdrl.models.named_losses import checked_loss, likeliest, losses_of, probabilities
+from ftdrl.runs.streams import read_whole
+
+LossFunction = Callable[[cp.Expression, Any], cp.Expression]
+Constraints = Callable[[cp.Expression], Iterable[cp.Constraint] | cp.Constraint]
+
+
+class _OnlineModel(BaseEstimator):
+    """The decision has a row for each feature and any intercept, and a column for each of more than two classes."""
+
+    _task: ClassVar[str]
+    loss: str | LossFunction
+    constraints: Constraints | None
+    fit_intercept: bool
+    half_life: float | None
+    rho: Any
+    learner_: FTDRL
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "learner_")
+
+    def _forget(self) -> None:
+        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
+            delattr(self, name)
+
+    def _atomically(self, learn: Callable[[Any], None]) -> Self:
+        """On a copy, so that an error or Ctrl-C leaves this one as it was."""
+        twin = copy.copy(self)
+        if hasattr(self, "learner_"):
+            twin.learner_ = copy.copy(self.learner_)
+        learn(twin)
+        self.__dict__ = twin.__dict__
+        return self
+
+    def _new_learner(self, columns: tuple[int, ...]) -> FTDRL:
+        x = cp.Variable((self.n_features_in_ + bool(self.fit_intercept), *columns))
+        if self.constraints is not None and not callable(self.constraints):
+            raise FtdrlError("constraints must be a function of the coefficients, such as lambda w: [w >= 0].")
+        limits = [] if self.constraints is None else self.constraints(x[: self.n_features_in_].T)
+        geometry = Euclidean(x, constraints=[limits] if isinstance(limits, cp.Constraint) else limits)
+        return FTDRL(geometry, "adaptive", self.rho, half_life=self.half_life)
+
+    def _learn(self, features: Any, targets: Array, columns: tuple[int, ...], quantile: float = 0.5) -> None:
+        learner = self.learner_ if hasattr(self, "learner_") else self._new_learner(columns)
+        x, features = learner.geometry.x, sp.csr_array(features) if sp.issparse(features) else features
+        if x.shape[0] > self.n_features_in_:
+            ones = np.ones((features.shape[0], 1))
+            features = (
+                sp.hstack([features, ones], format="csr") if sp.issparse(features) else np.hstack([features, ones])
+            )
+        if callable(self.loss):
+            rows = (features[[t]].toarray()[0] if sp.issparse(features) else features[t] for t in range(len(targets)))
+            stream: Any = [self.loss(row @ x, target) for row, target in zip(rows, targets.tolist())]
+        else:
+            stream = losses_of(
+                self._task, checked_loss(self._task, self.loss, quantile), features @ x, targets, quantile
+            )
+        with np.errstate(all="ignore"):
+            for loss in read_whole(stream, learner.geometry):
+                learner.update([loss])
+        weights = learner.decision.reshape(x.shape)
+        self.learner_, self.certificate_ = learner, learner.last_step.certificate
+        self._set_coefficients(weights[: self.n_features_in_].T, weights[self.n_features_in_ :].sum(axis=0))
+
+    def _set_coefficients(self, slopes: Array, intercept: Any) -> None:
+        self.coef_, self.intercept_ = slopes, intercept
+
+    def _scores(self, X: Any) -> Array:
+        check_is_fitted(self)
+        return (
+            validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False) @ self.coef_.T + self.intercept_
+        )
+
+
+class OnlineClassifier(ClassifierMixin, _OnlineModel):
+    """A linear classifier that needs no tuning. Each row is learned once, in the order given.
+
+    Args:
+        loss: "logistic", which is softmax for more than two classes; "hinge"; or a function from (score, label) to a
+            cvxpy expression. The label is -1 or +1. With more classes, it is the place of its score in a vector.
+        constraints: a function from the coefficients to cvxpy constraints. They are a vector, or have a row for each
+            of more than two classes.
+        half_life, rho: as for `FTDRL`.
+
+    Attributes:
+        coef_, intercept_, classes_: as in scikit-learn.
+        certificate_: that of the last step.
+        learner_: the `FTDRL` itself.
+
+    >>> X, y = np.array([[-2.0], [1.5], [-1.0], [2.5]] * 5), ["no", "yes"] * 10
+    >>> model = ftdrl.OnlineClassifier(constraints=lambda w: [w <= 1]).fit(X, y)
+    >>> model.predict([[3.0]]).tolist(), model.coef_.round(1)
+    (['yes'], array([[1.]]))
+    """
+
+    _task = "classification"
+
+    def __init__(
+        self,
+        loss: str | LossFunction = "logistic",
+        *,
+        constraints: Constraints | None = None,
+        fit_intercept: bool = True,
+        half_life: float | None = None,
+        rho: Any = None,
+    ) -> None:
+        self.loss, self.constraints, self.fit_intercept = loss, constraints, fit_intercept
+        self.half_life, self.rho = half_life, rho
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Start afresh, and learn these rows."""
+        return self._atomically(lambda twin: twin._fit(X, y, None, afresh=True))
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
+        """Learn more rows. The first call needs `classes`, unless its rows show them all."""
+        return self._atomically(lambda twin: twin._fit(X, y, classes, afresh=not hasattr(self, "learner_")))
+
+    def _fit(self, X: Any, y: Any, classes: Any, afresh: bool) -> None:
+        if afresh:
+            self._forget()
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, reset=afresh)
+        check_classification_targets(y)
+        if afresh:
+            self.classes_ = unique_labels(y if classes is None else classes)
+        elif classes is not None and not np.array_equal(unique_labels(classes), self.classes_):
+            raise ValueError(f"classes={classes!r} are not those of the first call, {self.classes_!r}.")
+        if len(self.classes_) < 2:
+            raise ValueError("There is only one class; give rows of at least two, or name them all with classes=.")
+        if not (is_known := np.isin(y, self.classes_)).all():
+            raise ValueError(
+                f"The label {y[~is_known].tolist()[0]!r} is not among the classes, {self.classes_.tolist()}."
+            )
+        places, many = np.searchsorted(self.classes_, y), len(self.classes_) > 2
+        self._learn(X, places if many else 2 * places - 1, (len(self.classes_),) * many)
+
+    def _set_coefficients(self, slopes: Array, intercept: Any) -> None:
+        self.coef_, self.intercept_ = np.atleast_2d(slopes), np.atleast_1d(intercept)
+
+    def decision_function(self, X: Any) -> Array:
+        """A score for each row, or for each row and each of more than two classes."""
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> Array:
+        """Each row's label."""
+        places = likeliest(self.decision_function(X))
+        return self.classes_[places]
+
+    @available_if(lambda self: self.loss != "hinge")
+    def predict_proba(self, X: Any) -> Array:
+        """A column for each of `classes_`. With a loss of your own, the scores are read as log-odds."""
+        return probabilities(self.decision_function(X))
+
+
+class OnlineRegressor(RegressorMixin, _OnlineModel):
+    """Linear regression that needs no tuning. Each row is learned once, in the order given.
+
+    Args:
+        loss: "squared", "huber", "quantile" or "poisson", whose prediction is exp(score); or a function from
+            (score, target) to a cvxpy expression. Huber's loss turns linear at an error of 1.345.
+        quantile: the one that the quantile loss aims at.
+
+    The other arguments, and the attributes, are those of `OnlineClassifier`.
+
+    >>> X = np.random.default_rng(0).normal(size=(300, 2))
+    >>> model = ftdrl.OnlineRegressor(lambda score, y: cp.abs(score - y)).fit(X, X @ [2.0, -1.0] + 3)
+    >>> model.coef_.round(1), model.predict([[1.0, 1.0]]).round(1)
+    (array([ 2., -1.]), array([4.]))
+    """
+
+    _task = "regression"
+
+    def __init__(
+        self,
+        loss: str | LossFunction = "squared",
+        *,
+        quantile: float = 0.5,
+        constraints: Constraints | None = None,
+        fit_intercept: bool = True,
+        half_life: float | None = None,
+        rho: Any = None,
+    ) -> None:
+        self.loss, self.quantile, self.constraints, self.fit_intercept = loss, quantile, constraints, fit_intercept
+        self.half_life, self.rho = half_life, rho
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss == "poisson"
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Start afresh, and learn these rows."""
+        return self._atomically(lambda twin: twin._fit(X, y, afresh=True))
+
+    def partial_fit(self, X: Any, y: Any) -> Self:
+        """Learn more rows."""
+        return self._atomically(lambda twin: twin._fit(X, y, afresh=not hasattr(self, "learner_")))
+
+    def _fit(self, X: Any, y: Any, afresh: bool) -> None:
+        if afresh:
+            self._forget()
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, reset=afresh)
+        self._learn(X, y.astype(float), (), self.quantile)
+
+    def predict(self, X: Any) -> Array:
+        """Each row's value."""
+        return np.exp(self._scores(X)) if self.loss == "poisson" else self._scores(X)
