@@ -1,6 +1,7 @@
 """An affine function below a convex one: the evidence behind every lower bound."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from ftdrl.arrays import Array
 
@@ -40,3 +41,20 @@ class Minorant(NamedTuple):
         """This value, with another intercept and slope for the same function."""
         sizes = (max(self.size, other.size), max(self.slope_size, other.slope_size), max(self.depth, other.depth))
         return Minorant(self.value, other.intercept, other.slope, *sizes)
+
+
+class Proposal(NamedTuple):
+    """Multipliers from which a minorant of a history can be made. A checker takes none of them on trust.
+
+    Smooth terms get their tangent at `point`, and kinks in formulas that of a copy smoothed by `smoothing`. `signs`
+    has the slopes of the kinked rows, by block. `on_bounds` is positive for an upper bound and negative for a lower.
+    `on_curved` has each nonlinear constraint's multipliers, and the widths that smooth its kinks.
+    """
+
+    point: Array
+    smoothing: float = 0.0
+    signs: Sequence[Array | None] = ()
+    on_bounds: Array | None = None
+    on_rows: Array | None = None
+    on_equalities: Array | None = None
+    on_curved: Sequence[tuple[Array, dict[Any, Any]]] = ()

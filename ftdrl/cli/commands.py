@@ -85,10 +85,14 @@ def _verify(arguments: Namespace) -> int:
 
     with redirect_stdout(sys.stderr):
         sampling = {"all_rounds": arguments.all, "samples": arguments.samples, "seed": arguments.seed}
-        found = verify(
-            arguments.folder, arguments.problem, data=arguments.data, **sampling, progress=sys.stderr.isatty()
-        )
-    summary = {"passed": found.passed, "solved_rounds": found.solved_rounds, "coverage": found.coverage}
+        scope = {"exact": arguments.exact, "rounds": arguments.rounds, "time_limit": arguments.time_limit}
+        found = verify(arguments.folder, arguments.problem, data=arguments.data, **sampling, **scope, progress=True)
+    summary = {
+        "passed": found.passed,
+        "solved_rounds": found.solved_rounds,
+        "proven_rounds": found.proven_rounds,
+        "coverage": found.coverage,
+    }
     print(
         to_json(summary | {"checks": [check._asdict() for check in found.checks]}).rstrip() if arguments.json else found
     )

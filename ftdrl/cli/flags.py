@@ -2,7 +2,9 @@
 
 import argparse
 import ast
-from collections.abc import Callable
+import itertools
+import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +38,14 @@ def _rate(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _rounds(text: str) -> Iterator[int]:
+    spans = [re.fullmatch(r"(\d+)(?:-(\d+))?", part.strip()) for part in text.split(",")]
+    ranges = [range(int(span[1]), int(span[2] or span[1]) + 1) for span in spans if span]
+    if len(ranges) < len(spans) or not all(ranges):
+        raise argparse.ArgumentTypeError(f"{text!r} must list rounds or rising ranges, such as 1-100,500")
+    return itertools.chain(*ranges)
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -162,13 +172,16 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--overwrite", action="store_true", help="replace FILE, whatever it holds")
     _add_reading(predict.add_argument)
 
-    verify = command("verify", "check a run folder independently")
+    verify = command("verify", "check a run folder, and prove the gap of every round")
     verify.add_argument("folder", type=Path, metavar="DIR")
     verify.add_argument("--problem", metavar="FILE", help="the problem file, unless the problem is built in")
     verify.add_argument("--data", metavar="FILE", help="the data file, if it has moved")
-    verify.add_argument("--all", action="store_true", help="solve every round afresh")
+    verify.add_argument("--all", action="store_true", help="solve every round afresh, besides proving it")
+    verify.add_argument("--exact", action="store_true", help="prove in ball arithmetic, with no model of rounding")
+    verify.add_argument("--rounds", type=_rounds, metavar="LIST", help="prove only these, such as 1-100,500")
+    verify.add_argument("--time-limit", type=float, metavar="S", help="begin no more rounds after so many seconds")
     verify.add_argument(
-        "--samples", type=int, default=4, metavar="K", help="rounds to draw, besides the three tightest"
+        "--samples", type=int, default=4, metavar="K", help="rounds to solve afresh, besides the three tightest"
     )
     verify.add_argument("--seed", type=int, default=0, metavar="S", help="for that draw")
 

@@ -9,12 +9,14 @@ from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
 from ftdrl.arrays import DENSE_WIDTH, Array, Diagonal, Matrix, take_rows
 from ftdrl.atoms.tree import Branch, Call, Tree
 
 # A slice gives its start and its stop.
 Chosen = slice | Array
+_OF_EACH_ROW = (Sum, cp.log_sum_exp, cp.max, cp.min, cp.norm1, cp.norm_inf, Pnorm, PnormApprox)
 
 
 def part_of(tree: Tree, chosen: Chosen) -> Tree:
@@ -84,8 +86,9 @@ def entry_of(node: cp.Expression, t: int) -> cp.Expression:
     if kind is MulExpression and type(args[0]) is cp.Constant and args[0].ndim == 2 and args[1].ndim <= 2:
         left = args[0].value
         return cp.reshape(left[[t]] @ args[1], node.shape[1:], "C") if sp.issparse(left) else left[t] @ args[1]
-    if kind in (Sum, cp.log_sum_exp) and node.ndim == 1 and args[0].ndim == 2 and node.axis in (1, -1):
-        return kind(entry_of(args[0], t))
+    if kind in _OF_EACH_ROW and node.ndim == 1 and args[0].ndim == 2 and node.axis in (1, -1):
+        row = entry_of(args[0], t)
+        return cp.pnorm(row, node.p, approx=False) if isinstance(node, Pnorm) else kind(row)
     is_entrywise = kind in (AddExpression, NegExpression, multiply, DivExpression) or isinstance(node, Elementwise)
     if is_entrywise and all(arg.shape in (node.shape, ()) for arg in args):
         return node.copy([entry_of(arg, t) if arg.shape else arg for arg in args])

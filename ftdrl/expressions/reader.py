@@ -44,7 +44,7 @@ class Reader:
         # Which variable of the expression stands for each of the decision's.
         self.adopted: dict[int, cp.Variable] = {}
         self.variable, self.memo = variables.whole, memo or Memo()
-        self.reads_loss = False
+        self.reads_loss = self.uses_own_losses = False
         self.shortcut: Callable[[cp.Expression, Reader], Tree | None] | None = None
         self.parameters: list[cp.Parameter] = []
         # The subexpression that each call came from, for messages.

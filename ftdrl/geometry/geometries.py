@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +16,7 @@ from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.memo import Memo
 from ftdrl.expressions.reader import Reader, too_deep
 from ftdrl.expressions.variables import Variables
-from ftdrl.geometry.bases import Ball, Simplex
+from ftdrl.geometry.bases import Ball, Base, Simplex
 from ftdrl.geometry.constraints import Constraints, declared_box, read_constraints, reader_for
 from ftdrl.geometry.extent import Extent
 from ftdrl.geometry.norm_limits import with_ball_taken_out
@@ -24,6 +24,17 @@ from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm, Potential, Proje
 from ftdrl.geometry.region import Region
 
 Decision: TypeAlias = cp.Variable | Sequence[cp.Variable]
+
+
+class AsWritten(NamedTuple):
+    """X before any arithmetic was done on it, for exact verification."""
+
+    base: Base
+    constraints: list[cp.Constraint]
+
+    @classmethod
+    def of(cls, base: Base, constraints: Iterable[cp.Constraint]) -> "AsWritten":
+        return cls(base, [constraints] if isinstance(constraints, cp.Constraint) else list(constraints))
 
 
 class Geometry:
@@ -36,6 +47,9 @@ class Geometry:
         norm: the order p of the norm that sigma refers to, from 1 to infinity.
         constraints: cvxpy constraints in x.
     """
+
+    # None for a copy, and for a psi of the user's own.
+    as_written: AsWritten | None = None
 
     def __init__(
         self,
@@ -78,7 +92,8 @@ class Geometry:
         ball = Ball(
             variables.dim, order, math.inf if radius in (None, math.inf) else arguments.positive("radius", radius)
         )
-        ball, extra = with_ball_taken_out(ball, read_constraints(variables, constraints))
+        self.as_written = written = AsWritten.of(ball, constraints)
+        ball, extra = with_ball_taken_out(ball, read_constraints(variables, written.constraints))
         self._define(variables, HalfSquaredNorm(ball), order - 1, order, extra)
 
     @classmethod
@@ -169,10 +184,10 @@ class Geometry:
     def _memo(self) -> Memo:
         return Memo()
 
-    def reader(self) -> Reader:
-        """For one loss."""
+    def reader(self, own_losses: bool = True) -> Reader:
+        """For one loss. Without `own_losses`, no `ScalarLoss` stands in for an atom."""
         reader = Reader(self.variables, self.extent.span, self._memo)
-        reader.reads_loss = True
+        reader.reads_loss, reader.uses_own_losses = True, own_losses
         return reader
 
     def euclidean(self) -> "Geometry":
@@ -225,4 +240,5 @@ class Entropic(Geometry):
         dim, floor = variables.dim, arguments.positive("floor", floor, or_zero=True)
         if floor * dim >= 1:
             raise FtdrlError(f"floor must be below 1/n = {1 / dim:g}, or X is empty or one point; not {floor:g}.")
-        self._define(variables, Entropy(Simplex(dim, floor)), 1.0, 1.0, read_constraints(variables, constraints))
+        self.as_written = written = AsWritten.of(base := Simplex(dim, floor), constraints)
+        self._define(variables, Entropy(base), 1.0, 1.0, read_constraints(variables, written.constraints))

@@ -90,7 +90,7 @@ def _collect(expression: cp.Expression, reader: Reader, terms: Terms) -> Weighte
         if spread is not None and 0 not in node.shape and (parts := spread(node, weight, reader)) is not None:
             pending += parts
             continue
-        tree = with_users_own(node, weight, reader) if USERS_OWN else reader.read(node)
+        tree = with_users_own(node, weight, reader) if USERS_OWN and reader.uses_own_losses else reader.read(node)
         if tree.matrix is not None or type(tree.offset) is not float or tree.offset:
             terms.add_linear(tree, weight)
         calls += weighted_calls(tree, weight)

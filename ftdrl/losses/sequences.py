@@ -71,10 +71,10 @@ class ListedLosses(Losses):
 class VectorLosses(Losses):
     """One tree for all rounds. A round's `Loss` is cut from it when it is asked for, and is not kept."""
 
-    def __init__(self, vector: cp.Expression, geometry: Geometry) -> None:
+    def __init__(self, vector: cp.Expression, geometry: Geometry, own_losses: bool = True) -> None:
         reader = geometry.reader()
         try:
-            tree = with_users_own(vector, 1.0, reader) if USERS_OWN else reader.read(vector)
+            tree = with_users_own(vector, 1.0, reader) if USERS_OWN and own_losses else reader.read(vector)
             reader.require_convex(tree)
         except RecursionError:
             raise InvalidLoss(f"The losses cannot be used: {too_deep()}.") from None

@@ -36,21 +36,25 @@ def weighted_calls(tree: Tree, weight: Weight) -> WeightedCalls:
 
 
 class Terms:
-    __slots__ = ("constant", "distortion", "geometry", "least", "linear", "psi_weight", "rows")
+    __slots__ = ("_lost", "constant", "distortion", "geometry", "least", "linear", "psi_weight", "rows")
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
         self.rows: list[Rows] = []
         self.linear: Matrix = None
         # `least` bounds the sum of the rows and the linear part from below.
-        self.constant = self.psi_weight = self.least = 0.0
+        self.constant = self._lost = self.psi_weight = self.least = 0.0
         self.distortion = UNDISTORTED
 
     def add_linear(self, tree: Tree, weight: Weight) -> None:
         """Add the part of weight @ tree that is in no call."""
         size, matrix, offset, _ = tree
         offset = offset * weight
-        self.constant += offset * size if isinstance(offset, float) else float(offset.sum())
+        term = offset * size if isinstance(offset, float) else float(offset.sum())
+        total = self.constant + term
+        # What that sum lost, so that large constants can cancel.
+        large, small = (self.constant, term) if abs(self.constant) > abs(term) else (term, self.constant)
+        self.constant, self._lost = total, self._lost + (small - (total - large))
         if matrix is None:
             return
         row = scale_rows(matrix, weight)
@@ -97,6 +101,7 @@ class Terms:
         if self.linear is not None:
             self.rows.append(Rows.of(LINEAR, self.linear, np.zeros(1), np.ones(1)))
             _require_usable(self.rows[-1])
+        self.constant += self._lost
         if not math.isfinite(self.constant + self.psi_weight):
             raise InvalidLoss(NOT_FINITE)
         least = self.least + self.constant

@@ -1,5 +1,6 @@
 """An earlier run's folder, as something to predict with or to go on from."""
 
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +9,9 @@ from typing import Any
 from ftdrl.data.preparation import Preparation
 from ftdrl.exceptions import FtdrlError
 from ftdrl.learners import Doubling, Learner
+from ftdrl.learners.leader import Leader
 from ftdrl.learners.saving import load_learner
+from ftdrl.losses.history import History
 from ftdrl.models.fitted import Fitted
 from ftdrl.named.problems import data_digest
 from ftdrl.runs.run_folder import LEARNER, read_model
@@ -48,3 +51,15 @@ class EarlierRun:
     def reference(self) -> dict[str, Any]:
         """What a later run keeps of it."""
         return {"folder": os.path.abspath(self.folder), "learner_sha256": data_digest(self.folder / LEARNER)}
+
+
+def history_of_earlier_run(reference: dict[str, Any] | None) -> History | None:
+    """Weighted as in its last round. None if there was none, or if its learner is not as the later run found it."""
+    path = Path(reference["folder"]) / LEARNER if reference else None
+    if path is None or reference is None or data_digest(path) != reference["learner_sha256"]:
+        return None
+    learner = load_learner(path)
+    if not isinstance(learner, Leader):
+        return None
+    kept = learner._state.algorithm.kept
+    return kept.history.scaled(2.0 ** ((kept.base - learner.round) / (learner.half_life or math.inf)))

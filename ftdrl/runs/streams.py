@@ -1,6 +1,7 @@
 """The ways in which a run's losses can be given: a list, a generator, or one vector with an entry for each round."""
 
 import warnings
+from collections import deque
 from collections.abc import Iterable, Iterator, Sized
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -45,8 +46,13 @@ def length_of(stream: Any) -> int | None:
 
 
 @np.errstate(all="ignore")
-def read_whole(stream: Any, geometry: Geometry) -> Losses:
-    return drawn_from(stream, geometry, keep_expressions=False)[0]
+def read_whole(stream: Any, geometry: Geometry, *, own_losses: bool = True) -> Losses:
+    """Of a list or a vector. Without `own_losses`, no `ScalarLoss` stands in for an atom."""
+    if isinstance(stream, cp.Expression):
+        return VectorLosses(stream, geometry, own_losses)
+    listed = ListedLosses([], geometry)
+    deque(_read(stream, listed, False, own_losses), maxlen=0)
+    return listed
 
 
 def drawn_from(stream: Any, geometry: Geometry, *, keep_expressions: bool) -> tuple[Losses, Iterator[Drawn]]:
@@ -67,11 +73,13 @@ def _cut(losses: Losses, vector: cp.Expression | None) -> Iterator[Drawn]:
         yield Drawn(loss, perf_counter() - started, None if vector is None else entry_of(vector, t))
 
 
-def _read(expressions: Iterable[Any], into: ListedLosses, keep_expressions: bool) -> Iterator[Drawn]:
+def _read(
+    expressions: Iterable[Any], into: ListedLosses, keep_expressions: bool, own_losses: bool = True
+) -> Iterator[Drawn]:
     owners: dict[int, int] = {}
     warned = not isinstance(expressions, Sized)
     for t, expression in enumerate(expressions, start=1):
-        started, reader = perf_counter(), into.geometry.reader()
+        started, reader = perf_counter(), into.geometry.reader(own_losses)
         try:
             into.losses.append(loss := read_loss(expression, into.geometry, reader))
         except InvalidLoss as error:

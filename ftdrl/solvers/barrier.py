@@ -13,7 +13,7 @@ from ftdrl.arrays import EPS, TINY, Array, norm, rounding_depth
 from ftdrl.atoms.spectral import MatrixAtom
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.potentials import HalfSquaredNorm
-from ftdrl.minorant import Minorant
+from ftdrl.minorant import Minorant, Proposal
 from ftdrl.solvers import unregularised
 from ftdrl.solvers.barrier_terms import Inequalities, NewtonSystem, SmoothNorm
 from ftdrl.solvers.certificate import Certificate
@@ -60,10 +60,14 @@ def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solutio
         best = best.or_better(found)
         if best.certificate.settles(rho) or norm(found.x) > RUNAWAY:
             break
+        if (steps > 2 or progress.length < _CRAWL) and objective.has_outgrown_its_model(path.point.local.x, rho):
+            break
         # A kink in eigenvalues is a curved valley, which can be followed only in short stages.
         gentle = gentle or (path.has_spectral_kinks and progress.length < 1)
         centred = progress.decrement <= (0.1 if gentle else 1.0) * path.count * path.tau or progress.length == 0
-        crawling = path.has_formulas and not gentle and progress.length < _CRAWL
+        crawling = (
+            (path.has_formulas or objective.history.model is not None) and not gentle and progress.length < _CRAWL
+        )
         stuck = progress.length == 0 or crawling or (centred and path.tau <= 1.01 * lowest)
         idle = idle + 1 if stuck and not improved else 0
         if centred and path.tau > lowest:
@@ -219,7 +223,7 @@ class _Path:
     def _search_line(self, move: Array, bow: Array, length: float, decrement: float) -> float:
         here = self.point
         noise = self.objective.allowance(here.local.minorant, norm(here.local.x)) + 8 * EPS * abs(here.merit)
-        for _ in range(20 if self.has_formulas else 60):
+        for _ in range(20 if self.has_formulas or self.history.model else 60):
             point = self._visit(here.local.x + length * move + length * length * bow)
             roomy = point is not None and point.ball_slack >= 0.005 * here.ball_slack
             roomy = roomy and all((new.slacks >= 0.005 * old.slacks).all() for new, old in zip(point.walls, here.walls))  # type: ignore[union-attr]
@@ -239,7 +243,8 @@ class _Path:
     def solution(self) -> Solution:
         local, inequalities, signs = self.point.local, self.inequalities, self.kinks.signs
         minorant = local.with_signs(signs) if any(own is not None for own in signs) else local.minorant
-        noise = np.zeros(local.x.size)
+        noise, on_curved = np.zeros(local.x.size), [(wall.multipliers, wall.widths) for wall in self.walls]
+        proposal = Proposal(local.x, self.tau, signs, on_curved=on_curved)
         if not self.region.is_simple:
             multipliers = (
                 np.maximum(self.inequality_multipliers - self.tau * self.pull, 0.0) * inequalities.has_multiplier
@@ -249,7 +254,9 @@ class _Path:
                 if self.levels.size
                 else self.levels
             )
-            slope = inequalities.combine(multipliers) + on_equalities @ self.equalities
+            on_bounds, on_rows = inequalities.split(multipliers)
+            proposal = proposal._replace(on_bounds=on_bounds, on_rows=on_rows, on_equalities=on_equalities)
+            slope = on_bounds + on_rows @ inequalities.rows + on_equalities @ self.equalities
             noise = inequalities.magnitudes(multipliers) + np.abs(on_equalities) @ np.abs(self.equalities)
             intercept = -float(multipliers @ inequalities.limits + on_equalities @ self.levels)
             size = float(multipliers @ np.abs(inequalities.limits) + np.abs(on_equalities) @ np.abs(self.levels))
@@ -271,7 +278,7 @@ class _Path:
                 if flat is not None:
                     other = minorant.with_plane_of(flat)
                     solution = solution.or_better(Solution(x, self.objective.certify(x, other, METHOD), other))
-        return solution
+        return solution._replace(proposal=proposal)
 
 
 def _moved(minorant: Minorant, old: Array, new: Array, at_new: Minorant) -> Minorant:

@@ -30,8 +30,13 @@ class Inequalities:
 
     def combine(self, weights: Array) -> Array:
         """C' weights."""
+        on_bounds, on_rows = self.split(weights)
+        return on_bounds + on_rows @ self.rows
+
+    def split(self, weights: Array) -> tuple[Array, Array]:
+        """Each coordinate's weight on its upper bound less that on its lower, and the weights on the rows."""
         count = self.index.size
-        return np.bincount(self.index, self.sign * weights[:count], self.dim) + weights[count:] @ self.rows
+        return np.bincount(self.index, self.sign * weights[:count], self.dim), weights[count:]
 
     def magnitudes(self, weights: Array) -> Array:
         """|C|' weights."""

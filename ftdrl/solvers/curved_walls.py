@@ -20,17 +20,17 @@ class Wall:
     def __init__(self, formula: Formula, weight: float, anchor: Array) -> None:
         self.formula, self.weight, self._room = formula, weight, -formula.values(anchor)
         self.multipliers, self.guesses = np.zeros(formula.root.size), Guesses()
-        self._widths: dict = {}
+        self.widths: dict = {}
         self._share = math.inf
 
     def smooth(self, slacks: Array, afresh: bool = False) -> None:
         """Kinks are widened in step with the slacks. Never widening them again keeps the present point inside."""
         kinks = max(self.formula.kinks / self._room.size, 1.0)
         self._share = min(math.inf if afresh else self._share, 0.3 * float(np.min(slacks / self._room)) / kinks)
-        self._widths = smoothing_widths(self.formula, 1 / self._room[None, :], self._share)
+        self.widths = smoothing_widths(self.formula, 1 / self._room[None, :], self._share)
 
     def at(self, x: Array) -> "WallPoint":
-        sweep = SmoothSweep(self.formula, self._widths, x)
+        sweep = SmoothSweep(self.formula, self.widths, x)
         return WallPoint(sweep, -sweep.values[0])
 
     def minorant(self, point: "WallPoint") -> Minorant:

@@ -10,10 +10,10 @@ from ftdrl.conic.duality import Duality
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import RESCUES, Answer, Outcome, solve_program
 from ftdrl.geometry.potentials import ClosedForm
+from ftdrl.losses.row_blocks import dual_tangent, rows_block
 from ftdrl.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate, Witness
 from ftdrl.solvers.objective import Objective, Solution
-from ftdrl.solvers.row_blocks import dual_tangent, rows_block
 from ftdrl.solvers.unregularised import floor_minorant
 
 METHOD = "clarabel"

@@ -76,6 +76,18 @@ def minimise(
     return best._replace(outcome=_diagnosis(objective, best, general))
 
 
+def minimise_quickly(objective: Objective, guess: Solution, rho: float) -> Solution:
+    """By closed forms and Newton's methods alone, so that the result's `proposal`, or else its tangent, proves it."""
+    history, geometry = objective.history, objective.geometry
+    is_simple = geometry.region.is_simple and isinstance(objective.psi, ClosedForm)
+    if is_simple and not (history.stores or history.groups) and (exact := _closed_form(objective, guess)) is not None:
+        return exact
+    start = _afresh(objective, guess, False)
+    if start.certificate.settles(rho) or general_path_reason(geometry, history) is not None:
+        return start
+    return _fast_path(objective, start, rho)
+
+
 def _fast_path(objective: Objective, start: Solution, rho: float) -> Solution:
     geometry, psi, best = objective.geometry, objective.psi, start
     has_formulas = objective.history.groups or geometry.region.extra.curved
@@ -88,7 +100,8 @@ def _fast_path(objective: Objective, start: Solution, rho: float) -> Solution:
                 best = mirror_newton(objective, psi, best, rho)
             elif wide and geometry.radius < math.inf:
                 best = fading_newton(objective, psi, best, rho)
-    if not wide and not best.certificate.settles(rho or bool(has_formulas) * exact_enough(best.certificate)):
+    is_done = best.certificate.settles(rho or bool(has_formulas) * exact_enough(best.certificate))
+    if not (wide or is_done or objective.has_outgrown_its_model(best.x, rho)):
         with suppress(*_NUMERICAL_FAILURES):
             best = barrier_newton(objective, best, rho)
     return best
@@ -146,7 +159,7 @@ def _warm_start(objective: Objective, previous: Solution, added: Added, rho: flo
 
 def _afresh(objective: Objective, previous: Solution, force_general: bool) -> Solution:
     """The previous point, certified by a pass over the whole history."""
-    x, _, _, theta, memory, iterations, _ = previous
+    x, theta, memory, iterations = previous.x, previous.theta, previous.memory, previous.iterations
     minorant = objective.history.at(x, tangent=not force_general)
     if force_general:
         minorant = minorant._replace(intercept=-math.inf)

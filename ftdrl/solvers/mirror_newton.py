@@ -14,7 +14,7 @@ from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.potentials import ClosedForm, Jacobian
 from ftdrl.limits import MAX_HESSIAN_DIMENSION
-from ftdrl.minorant import Minorant
+from ftdrl.minorant import Minorant, Proposal
 from ftdrl.solvers.local import Curvature, Local, Multipliers, count_kinks
 from ftdrl.solvers.objective import Objective, Solution
 from ftdrl.solvers.unregularised import floor_minorant
@@ -32,11 +32,14 @@ def mirror_newton(objective: Objective, psi: ClosedForm, start: Solution, rho: f
     for _ in range(_MAX_STEPS * (5 if search.matrix_free else 1)):
         if not search.step():
             break
-        best = best.or_better(Solution(search.x, search.certificate, search.minorant, search.theta))
+        proposal = None if search.local is None else Proposal(search.x, search.tau, search.local.signs)
+        best = best.or_better(Solution(search.x, search.certificate, search.minorant, search.theta, proposal=proposal))
         if best.certificate.settles(rho):
             if polished:
                 break
             polished = True
+        elif objective.has_outgrown_its_model(search.x, rho):
+            break
     memory = start.memory._replace(
         inverse=search.inverse, spare_steps=search.spare_steps, smoothing=search.next_smoothing()
     )
@@ -64,7 +67,7 @@ def fading_newton(objective: Objective, psi: ClosedForm, start: Solution, rho: f
         minorant = current.minorant or minorant
         for plane in (minorant, floor or minorant):
             certificate = objective.certify(current.x, minorant.with_plane_of(plane), METHOD)
-            best = best.or_better(Solution(current.x, certificate, minorant))
+            best = best.or_better(Solution(current.x, certificate, minorant, proposal=current.proposal))
         if current.certificate.gap > 10 * weight * geometry.psi_range:
             break
     return best._replace(iterations=current.iterations)

@@ -1,41 +1,19 @@
 """The objective of one step, and the one place where a minorant becomes a lower bound."""
 
 import math
-from collections.abc import Hashable
 from typing import NamedTuple
-
-import numpy as np
 
 from ftdrl.arrays import EPS, Array, norm
 from ftdrl.conic.solve import Outcome
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
-from ftdrl.losses.groups import Group
+from ftdrl.losses.cuts import Cuts
 from ftdrl.losses.history import History
-from ftdrl.minorant import Minorant
+from ftdrl.minorant import Minorant, Proposal
 from ftdrl.solvers.certificate import Certificate, Witness
 
 # A point this far out, with no lower bound, is taken as a sign that there is no minimum.
 RUNAWAY = 1e12
-
-
-class Cuts(NamedTuple):
-    """Planes under some members of a group, as (members, planes, dim + 1), with rounding paid for up to `reach`."""
-
-    layout: Hashable
-    digests: Array
-    planes: Array
-    reach: float
-
-    @classmethod
-    def of(cls, group: Group, planes: Array, reach: float) -> "Cuts":
-        return cls(group.first.layout, group.digests[: len(planes)], planes, reach)
-
-    def under(self, group: Group) -> Array:
-        """The planes of as many of its members, from the first, as these were made for."""
-        count = min(len(group), len(self.digests)) if group.first.layout == self.layout else 0
-        alike = (group.digests[:count] == self.digests[:count]).all(axis=1)
-        return self.planes[: int(np.logical_and.accumulate(alike).sum())]
 
 
 class Memory(NamedTuple):
@@ -52,7 +30,10 @@ class Memory(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A point of X and its certificate. `minorant` is the history's at x, and `theta` maps to x."""
+    """A point of X and its certificate. `minorant` is the history's at x, and `theta` maps to x.
+
+    `proposal` has the multipliers of a Newton method, for a checker.
+    """
 
     x: Array
     certificate: Certificate
@@ -61,6 +42,7 @@ class Solution(NamedTuple):
     memory: Memory = Memory()
     iterations: int = 0
     outcome: Outcome = Outcome.SOLVED
+    proposal: Proposal | None = None
 
     def or_better(self, other: "Solution") -> "Solution":
         mine, theirs = self.certificate, other.certificate
@@ -76,6 +58,10 @@ class Objective:
         self.geometry, self.history, self.psi = geometry, history, geometry.potential
         self.regularisation = regularisation
         self.weight: float = regularisation + history.psi_weight.total
+
+    def has_outgrown_its_model(self, x: Array, rho: float) -> bool:
+        """If so, more steps on a summary are wasted."""
+        return self.history.model is not None and self.history.model.wear(x, rho) > 0.95
 
     def allowance(self, minorant: Minorant, length: float, psi_size: float = 0.0) -> float:
         """For rounding, at points no longer than `length`."""

@@ -1,4 +1,4 @@
-"""The cheap checks of `verify`, which cover every round."""
+"""The checks of `verify` that need no loss: the folder against itself, and against the learner's settings."""
 
 import math
 from collections.abc import Iterator
@@ -12,10 +12,7 @@ from ftdrl.guarantees.leader import RegularisedLeader
 from ftdrl.guarantees.setting import ADAPTIVE, Setting
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check, at_most, regret_check
 from ftdrl.learners.tolerance import Decay, TheoremRho, as_rho
-from ftdrl.limits import EQUALITY_TOLERANCE
-from ftdrl.runs.problem import Problem
 from ftdrl.runs.run_folder import RunFolder, row_checksums, summarise
-from ftdrl.verification.minimiser import Minimiser, evaluate
 
 _DERIVED_FIELDS = [
     "rounds",
@@ -31,6 +28,7 @@ _DERIVED_FIELDS = [
     "never_arrived",
     "iterations",
     "checksum",
+    "scores",
 ]
 
 
@@ -68,42 +66,14 @@ def record_checks(stored: RunFolder) -> Iterator[Check]:
         rounds[claimed],
     )
     fresh = summarise(findings)
-    wrong = [name for name in _DERIVED_FIELDS if stored.summary.get(name) != fresh[name]]
+    wrong = [
+        name for name in _DERIVED_FIELDS if stored.summary.get(name, [] if name == "scores" else None) != fresh[name]
+    ]
     named = f" ({', '.join(wrong)})" * bool(wrong)
     yield Check(f"the summary follows from the rounds{named}", float(len(wrong)), 0.0, VIOLATED if wrong else HOLDS)
 
 
-def loss_checks(stored: RunFolder, problem: Problem, minimiser: Minimiser) -> Iterator[Check]:
-    """The folder against the rebuilt losses."""
-    findings, trace = stored.findings, stored.findings.trace
-    rounds, first = np.arange(len(trace)), np.zeros(1)
-    yield at_most(
-        "decisions lie in X", np.array(list(map(minimiser.violation, trace.decisions))), EQUALITY_TOLERANCE, rounds
-    )
-    yield whole_run(
-        at_most(
-            "the comparator lies in X", np.array([minimiser.violation(findings.comparator)]), EQUALITY_TOLERANCE, first
-        )
-    )
-    paid = np.array([evaluate(loss, problem.geometry, x) for loss, x in zip(problem.losses, trace.decisions)])
-    for t in np.flatnonzero(np.isinf(trace.losses)):  # cvxpy's value can be finite outside the domain.
-        paid[t] = minimiser.read(problem.losses[t]).formula.value(trace.decisions[t])
-    best = np.array([evaluate(loss, problem.geometry, findings.comparator) for loss in problem.losses])
-    yield agree("losses = cvxpy's values at the decisions", trace.losses, paid, rounds)
-    yield agree("comparator's losses = cvxpy's values", findings.comparator_losses, best, rounds)
-    regret, stated = (
-        math.inf if np.isinf(paid).any() else math.fsum(paid) - math.fsum(best),
-        _number(stored.summary.get("regret")),
-    )
-    close = regret == stated or abs(regret - stated) <= 1e-9 * (1 + np.abs(best).sum())
-    yield Check("regret, recomputed = regret, stated", regret, stated, HOLDS if close else VIOLATED)
-    if problem.metrics is not None and findings.metrics:
-        fresh = problem.metrics(trace.decisions, findings.comparator)
-        figures = [[_number(source.get(name)) for name in fresh] for source in (findings.metrics, fresh)]
-        yield whole_run(agree("the problem's own figures", np.array(figures[:1]), np.array(figures[1:]), first))
-
-
-def _number(value: Any) -> float:
+def number_in(value: Any) -> float:
     """JSON writes infinity as null."""
     return math.inf if value is None else float(value) if isinstance(value, int | float) else math.nan
 
@@ -127,11 +97,16 @@ def schedule_checks(setting: Setting) -> Iterator[Check]:
     rho = None if method.rho == "a function of t" else as_rho(method.rho)
     chosen = np.flatnonzero((trace.arriving()[:-1] > 0) & (trace.epochs[1:] == 0)) + 1
     if isinstance(rho, Decay) and rho.scale:
-        chosen = chosen[np.array([rho(t) > 0 for t in chosen.tolist()], dtype=bool)]
-        limits = np.array([rho(t) for t in chosen.tolist()])
+        limits = np.array([rho(method.earlier_rounds + t) for t in chosen.tolist()])
+        chosen, limits = chosen[limits > 0], limits[limits > 0]
     elif isinstance(rho, float) and rho:
         limits = np.full(chosen.size, rho)
-    elif isinstance(rho, TheoremRho) and rho.multiple and type(setting.guarantee) is RegularisedLeader:
+    elif (
+        isinstance(rho, TheoremRho)
+        and rho.multiple
+        and not method.earlier_rounds
+        and type(setting.guarantee) is RegularisedLeader
+    ):
         chosen = chosen[
             np.isfinite(trace.etas[chosen]) & (trace.rhos[chosen] > 1e-8 * np.maximum(1, np.abs(trace.uppers[chosen])))
         ]
@@ -170,8 +145,8 @@ def bound_checks(stored: RunFolder, setting: Setting) -> Iterator[Check]:
         yield regret_check(fresh, findings.regret, findings.trace.losses)
         if stated.value is not None or fresh.value is not None:
             same = fresh.value is not None and math.isclose(
-                _number(stated.value), fresh.value, rel_tol=1e-7, abs_tol=1e-9
+                number_in(stated.value), fresh.value, rel_tol=1e-7, abs_tol=1e-9
             )
             yield Check(
-                f"{fresh.name}, recomputed = stated", fresh.value, _number(stated.value), HOLDS if same else VIOLATED
+                f"{fresh.name}, recomputed = stated", fresh.value, number_in(stated.value), HOLDS if same else VIOLATED
             )

@@ -16,11 +16,12 @@ from ftdrl.learners.saving.measurements import read_ledger, read_tuning, write_l
 from ftdrl.learners.saving.summary import read_minorant, read_summary, write_minorant, write_summary
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import AdaptiveRho, Decay, Rho, TheoremRho
+from ftdrl.losses.cuts import Cuts
 from ftdrl.losses.history import History
 from ftdrl.solvers.certificate import Certificate, Witness
 from ftdrl.solvers.minimise import UNSOLVED
 from ftdrl.solvers.mirror_step import Centre
-from ftdrl.solvers.objective import Cuts, Memory, Solution
+from ftdrl.solvers.objective import Memory, Solution
 
 
 def write_learner(learner: Learner) -> Document:

@@ -1,0 +1,255 @@
+"""Whether a round's cost grows with the history, at the adaptive rate:  python benchmarks/long_runs.py [CASE ...]
+
+The case `river` needs the benchmark extra.
+"""
+
+import copy
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+from unittest.mock import patch
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pyarrow
+from pyarrow import csv
+from run import Row, best, print_table
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+
+import ftdrl
+from ftdrl.losses.summary import Summary
+
+WINDOW, CLASSES = 1000, 5
+
+
+@dataclass
+class Source:
+    """Normal rows, and noisy responses to a signal of length one. `drift` is the angle by which that turns a round."""
+
+    loss: str
+    dim: int
+    drift: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.rng, self.t = np.random.default_rng(0), 0
+        self.x = cp.Variable((self.dim // CLASSES, CLASSES) if self.loss == "softmax" else self.dim)
+        self.signals = self.rng.normal(size=(2, *self.x.shape)) / np.sqrt(self.x.shape[0])
+        self.rows: list[np.ndarray] = []
+        self.targets: list[np.ndarray] = []
+
+    def draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        rng, angles = self.rng, self.drift * (self.t + np.arange(count))
+        rows, self.t = rng.normal(size=(count, self.x.shape[0])), self.t + count
+        clean = ((rows @ self.signals[0]).T * np.cos(angles) + (rows @ self.signals[1]).T * np.sin(angles)).T
+        if self.loss == "softmax":
+            targets = np.eye(CLASSES)[np.argmax(clean + rng.gumbel(size=clean.shape), axis=1)]
+        elif self.loss in ("logistic", "hinge"):
+            targets = np.sign(2 * clean + rng.logistic(size=count))
+        else:
+            targets = rng.poisson(np.exp(clean)) if self.loss == "Poisson" else clean + rng.normal(size=count)
+        self.rows.append(rows)
+        self.targets.append(targets)
+        return rows, targets
+
+    def expression(self, rows: np.ndarray, y: Any) -> cp.Expression:
+        """Of one row, or an entry for each of many."""
+        score, axis = rows @ self.x, 1 if rows.ndim == 2 else None
+        return {
+            "logistic": lambda: cp.logistic(cp.multiply(-y, score)),
+            "Poisson": lambda: cp.exp(score) - cp.multiply(y, score),
+            "softmax": lambda: cp.log_sum_exp(score, axis=axis) - cp.sum(cp.multiply(y, score), axis=axis),
+            "Huber": lambda: cp.huber(y - score),
+            "hinge": lambda: cp.pos(1 - cp.multiply(y, score)),
+            "quantile": lambda: cp.maximum(0.3 * (y - score), -0.7 * (y - score)),
+        }[self.loss]()
+
+    def rounds(self, count: int) -> list[cp.Expression]:
+        return [self.expression(*pair) for pair in zip(*self.draw(count))]
+
+    def learner(self, **options: Any) -> ftdrl.FTDRL:
+        return ftdrl.FTDRL(ftdrl.Euclidean(self.x), "adaptive", strict=True, **options)
+
+
+@contextmanager
+def anchor_times() -> Iterator[list[float]]:
+    seconds, build = [], Summary.of
+
+    def timed(*arguments: Any) -> Summary | None:
+        started, summary = perf_counter(), build(*arguments)
+        seconds.append(perf_counter() - started)
+        return summary
+
+    with patch.object(Summary, "of", timed):
+        yield seconds
+
+
+def play(learner: ftdrl.FTDRL, losses: list[cp.Expression]) -> float:
+    """The mean seconds of an update."""
+    return float(np.mean([learner.update(loss).seconds for loss in losses]))
+
+
+def hurry(source: Source, learner: ftdrl.FTDRL, until: int) -> None:
+    """Rows come in batches of a five-hundredth of the history, in blocks of one size, which takes far less time."""
+    while source.t < until:
+        blocks = min(max(source.t // 50_000, 1), (until - source.t) // 100)
+        is_batched = blocks and source.t >= 5000
+        losses = (
+            [cp.sum(source.expression(*source.draw(100))) for _ in range(blocks)] if is_batched else source.rounds(1)
+        )
+        learner.update(losses)
+
+
+def round_timer(source: Source, learner: ftdrl.FTDRL, t: int) -> Callable[[], float]:
+    """For the rounds about t. Where a window is too short to hold its share of anchors, that is taken from t/2 to t."""
+    hurry(source, learner, t // 2)
+    with anchor_times() as on_the_way:
+        hurry(source, learner, t - WINDOW // 2)
+    play(learner, source.rounds(20))  # So that the summary has caught up, and the stores have room.
+    saved, losses = copy.copy(learner), source.rounds(WINDOW)
+
+    def measure() -> float:
+        twin = copy.copy(saved)
+        twin.update(losses[0])  # A copy takes a store of its own with its first row.
+        with anchor_times() as within:
+            seconds = play(twin, losses[1:])
+        return seconds if len(within) >= 3 else seconds - sum(within) / WINDOW + sum(on_the_way) / (t / 2)
+
+    return measure
+
+
+def _against_round_2000(loss: str, dim: int, late: int, target: float) -> Row:
+    source = Source(loss, dim)
+    learner = source.learner()
+    early_time, late_time = best(round_timer(source, learner, 2000), round_timer(source, learner, late), repeats=3)
+    return Row(f"{loss}, n = {dim}, t = {late:,}", "its own at t = 2000", late_time, early_time, target)
+
+
+def smooth() -> Iterator[Row]:
+    for loss in ("logistic", "Poisson", "softmax"):
+        for dim, late in ((20, 1_000_000), (100, 200_000)):
+            yield _against_round_2000(loss, dim, late, 1.5)
+
+
+def kinked() -> Iterator[Row]:
+    for loss, target in (("Huber", 3), ("hinge", 5), ("quantile", 5)):
+        for dim in (20, 100):
+            yield _against_round_2000(loss, dim, 100_000, target)
+
+
+def drifting() -> Iterator[Row]:
+    """Signals that turn a full circle, or swing to and fro so fast that no anchor lasts; and a tight rho."""
+    cases = {"turning": (1e-3, None), "swinging": (0.05, None), "rho = 1e-6": (0.0, 1e-6)}
+    for loss in ("logistic", "hinge"):
+        for name, (drift, rho) in cases.items():
+            source = Source(loss, 20, drift)
+            losses = source.rounds(6000 if loss == "logistic" else 2500)
+            ours = play(source.learner(rho=rho), losses)
+            with patch.object(Summary, "of", lambda *_: None):
+                plain = play(source.learner(rho=rho), losses)
+            yield Row(f"{loss}, {name}, {len(losses)} rounds", "no summary", ours, plain, 2)
+
+
+def refit() -> Iterator[Row]:
+    """scikit-learn starts from its last fit, at the loosest tolerance that keeps each of its fits within our rho."""
+    for dim in (20, 100):
+        source = Source("logistic", dim)
+        learner = source.learner()
+        (ours,) = best(round_timer(source, learner, 100_000), repeats=3)
+        eta, rho = learner.last_step.eta, learner.last_step.rho
+        rows, labels = np.vstack(source.rows), np.concatenate(source.targets)
+        for tolerance in 10.0 ** -np.arange(3, 10, 0.5):
+            model = LogisticRegression(C=eta, fit_intercept=False, warm_start=True, tol=tolerance, max_iter=1000)
+            seconds, gaps = [], []
+            for count in range(100_000, 100_021):
+                started, x = perf_counter(), model.fit(rows[:count], labels[:count]).coef_[0]
+                seconds.append(perf_counter() - started)
+                gradient = x / eta - rows[:count].T @ (labels[:count] * expit(-labels[:count] * (rows[:count] @ x)))
+                gaps.append(eta * gradient @ gradient / 2)
+            if max(gaps) <= rho:
+                break
+        yield Row(
+            f"logistic, n = {dim}, t = 100,000",
+            "scikit-learn, to the same rho",
+            ours,
+            float(np.mean(seconds[1:])),
+            1 / 300,
+        )
+
+
+def river() -> Iterator[Row]:
+    from river.linear_model import LogisticRegression as Rival
+
+    source = Source("logistic", 20)
+    (rows, labels), losses = source.draw(20_000), {}
+    expressions = [source.expression(*pair) for pair in zip(rows, labels)]
+    records = [(dict(enumerate(row.tolist())), bool(label > 0)) for row, label in zip(rows, labels)]
+
+    def ours() -> float:
+        learner, scores, started = source.learner(), [], perf_counter()
+        for row, expression in zip(rows, expressions):
+            scores.append(row @ learner.decision)
+            learner.update(expression)
+        seconds, losses["ours"] = perf_counter() - started, np.logaddexp(0, -labels * scores).mean()
+        return seconds / len(rows)
+
+    def theirs() -> float:
+        model, chances, started = Rival(), [], perf_counter()
+        for record, label in records:
+            chances.append(model.predict_proba_one(record)[label])
+            model.learn_one(record, label)
+        seconds, losses["theirs"] = perf_counter() - started, -np.log(chances).mean()
+        return seconds / len(rows)
+
+    times = best(ours, theirs, repeats=3)
+    yield Row(f"logistic, n = 20: log loss {losses['ours']:.4f}", f"river: {losses['theirs']:.4f}", *times, 10)
+
+
+def _write_csv(path: Path, count: int) -> None:
+    rows, labels = Source("logistic", 20).draw(count)
+    columns = {f"x{j}": column.round(6) for j, column in enumerate(rows.T)} | {"y": (labels > 0).astype(int)}
+    csv.write_csv(pyarrow.table(columns), path)
+
+
+def _timed(action: Callable[[], Any]) -> float:
+    started = perf_counter()
+    action()
+    return perf_counter() - started
+
+
+def reading() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        _write_csv(path := Path(folder) / "rows.csv", 1_000_000)
+        readers = (lambda: ftdrl.load_data(path, "classification"), lambda: pd.read_csv(path))
+        times = best(*(lambda reader=reader: _timed(reader) for reader in readers), repeats=3)
+    yield Row("`load_data`, 1,000,000 x 20", "`pandas.read_csv`", *times, 3)
+
+
+def command() -> Iterator[Row]:
+    def run(count: int, folder: Path) -> tuple[float, int]:
+        _write_csv(folder / "rows.csv", count)
+        flags = ["--data", "rows.csv", "--eta", "adaptive", "--out", str(count), "--strict"]
+        started, environment = perf_counter(), os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        line = [sys.executable, "-m", "ftdrl", "run", "classification", *flags]
+        with subprocess.Popen(line, cwd=folder, env=environment, stdout=sys.stderr) as process:
+            _, status, usage = os.wait4(process.pid, 0)
+        assert status == 0
+        return perf_counter() - started, usage.ru_maxrss * 1024
+
+    with tempfile.TemporaryDirectory() as folder:
+        (short, _), (long, memory) = run(100_000, Path(folder)), run(1_000_000, Path(folder))
+        report = (Path(folder) / "1000000" / "report.html").stat().st_size
+    yield Row("`ftdrl run`, 1,000,000 x 20", "the same at 100,000", long, short, 12)
+    yield Row(f"its peak memory (the report is {report / 1e3:.0f} kB)", "2 GB", memory, 2e9, 1, "MB")
+
+
+if __name__ == "__main__":
+    print_table([smooth, kinked, drifting, refit, river, reading, command], sys.argv[1:])

@@ -1,0 +1,159 @@
+"""The checker: from anyone's multipliers to bounds on an objective, by weak duality.
+
+It imports no solver and no learner. It relies on the reading of the losses, which `verify` first holds against cvxpy;
+on each atom's planes and psi's conjugate; and, for Clarabel's multipliers, on the check of a conic dual. Whatever is
+proposed, each function here returns a true bound, up to the model of rounding. A useless one gives infinity.
+"""
+
+import math
+from collections.abc import Hashable, Iterator
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ftdrl.arrays import EPS, Array, norm, rounding_depth
+from ftdrl.atoms.kinks import ABSOLUTE
+from ftdrl.atoms.quadratics import SQUARE
+from ftdrl.conic.duality import Duality
+from ftdrl.conic.program import Block, Program
+from ftdrl.expressions.formula import Formula
+from ftdrl.expressions.smoothing import SmoothSweep, smoothing_widths
+from ftdrl.geometry import Geometry
+from ftdrl.geometry.potentials import ClosedForm
+from ftdrl.losses.constants import curvature_range
+from ftdrl.losses.cuts import Cuts, first_planes, largest_of, planes_at, split, with_planes
+from ftdrl.losses.history import History
+from ftdrl.losses.row_blocks import rows_block
+from ftdrl.minorant import Minorant, Proposal
+
+
+class Checker:
+    """For history(x) + regularisation * psi(x) over X."""
+
+    def __init__(self, geometry: Geometry, history: History, regularisation: float) -> None:
+        assert history.model is None, "only the rows themselves are trusted here"
+        self.geometry, self.history, self.regularisation = geometry, history, regularisation
+        self.psi, self.weight = geometry.potential, regularisation + history.psi_weight.total
+
+    def rounding(self, minorant: Minorant, length: float, psi_size: float) -> float:
+        """At points no longer than `length`."""
+        size = minorant.size + minorant.slope_size * length + self.weight * (psi_size + self.psi.hidden_size)
+        quadratic, constant = self.history.distortion
+        return EPS * minorant.depth * size + quadratic * length * length + constant
+
+    def value(self, x: Array) -> tuple[float, float]:
+        """Bounds on the objective at x."""
+        found, psi = self.history.at(x), self.psi.value(x) if self.weight else 0.0
+        value = found.value + self.weight * psi
+        error = self.rounding(found, norm(x), self.psi.size(x, psi) if self.weight else 0.0)
+        return (value - error, value + error) if math.isfinite(value + error) else (-math.inf, math.inf)
+
+    def upper(self, x: Array) -> float:
+        """On the minimum, from any point."""
+        return self.value(x)[1] if self.geometry.region.contains(x) else math.inf
+
+    def lower(self, proposal: Proposal) -> float:
+        """On the minimum. The losses are above their planes, and on X each constraint's term is at most zero."""
+        plane = reduce(Minorant.plus, [*self._loss_planes(proposal), *self._constraint_planes(proposal)])
+        return max((bound for bound in self._minima(plane, proposal) if math.isfinite(bound)), default=-math.inf)
+
+    def _loss_planes(self, proposal: Proposal) -> Iterator[Minorant]:
+        point, history = proposal.point, self.history
+        yield history.affine_part(point)
+        for rows, signs in zip(history.blocks, proposal.signs or [None] * len(history.blocks), strict=True):
+            clipped = np.clip(signs, -1.0, 1.0) if rows.kind is ABSOLUTE and signs is not None else None
+            yield rows.tangent(rows.residual(point), clipped)
+        for group in history.groups.values():
+            weights, formula = group.multiples.total[:, None], group.formula
+            is_smoothed = proposal.smoothing > 0 and formula.kinks
+            widths = smoothing_widths(formula, weights, proposal.smoothing) if is_smoothed else {}
+            yield _formula_plane(formula, weights, widths, point)
+
+    def _constraint_planes(self, proposal: Proposal) -> Iterator[Minorant]:
+        region, bounds = self.geometry.region, proposal.on_bounds
+        if bounds is not None:
+            sides = np.where(bounds > 0, region.extra.upper, np.where(bounds < 0, region.lower, 0.0))
+            yield Minorant(
+                0.0, -bounds @ sides, bounds, np.abs(bounds) @ np.abs(sides), norm(bounds), rounding_depth(bounds.size)
+            )
+        if proposal.on_rows is not None:
+            yield _linear_plane(np.maximum(proposal.on_rows, 0.0), region.extra.rows, region.extra.limits)
+        if proposal.on_equalities is not None:
+            yield _linear_plane(proposal.on_equalities, *region.equalities)
+        for formula, (multipliers, widths) in zip(region.extra.curved, proposal.on_curved):
+            positive = {call: np.abs(width) for call, width in widths.items()}
+            yield _formula_plane(formula, np.maximum(multipliers, 0.0)[None, :], positive, proposal.point)
+
+    def _minima(self, plane: Minorant, proposal: Proposal) -> Iterator[float]:
+        """Bounds on the least of plane + weight * psi over X."""
+        psi, weight, extent = self.psi, self.weight, self.geometry.extent
+        if weight and isinstance(psi, ClosedForm):
+            conjugate, reach = psi.conjugate(plane.slope / -weight)
+            yield plane.intercept - weight * conjugate - self.rounding(plane, reach, reach * reach / 2)
+            return
+        if weight:  # A psi of the user's own is above its tangent too.
+            plane = plane.plus(psi.formula.measure(proposal.point, tangent=True).scaled(weight))  # type: ignore[attr-defined]
+        reach = extent.reach if extent.reach < math.inf else 2 * norm(proposal.point)
+        yield plane.intercept + extent.least(plane.slope) - self.rounding(plane, reach, 0.0)
+        if weight:
+            return
+        # Squares are above their tangent by curvature |x - point|^2 / 2, which has a minimum over all of space.
+        if curvature := sum(curvature_range(rows)[0] for rows in self.history.blocks if rows.kind is SQUARE):
+            least = plane.intercept + plane.slope @ proposal.point - plane.slope @ plane.slope / (2 * curvature)
+            yield least - self.rounding(plane, 2 * norm(proposal.point) + norm(plane.slope) / curvature, 0.0)
+        # Each loss has a floor of its own, which is tight where the data can be fitted perfectly.
+        floor = self.history.least.total
+        size, depth = self.history.constant_size + abs(floor), 2 * rounding_depth(self.history.dim)
+        yield floor - self.rounding(Minorant(0.0, floor, 0 * plane.slope, size, 0.0, depth), 0.0, 0.0)
+
+    @cached_property
+    def program(self) -> Program:
+        """The objective in conic form, whose multipliers `conic_lower` takes."""
+        history, region = self.history, self.geometry.region
+        blocks = [formula.block.scaled(multiple) for formula, multiple in history.formulas]
+        blocks += [*map(rows_block, history.blocks), Block(history.linear.total, history.constant.total)]
+        blocks += [self.psi.block().scaled(self.weight)] if self.weight else []
+        return Program(region.dim, [*blocks, *region.blocks])
+
+    def conic_lower(self, dual: Array, primal: Array) -> float:
+        """On the minimum. `primal` only sizes the allowance for rounding."""
+        is_open = not self.weight and self.geometry.extent.reach == math.inf
+        found, point = Duality(self.program, True, is_open).bound(dual, primal), primal[: self.history.dim]
+        if found is None:
+            return -math.inf
+        return found.proven - self.rounding(self.history.affine_part(point), 2 * norm(point), 0.0)
+
+
+def _formula_plane(formula: Formula, weights: Array, widths: dict, point: Array) -> Minorant:
+    """An atom's plane is below it however it was smoothed, and the sweep checks the signs of all weights."""
+    sweep = SmoothSweep(formula, widths, point) if widths else formula.sweep(point)
+    return formula.minorant(sweep.minorants(weights), np.zeros(weights.size))
+
+
+def _linear_plane(multipliers: Array, rows: Array, limits: Array) -> Minorant:
+    sizes = (float(np.abs(multipliers) @ np.abs(limits)), norm(np.abs(multipliers) @ np.abs(rows)))
+    return Minorant(0.0, -float(multipliers @ limits), multipliers @ rows, *sizes, rounding_depth(limits.size))
+
+
+class Relaxation:
+    """Stands in for terms that need a solve, by the largest of planes that it took itself at the points proposed."""
+
+    def __init__(self) -> None:
+        self._cuts: dict[Hashable, Cuts] = {}
+
+    def below(self, checker: Checker, point: Array) -> Checker | None:
+        """For an objective that is nowhere above that of `checker`, and touches it at the point."""
+        groups, rest = split(checker.history)
+        bound = checker.geometry.extent.reach
+        for group in groups:
+            old = self._cuts.get(group.first.layout)
+            # A plane's rounding is paid for within its reach.
+            kept = [old] if old is not None and old.reach >= min(bound, 3 * norm(point)) else []
+            reach = kept[0].reach if kept else bound if bound < math.inf else 10 * (1 + norm(point))
+            new = planes_at(group.formula, group.multiples.total, point, reach)[0]
+            planes = with_planes(first_planes(group, kept, point, reach), new, point)
+            if not np.isfinite(planes).all():
+                return None
+            self._cuts[group.first.layout] = Cuts.of(group, planes, reach)
+        model = rest.plus(largest_of(self._cuts[group.first.layout].planes, group) for group in groups)
+        return Checker(checker.geometry, model, checker.regularisation)

@@ -1,0 +1,63 @@
+"""Multipliers for the exact checker's kinks and constraints, from Clarabel. Nothing here is trusted.
+
+Smooth nodes keep their tangents, so the program asks only for the best bound that those allow.
+"""
+
+import numpy as np
+
+from ftdrl.conic.cones import Cone, Nonnegative, SecondOrder, Zero
+from ftdrl.conic.program import Block, Program
+from ftdrl.conic.solve import solve_program
+from ftdrl.geometry.bases import Simplex
+from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm
+from ftdrl.verification.exact_atoms import LARGEST, LENGTH, ONE
+from ftdrl.verification.exact_checker import Evaluation, ExactSet, Multipliers, Proposed, Weighted
+from ftdrl.verification.exact_reading import Form, Node
+
+
+def proposed_at(at: Evaluation, function: Weighted, weight: float, space: ExactSet) -> Proposed:
+    kinks = [node for node in at.nodes if node.function in (LARGEST, LENGTH)]
+    if not (kinks or space.inequalities or space.equalities):
+        return Proposed()
+    rows, cones, starts = _constraints(at, space)
+    base, dim = space.base, space.base.dim
+    columns: dict[int | Node, int] = {j: j for j in range(dim)} | {node: dim + j for j, node in enumerate(at.nodes)}
+    cost = np.zeros(len(columns))
+    for key, coefficient in Form.combining(function).terms.items():
+        cost[columns[key]] = float(coefficient)
+    entries = [(i, columns[key], -float(own)) for i, form in enumerate(rows) for key, own in form.terms.items()]
+    places, used, values = np.array(entries).reshape(-1, 3).T
+    rhs = np.array([float(form.constant) for form in rows])
+    psi = Entropy(base) if isinstance(base, Simplex) else HalfSquaredNorm(base)
+    blocks = [Block(cost, 0.0, places.astype(int), used.astype(int), values, rhs, tuple(cones)), base.block()]
+    answer = solve_program(Program(dim, blocks + [psi.block().scaled(weight)] * bool(weight)), 1e-13, 1e-12)
+    if not answer.usable:
+        return Proposed()
+    dual, on_nodes = answer.dual, Multipliers()
+    for node in kinks:
+        own = dual[starts[node] : starts[node] + len(node.arguments) + (node.function is LENGTH)]
+        on_nodes[node] = (own if node.function is LARGEST else -own[1:] / max(own[0], 1e-300)).tolist()
+    on_inequalities, on_equalities = np.split(
+        dual[: len(space.inequalities + space.equalities)], [len(space.inequalities)]
+    )
+    return Proposed(on_nodes, on_inequalities.tolist(), on_equalities.tolist())
+
+
+def _constraints(at: Evaluation, space: ExactSet) -> tuple[list[Form], list[Cone], dict[Node, int]]:
+    """Forms that must lie in the cones, those of X first; and the first row of each node, which is above its planes."""
+    rows = [-form for form in space.inequalities + space.equalities]
+    cones: list[Cone] = [
+        cone for cone in (Nonnegative(len(space.inequalities)), Zero(len(space.equalities))) if cone.size
+    ]
+    starts = {}
+    for node in at.nodes:
+        height, starts[node] = Form(terms={node: ONE}), len(rows)
+        if node.function is LENGTH:
+            rows += [height, *node.arguments]
+        elif node.function is LARGEST:
+            rows += [height - argument for argument in node.arguments]
+        else:
+            slopes, intercept = node.function.plane(at.arguments[node])
+            rows.append(height - Form.combining([(intercept, Form(ONE)), *zip(slopes, node.arguments)]))
+        cones.append((SecondOrder if node.function is LENGTH else Nonnegative)(len(rows) - starts[node]))
+    return rows, cones, starts

@@ -1,0 +1,147 @@
+"""Puts a run's claims to the exact checker."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from flint import arb, ctx
+
+from ftdrl.arrays import Array
+from ftdrl.guarantees.setting import Setting
+from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check
+from ftdrl.runs.findings import Findings
+from ftdrl.runs.problem import Problem
+from ftdrl.verification.claims import Claim, Recipe
+from ftdrl.verification.exact_atoms import ONE, ZERO, Balls, total
+from ftdrl.verification.exact_checker import Evaluation, ExactSet, Proposed, Weighted
+from ftdrl.verification.exact_proposer import proposed_at
+from ftdrl.verification.exact_reading import ExactReader, Form, NotCovered
+
+# Enough that sums of products of floats are nearly always exact.
+_BITS = 256
+_REGRET = "the regret is in its stated interval, exactly"
+
+
+class ExactGap(NamedTuple):
+    """Floats that bound the objective at the decision from below, and its gap from above."""
+
+    least_value: float
+    gap: float
+
+
+def _above(ball: arb) -> float:
+    nearest = float(ball.upper()) if ball.is_finite() else math.inf
+    return nearest if nearest == math.inf or ball <= nearest else math.nextafter(nearest, math.inf)
+
+
+def _balls(point: Array) -> Balls:
+    return list(map(arb, point.tolist()))
+
+
+def _linear(slope: Array) -> Form:
+    return Form(ZERO, dict(enumerate(_balls(slope))))
+
+
+class ExactRun:
+    def __init__(self, problem: Problem, setting: Setting) -> None:
+        self._problem, self._setting, variables = problem, setting, problem.geometry.variables
+        self._reader = ExactReader(dict(zip(map(id, variables.listed), variables.starts)))
+        self._gradients: dict[int, Form] = {}
+
+    @cached_property
+    def _reading(self) -> tuple[ExactSet, list[Form]] | str:
+        """X and each round's loss, or what is not covered."""
+        stream = self._problem.stream
+        try:
+            space = ExactSet.of(self._problem.geometry, self._reader)
+            if isinstance(stream, cp.Expression):
+                return space, list(self._reader.read(stream))
+            return space, [self._reader.read(loss).item() for loss in stream]
+        except (NotCovered, RecursionError) as missing:
+            return str(missing) if isinstance(missing, NotCovered) else "an expression nested so deep"
+
+    def _read(self) -> tuple[ExactSet, list[Form]]:
+        if isinstance(self._reading, str):
+            raise NotCovered(self._reading)
+        return self._reading
+
+    def value(self, recipe: Recipe, x: Array) -> arb:
+        """Of an objective at a point."""
+        with ctx.workprec(_BITS):
+            function, weight = self._objective(recipe)
+            return self._evaluated(function, weight, _balls(x))[1]
+
+    def prove(self, claim: Claim, minimiser: Callable[[], Array]) -> ExactGap | str:
+        """Or the reason that it is not covered. `minimiser` proposes a point, if the decision will not do."""
+        try:
+            with ctx.workprec(_BITS):
+                function, weight = self._objective(claim.recipe)
+                at, value = self._evaluated(function, weight, _balls(claim.x))
+                gap = _above(value - self._read()[0].lower(at, function, weight, Proposed()))
+                if not gap <= claim.rho and value.is_finite():
+                    gap = min(gap, _above(value - self._lower(function, weight, minimiser())))
+                return ExactGap(-_above(-value), gap)
+        except NotCovered as missing:
+            return f"ball arithmetic does not cover {missing}"
+
+    def _objective(self, recipe: Recipe) -> tuple[Weighted, arb]:
+        """The function, and the weight of psi."""
+        (_, losses), setting = self._read(), self._setting
+        if setting.steps_in is not setting.geometry:
+            raise NotCovered("Euclidean steps in another geometry")
+        weight = ZERO if recipe.eta == math.inf else 1 / arb(recipe.eta)
+        if recipe.push is not None and recipe.centre is not None:
+            return [(ONE, _linear(recipe.push)), (-weight, _linear(recipe.centre))], weight
+        if setting.method.earlier_rounds:
+            raise NotCovered("the losses of an earlier run")
+        forms = [losses[k] if setting.trace.gradients is None else self._gradient(k) for k in recipe.rounds.tolist()]
+        weights = [ONE] * len(forms)
+        if recipe.ages is not None:
+            weights = [arb(2) ** (-age / arb(setting.method.half_life)) for age in recipe.ages.tolist()]
+        hint = [] if recipe.hint is None else [(ONE, self._reader.read(recipe.hint).item())]
+        return [*zip(weights, forms), *hint], weight
+
+    def _gradient(self, k: int) -> Form:
+        if k not in self._gradients and (stored := self._setting.trace.gradients) is not None:
+            self._gradients[k] = _linear(stored[k])
+        return self._gradients[k]
+
+    def _evaluated(self, function: Weighted, weight: arb, x: Balls) -> tuple[Evaluation, arb]:
+        space = self._read()[0]
+        at = Evaluation([form for _, form in function] + space.inequalities + space.equalities, x)
+        return at, at.total(function) + (ZERO if weight.is_zero() else weight * space.psi(x))
+
+    def _lower(self, function: Weighted, weight: arb, point: Array) -> arb:
+        space, at = self._read()[0], self._evaluated(function, weight, _balls(point))[0]
+        return space.lower(at, function, weight, proposed_at(at, function, float(weight), space))
+
+    def regret_check(self, findings: Findings, minimiser: Callable[[], Array]) -> Check:
+        try:
+            with ctx.workprec(_BITS):
+                low, high = self._regret_interval(findings, minimiser)
+        except NotCovered as missing:
+            return Check(_REGRET, None, None, f"inconclusive, because ball arithmetic does not cover {missing}")
+        stated_low, stated_high = findings.regret_interval
+        if stated_low <= low and high <= stated_high:
+            return Check(_REGRET, high, stated_high, HOLDS)
+        if high < stated_low or stated_high < low:
+            return Check(_REGRET, *((high, stated_low) if high < stated_low else (low, stated_high)), VIOLATED)
+        return Check(
+            _REGRET, high, stated_high, f"inconclusive, because the interval proved is wider: [{low!r}, {high!r}]"
+        )
+
+    def _regret_interval(self, findings: Findings, minimiser: Callable[[], Array]) -> tuple[float, float]:
+        (space, losses), anchor = self._read(), self._problem.geometry.region.anchor
+        paid = total([Evaluation([loss], _balls(x)).of(loss) for loss, x in zip(losses, findings.trace.decisions)])
+        function, low, high = [(ONE, loss) for loss in losses], -math.inf, math.inf
+        for propose in (lambda: findings.comparator, minimiser):
+            point = propose()
+            high = min(high, _above(paid - self._lower(function, ZERO, point)))
+            if (inside := space.point_inside(point, anchor)) is not None:
+                low = max(low, -_above(self._evaluated(function, ZERO, inside)[1] - paid))
+            if np.array_equal(np.clip([low, high], *findings.regret_interval), [low, high]):
+                break
+        return low, high

@@ -1,0 +1,198 @@
+"""Puts each round's claims to the checker, and tells what came of them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ftdrl.arrays import Array, norm
+from ftdrl.exceptions import InvalidLoss
+from ftdrl.guarantees.leader import StronglyConvexLeader
+from ftdrl.guarantees.setting import Setting
+from ftdrl.guarantees.verdicts import Check, at_most, not_applicable
+from ftdrl.losses.history import History
+from ftdrl.losses.loss import Loss
+from ftdrl.runs.findings import Findings
+from ftdrl.verification.checker import Checker
+from ftdrl.verification.claims import Claim, Gradient, Round
+from ftdrl.verification.every_round import whole_run
+from ftdrl.verification.proposer import Minimum, Proposer
+
+if TYPE_CHECKING:
+    from ftdrl.verification.exact_run import ExactRun
+
+# Stored gradients, and the comparator's gap, are confirmed to this share of the function's size.
+_RESOLUTION = 1e-6
+_GAP = "gap <= rho, by the checker's own bounds"
+_UPPER, _LOWER = "objective at the decision <= stored upper", "stored lower <= a fresh solve's value"
+_HONEST_GAP = "no point is better by more than rho, or than the gap of a reported miss"
+_GRADIENTS = "stored gradients are subgradients"
+
+
+class _Measured(NamedTuple):
+    round: int
+    value: float
+    limit: float
+    slack: float = 0.0
+
+
+class Proofs:
+    """`proven` lists the rounds, from 0, whose every gap was proved to be within rho."""
+
+    def __init__(self, setting: Setting, exact: "ExactRun | None") -> None:
+        self._setting, self._exact, self._proposer = setting, exact, Proposer()
+        self.proven: list[int] = []
+        self._unproven: dict[str, list[int]] = defaultdict(list)
+        self._measured: dict[str, list[_Measured]] = defaultdict(list)
+        self._last: tuple[tuple, str | None] | None = None
+
+    def leave(self, rounds: list[int], reason: str) -> None:
+        if rounds:
+            self._unproven[reason] += rounds
+
+    def prove(self, current: Round, *, afresh: bool) -> None:
+        """With `afresh`, each objective is also solved as tightly as can be."""
+        t, reasons = current.t, [current.obstacle]
+        self._measured[_GRADIENTS] += [_Measured(t, difference, 1e-9) for difference in current.differences]
+        content = tuple(_content(claim) for claim in current.claims)
+        # A decision that was carried through an empty round has the same claims again.
+        if self._last is not None and content and self._last[0] == content and not (afresh or current.obstacle):
+            reasons.append(self._last[1])
+        else:
+            reasons += [self._check_gradient(t, gradient) for gradient in current.gradients]
+            reasons += [self._check_claim(t, claim, afresh) for claim in current.claims]
+        reason = next(filter(None, reasons), None)
+        self._last = (content, reason)
+        (self.proven if reason is None else self._unproven[reason]).append(t)
+
+    def _check_claim(self, t: int, claim: Claim, afresh: bool) -> str | None:
+        """The reason, if its gap was not proved."""
+        checker = Checker(self._setting.steps_in, claim.history, 1 / claim.recipe.eta)
+        least_value, value = checker.value(claim.x)
+        # The run may have owned up to a miss, and is then held to the gap that it gave.
+        allowed = max(claim.rho, claim.upper - claim.lower)
+        found = Minimum(-math.inf, math.inf, claim.x)
+        if value < math.inf and allowed < math.inf:
+            found = self._proposer.decide(checker, claim.x, value - allowed, allowed)
+        if afresh:
+            solved = self._proposer.solve(checker, claim.x)
+            found = solved._replace(lower=max(found.lower, solved.lower))
+            self._measure_distance(t, claim, found, allowed)
+        reached, slack = (
+            min(found.upper, checker.upper(claim.x) if found.upper == math.inf else value),
+            1e-9 * (1 + abs(value)),
+        )
+        slack = slack if value < math.inf else 0.0
+        self._measured[_UPPER].append(_Measured(t, least_value if value < math.inf else value, claim.upper, slack))
+        self._measured[_LOWER].append(_Measured(t, claim.lower, reached, slack))
+        if value < math.inf and reached < math.inf:
+            self._measured[_HONEST_GAP].append(_Measured(t, max(least_value - reached, 0.0), allowed))
+        gap = value - found.lower
+        if self._exact is not None:
+            return self._check_exactly(t, claim, checker, allowed)
+        if gap <= claim.rho:
+            self._measured[_GAP].append(_Measured(t, gap, claim.rho))
+            return None
+        return _why_not(claim, allowed, least_value - reached > claim.rho)
+
+    def _check_exactly(self, t: int, claim: Claim, checker: Checker, allowed: float) -> str | None:
+        assert self._exact is not None
+        found = self._exact.prove(claim, lambda: self._proposer.solve(checker, claim.x).x)
+        if isinstance(found, str):
+            return found
+        if claim.recipe.push is None:
+            self._measured[f"{_UPPER}, exactly"].append(_Measured(t, found.least_value, claim.upper))
+        if found.gap <= claim.rho:
+            self._measured[f"{_GAP}, exactly"].append(_Measured(t, found.gap, claim.rho))
+            return None
+        return _why_not(claim, allowed, False)
+
+    def _check_gradient(self, t: int, gradient: Gradient) -> str | None:
+        """A slope is a subgradient at x exactly when x minimises the function less it."""
+        setting, (losses, x, slope) = self._setting, gradient
+        geometry = setting.geometry if losses else setting.steps_in
+        try:
+            psi = geometry.potential
+            own = sum(loss.subgradient(x, psi) for loss in losses) if losses else psi.gradient(x)
+            if norm(own - slope) <= 1e-12 * norm(slope):
+                self._measured[_GRADIENTS].append(_Measured(t, 0.0, 0.0))
+                return None
+        except InvalidLoss:
+            pass
+        checker = Checker(geometry, History.of(geometry.dim, [*losses, Loss.linear(-slope)]), float(not losses))
+        least_value, value = checker.value(x)
+        limit = _RESOLUTION * (1 + abs(value) + norm(slope) * norm(x)) if value < math.inf else 0.0
+        found = Proposer().decide(checker, x, value - limit, limit)
+        self._measured[_GRADIENTS].append(_Measured(t, max(least_value - found.upper, 0.0), limit))
+        return None if value - found.lower <= limit else "a stored gradient could not be shown to be a subgradient"
+
+    def _distance_claim(self) -> str:
+        if isinstance(self._setting.guarantee, StronglyConvexLeader):
+            return "distance to the exact minimiser <= sqrt(2 rho / (lambda N))"
+        return "distance to the exact minimiser <= sqrt(2 eta rho / sigma)"
+
+    def _measure_distance(self, t: int, claim: Claim, found: Minimum, allowed: float) -> None:
+        setting, unsure = self._setting, max(found.upper - found.lower, 0.0) + 1e-9 * (1 + abs(found.upper))
+        modulus = setting.guarantee.modulus(setting, claim.recipe.eta, claim.recipe.rounds.size)
+        if modulus and allowed + unsure < math.inf:
+            radius, doubt = math.sqrt(2 * allowed / modulus), math.sqrt(2 * unsure / modulus)
+            distance = norm(claim.x - found.x, setting.steps_in.norm)
+            self._measured[self._distance_claim()].append(_Measured(t, distance, radius, doubt))
+
+    def checks(self) -> Iterator[Check]:
+        for claim, rows in self._measured.items():
+            if rows:
+                rounds, values, limits, slacks = np.array(rows).T
+                yield at_most(claim, values, limits, rounds, slacks)
+        if self._distance_claim() not in self._measured:
+            yield not_applicable(self._distance_claim(), "no objective solved afresh is strongly convex and bounded")
+        for reason, rounds in self._unproven.items():
+            where = f"round {rounds[0] + 1}" if len(rounds) == 1 else f"{len(rounds)} rounds from {rounds[0] + 1}"
+            yield Check(f"gap <= rho in {where}", None, None, f"inconclusive, because {reason}", rounds[0] + 1)
+
+    def comparator_checks(self, findings: Findings, history: History) -> Iterator[Check]:
+        """`history` is the sum of all the losses."""
+        checker, x, first = Checker(self._setting.geometry, history, 0.0), findings.comparator, np.zeros(1)
+        (lower, upper), (least_value, value) = findings.comparator_bracket, checker.value(x)
+        size = 1 + abs(value) if value < math.inf else 1.0
+        limit = upper - lower + _RESOLUTION * size
+        found = Minimum(-math.inf, value, x)
+        if limit < math.inf:
+            found = Proposer().decide(checker, x, value - limit, _RESOLUTION * size)
+        reached = min(found.upper, value)
+
+        def check(claim: str, measured: float, most: float) -> Check:
+            return whole_run(at_most(claim, np.array([measured]), most, first, 1e-9 * size))
+
+        yield check("comparator's total <= its stored upper", least_value, upper)
+        yield check("comparator's stored lower <= a fresh solve's value", lower, reached)
+        if limit < math.inf:
+            claim = "comparator's fresh gap <= the regret interval's width"
+            refuted, confirmed = (
+                check(claim, least_value - reached, upper - lower),
+                check(claim, value - found.lower, limit),
+            )
+            unsure = confirmed._replace(verdict=f"inconclusive, because {_NO_BOUND}")
+            yield refuted if refuted.violated else unsure if confirmed.violated else confirmed
+        if self._exact is not None:
+            yield self._exact.regret_check(findings, lambda: Proposer().solve(checker, x).x)
+
+
+_NO_BOUND = "neither a better point nor a tight enough bound was found"
+
+
+def _why_not(claim: Claim, allowed: float, is_refuted: bool) -> str:
+    if allowed > claim.rho:
+        return "the run itself reports a miss there"
+    return "a better point was found" if is_refuted else _NO_BOUND
+
+
+def _content(claim: Claim) -> tuple:
+    """Equal for claims that are the same."""
+    recipe = claim.recipe
+    is_timeless = recipe.ages is None and recipe.hint is None
+    vectors: list[Array | None] = [claim.x, recipe.push, recipe.centre]
+    numbers = (recipe.eta, recipe.rounds.size, claim.upper, claim.lower, claim.rho)
+    return (*numbers, is_timeless or object(), *(None if vector is None else vector.tobytes() for vector in vectors))

@@ -1,0 +1,107 @@
+"""Finds multipliers for the checker, by the cheapest means first. Nothing here is trusted."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ftdrl.arrays import Array
+from ftdrl.conic.solve import RESCUES, solve_program
+from ftdrl.minorant import Proposal
+from ftdrl.solvers.certificate import EXACT_SHARE
+from ftdrl.solvers.minimise import UNSOLVED, minimise_quickly
+from ftdrl.solvers.objective import Memory, Objective, Solution
+from ftdrl.verification.checker import Checker, Relaxation
+
+_NEWTON_SOLVES, _CUT_PASSES = 4, 40
+
+
+class Minimum(NamedTuple):
+    """As the checker found: lower <= the minimum <= upper, which is the objective at `x`."""
+
+    lower: float
+    upper: float
+    x: Array
+
+
+class Proposer:
+    """One serves the objectives of a run in order, since each is much like the last."""
+
+    def __init__(self) -> None:
+        self._memory, self._relaxation = Memory(), Relaxation()
+
+    def decide(self, checker: Checker, x: Array, level: float, tolerance: float) -> Minimum:
+        """Searches from x until the minimum is shown to be at least `level`, or clearly less, or no more can be done.
+
+        `tolerance` is how far above `level` the minimum may be.
+        """
+        return self._search(checker, x, level, tolerance)
+
+    def solve(self, checker: Checker, x: Array) -> Minimum:
+        """As tightly as can be."""
+        return self._search(checker, x, None, 0.0)
+
+    def _search(self, checker: Checker, x: Array, level: float | None, tolerance: float) -> Minimum:
+        best = Minimum(-math.inf, math.inf, x)
+        for lower, point in self._candidates(checker, x, level, tolerance):
+            best = best._replace(lower=max(best.lower, lower))
+            if level is not None and best.lower >= level:
+                break
+            if point is not None and (upper := checker.upper(point)) < best.upper:
+                best = Minimum(best.lower, upper, point)
+            if level is None:
+                is_done = best.upper - best.lower <= 10 * EXACT_SHARE * max(1.0, abs(best.upper)) < math.inf
+            else:
+                is_done = best.upper < level and best.upper - best.lower <= max(tolerance, level - best.upper)
+            if is_done:
+                break
+        return best
+
+    def _candidates(
+        self, checker: Checker, x: Array, level: float | None, tolerance: float
+    ) -> Iterator[tuple[float, Array | None]]:
+        """Lower bounds from the checker, each with any point that may be better than x."""
+        if checker.history.formula_name is None:
+            if level is not None:
+                yield checker.lower(Proposal(x)), None
+            yield from self._newton(checker, x, level, tolerance / 2)
+        else:
+            yield from self._cutting_planes(checker, x, tolerance / 10)
+        yield from self._clarabel(checker, x, tolerance / 10)
+
+    def _quickly(self, checker: Checker, guess: Solution, tolerance: float) -> tuple[float, Solution]:
+        objective = Objective(checker.geometry, checker.history, checker.regularisation)
+        solved = minimise_quickly(objective, guess._replace(memory=self._memory), tolerance)
+        self._memory = solved.memory
+        return checker.lower(solved.proposal or Proposal(solved.x)), solved
+
+    def _newton(
+        self, checker: Checker, x: Array, level: float | None, tolerance: float
+    ) -> Iterator[tuple[float, Array]]:
+        solved = Solution(x, UNSOLVED)
+        for left in reversed(range(_NEWTON_SOLVES)):
+            lower, solved = self._quickly(checker, solved, tolerance)
+            yield lower, solved.x
+            if level is None or not solved.certificate.gap <= tolerance or not tolerance:
+                return
+            # The minimum is between the two bounds, and the level must be told from it.
+            room = max(solved.certificate.upper - level, 0.0)
+            tolerance = min(tolerance / 4, room / 2) * (left > 1)
+
+    def _cutting_planes(self, checker: Checker, x: Array, tolerance: float) -> Iterator[tuple[float, Array]]:
+        for number in range(_CUT_PASSES):
+            if (relaxed := self._relaxation.below(checker, x)) is None:
+                return
+            lower, solved = self._quickly(relaxed, Solution(x, UNSOLVED), tolerance * 0.7**number)
+            yield lower, (x := solved.x)
+
+    def _clarabel(self, checker: Checker, x: Array, tolerance: float) -> Iterator[tuple[float, Array | None]]:
+        region, scale = checker.geometry.region, max(1.0, min(abs(checker.value(x)[1]), 1e100))
+        tries = [(tolerance, None)] * (tolerance > 1e-8 * scale) + [(1e-10 * scale, own) for own in (None, *RESCUES)]
+        for gap, overrides in [*tries, (1e-13 * scale, None), (1e-7 * scale, None)]:
+            answer = solve_program(checker.program, gap, min(max(gap / scale, 1e-12), 1e-6), overrides)
+            if answer.usable:
+                point = region.restore(answer.primal[: region.dim])
+                yield checker.conic_lower(answer.dual, answer.primal), point
+                # It may be just outside a loss's domain, which x is in.
+                for share in (1e-8, 1e-5, 1e-2) if checker.upper(point) == math.inf else ():
+                    yield -math.inf, region.restore(point + share * (x - point))
