@@ -189,7 +189,7 @@ def river() -> Iterator[Row]:
     from river.linear_model import LogisticRegression as Rival
 
     source = Source("logistic", 20)
-    (rows, labels), losses = source.draw(20_000), {}
+    (rows, labels), losses = source.draw(50_000), {}
     expressions = [source.expression(*pair) for pair in zip(rows, labels)]
     records = [(dict(enumerate(row.tolist())), bool(label > 0)) for row, label in zip(rows, labels)]
 
@@ -209,8 +209,10 @@ def river() -> Iterator[Row]:
         seconds, losses["theirs"] = perf_counter() - started, -np.log(chances).mean()
         return seconds / len(rows)
 
-    times = best(ours, theirs, repeats=3)
-    yield Row(f"logistic, n = 20: log loss {losses['ours']:.4f}", f"river: {losses['theirs']:.4f}", *times, 10)
+    times = best(ours, theirs, repeats=2)
+    yield Row(
+        f"logistic, n = 20, 50,000 rounds: log loss {losses['ours']:.4f}", f"river: {losses['theirs']:.4f}", *times, 10
+    )
 
 
 def _write_csv(path: Path, count: int) -> None:

@@ -221,6 +221,11 @@ class ScalarFunction(ABC):
     def point_of_slope(self, slope: Array) -> Array:
         """A finite point of the domain whose derivative is as near to `slope` as can be."""
 
+    def of_number(self, r: float) -> tuple[float, float]:
+        """Its value and slope. The commonest functions do without NumPy here, which is slow on one number."""
+        array = np.array((r,))
+        return self.value(array).item(), self.slope(array).item()
+
     def steadiness(self, r: Array) -> Steadiness | None:
         """None, for every r, if its rows cannot join a summary."""
         return None

@@ -57,7 +57,12 @@ class Logistic(Univariate, ScalarFunction):
         return expit(r) if r.size < _SHORT else 1 / (1 + np.exp(-r))
 
     def curvature(self, r: Array) -> Array:
-        return expit(r) * expit(-r)
+        small = np.exp(-np.abs(r))
+        return small / np.square(1 + small)
+
+    def of_number(self, r: float) -> tuple[float, float]:
+        small = math.exp(-abs(r))
+        return max(r, 0.0) + math.log1p(small), (1.0 if r > 0 else small) / (1 + small)
 
     def point_of_slope(self, slope: Array) -> Array:
         return logit(np.clip(slope, TINY, 1 - EPS))

@@ -36,6 +36,9 @@ class Absolute(Univariate, ScalarFunction):
     def point_of_slope(self, slope: Array) -> Array:
         return np.zeros(slope.shape)
 
+    def of_number(self, r: float) -> tuple[float, float]:
+        return abs(r), 1.0 if r > 0 else -1.0 if r < 0 else r
+
     def steadiness(self, r: Array) -> Steadiness:
         return Steadiness(0.0, np.abs(r))
 

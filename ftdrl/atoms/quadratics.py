@@ -38,6 +38,9 @@ class Square(Univariate, ScalarFunction):
     def point_of_slope(self, slope: Array) -> Array:
         return slope / 2
 
+    def of_number(self, r: float) -> tuple[float, float]:
+        return r * r, r + r
+
     def steadiness(self, r: Array) -> Steadiness:
         return Steadiness(0.0)
 
@@ -62,6 +65,9 @@ class SquaredHinge(Square):
 
     def curvature(self, r: Array) -> Array:
         return 2.0 * (r > 0)
+
+    def of_number(self, r: float) -> tuple[float, float]:
+        return super().of_number(max(r, 0.0))
 
     def steadiness(self, r: Array) -> Steadiness:
         return Steadiness(0.0, np.abs(r))
@@ -91,6 +97,10 @@ class Huber(Square):
 
     def curvature(self, r: Array) -> Array:
         return 2.0 * (np.abs(r) < 1)
+
+    def of_number(self, r: float) -> tuple[float, float]:
+        inner = min(max(r, -1.0), 1.0)
+        return inner * (r + r - inner), inner + inner
 
     def steadiness(self, r: Array) -> Steadiness:
         return Steadiness(0.0, np.abs(np.abs(r) - 1))

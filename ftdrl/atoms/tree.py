@@ -101,13 +101,17 @@ class Tree(NamedTuple):
         return self.matrix is None and not self.branches
 
     @property
+    def has_offset(self) -> bool:
+        return bool(self.offset if isinstance(self.offset, float) else self.offset.any())
+
+    @property
     def is_zero(self) -> bool:
-        return self.is_constant and not np.any(self.offset)
+        return self.is_constant and not self.has_offset
 
     @property
     def only_call(self) -> tuple[float | Array, Call] | None:
         """The factors and the call, if each entry is a multiple of that entry of one call, and nothing else."""
-        if len(self.branches) != 1 or self.matrix is not None or np.any(self.offset):
+        if len(self.branches) != 1 or self.matrix is not None or self.has_offset:
             return None
         weights, call = self.branches[0]
         if type(weights) is Diagonal:

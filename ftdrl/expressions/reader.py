@@ -17,6 +17,7 @@ from ftdrl.expressions.convexity import OutsideDomain, concave_call, require_com
 from ftdrl.expressions.formula import Formula, require_finite
 from ftdrl.expressions.memo import Memo, key_of
 from ftdrl.expressions.naming import describe
+from ftdrl.expressions.one_row import ROW_ATOMS, one_row
 from ftdrl.expressions.ranges import Ranges, Span, span_of_box
 from ftdrl.expressions.variables import Variables
 from ftdrl.limits import MAX_EXPRESSION_DEPTH
@@ -39,18 +40,20 @@ class Reader:
     `shortcut` may claim an atom that is under no other nonlinear one.
     """
 
+    reads_loss = uses_own_losses = False
+    shortcut: "Callable[[cp.Expression, Reader], Tree | None] | None" = None
+    _depth = _nonlinear_depth = 0
+    _row: tuple[cp.Expression | None, Tree | None] = (None, None)
+
     def __init__(self, variables: Variables, span: Span | None = None, memo: Memo | None = None) -> None:
         self.variables, self.dim, self._span = variables, variables.dim, span
         # Which variable of the expression stands for each of the decision's.
         self.adopted: dict[int, cp.Variable] = {}
         self.variable, self.memo = variables.whole, memo or Memo()
-        self.reads_loss = self.uses_own_losses = False
-        self.shortcut: Callable[[cp.Expression, Reader], Tree | None] | None = None
         self.parameters: list[cp.Parameter] = []
         # The subexpression that each call came from, for messages.
         self.sources: dict[Call, cp.Expression] = {}
         self._trees: dict[int, Tree] = {}
-        self._depth = self._nonlinear_depth = 0
 
     @cached_property
     def ranges(self) -> Ranges:
@@ -74,17 +77,36 @@ class Reader:
             )
 
     def read(self, node: cp.Expression) -> Tree:
-        rule = RULES.get(type(node))
-        if type(node) is cp.Constant:
+        kind = type(node)
+        if kind is cp.Constant:
             return Tree.constant(self._leaf_value(node))
+        rule = RULES.get(kind)
+        if kind in ROW_ATOMS and (row := self._row[1] if node is self._row[0] else one_row(node, self.variable)):
+            return row
         if rule is None and isinstance(node, cp.Variable):
             return self.variables.trees[self.variables.number_of(node, self.adopted)]
         if 0 in node.shape:
             return Tree(0, None, 0.0)
+        if (
+            rule is not None
+            and not rule.is_linear
+            and self._depth < MAX_EXPRESSION_DEPTH
+            and self._starts_with_row(node)
+        ):
+            return self._by_rule(node, rule)
         if (rule is None or not rule.is_linear) and (value := self.constant(node)) is not None:
             return Tree.constant(value)
         if self._depth > MAX_EXPRESSION_DEPTH:
             raise too_deep()
+        return self._by_rule(node, rule)
+
+    def _starts_with_row(self, node: cp.Expression) -> bool:
+        """If so, it is no constant, and the row is kept for when its rule asks."""
+        first = node.args[0]
+        self._row = (first, one_row(first, self.variable)) if type(first) in ROW_ATOMS else (None, None)
+        return self._row[1] is not None
+
+    def _by_rule(self, node: cp.Expression, rule: Rule | None) -> Tree:
         self._depth += 1
         try:
             return rule.read(node, self) if rule is not None and rule.is_linear else self._recalled(node, rule)
@@ -103,7 +125,12 @@ class Reader:
 
     def _recalled(self, node: cp.Expression, rule: Rule | None) -> Tree:
         """An outermost atom is looked up before it is read, unless it is of one number, as a new sample's loss is."""
-        if self._nonlinear_depth or self.shortcut or _is_of_one_row(node):
+        if (
+            self._nonlinear_depth
+            or self.shortcut
+            or (node.args[0] is self._row[0] and self._row[1])
+            or _is_of_one_row(node)
+        ):
             return self._nonlinear(node, rule)
         key = key_of(node, lambda variable: self.variables.number_of(variable, self.adopted))
         if key is None:

@@ -1,7 +1,7 @@
 """The regularisers psi, each with its mirror map and conjugate on a base set."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cache
 from typing import NamedTuple
 
@@ -48,8 +48,8 @@ class Mirrored(NamedTuple):
     size: float
 
 
-class Potential(ABC):
-    """psi on a base set."""
+class Potential:
+    """psi on a base set. It is no ABC, since that would make `isinstance` slow in every round."""
 
     base: Base
     # The magnitude of the terms that cancel inside psi's value, for rounding allowances.

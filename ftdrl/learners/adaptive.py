@@ -4,7 +4,7 @@ Here `weight` is 1 / eta, and psi is measured from its minimum on X.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ _FADING = (
 )
 
 
-@dataclass(slots=True)
+@dataclass
 class Tuning:
     """What the rules have measured. Each round works on a copy."""
 
@@ -63,6 +63,9 @@ class Tuning:
     outward_squares: float = 0.0
     outward_count: float = 0.0
     overshoots: float = 0.0
+    # Only a cache.
+    last_point: Array | None = None
+    last_psi: float = 0.0
 
     @classmethod
     def first(cls, geometry: Geometry, centre: Array, least_psi: float) -> "Tuning":
@@ -71,8 +74,16 @@ class Tuning:
         rule = Rule.WATCHED if geometry.radius < math.inf else Rule.UNWATCHED
         return cls(centre, least_psi, rule=rule, length=length, longest=length)
 
+    def copy(self) -> "Tuning":
+        """`dataclasses.replace` would take a tenth of a round."""
+        twin = object.__new__(Tuning)
+        twin.__dict__ = self.__dict__.copy()
+        return twin
+
     def faded(self, factor: float) -> "Tuning":
-        return replace(self, **{name: getattr(self, name) * factor for name in _FADING}, rule=Rule.UNWATCHED)
+        twin = self.copy()
+        vars(twin).update({name: getattr(self, name) * factor for name in _FADING}, rule=Rule.UNWATCHED)
+        return twin
 
 
 class Tuner:
@@ -80,14 +91,18 @@ class Tuner:
 
     def __init__(self, tuning: Tuning, geometry: Geometry, now: Round, rho: Any, follows: bool) -> None:
         """`follows` is False for a learner whose history is always linear."""
-        self.state, self.geometry, self.now, self._rho, self._follows = replace(tuning), geometry, now, rho, follows
+        self.state, self.geometry, self.now, self._rho, self._follows = tuning.copy(), geometry, now, rho, follows
         self._range = geometry.psi_range if geometry.radius < math.inf else math.inf
         self._unpriced: list[Loss] = []
         if now.hint is not None or (now.batch and now.stamps is None):
             self.state.rule = Rule.UNWATCHED
 
     def _psi(self, x: Array) -> float:
-        return max(self.geometry.potential.value(x) - self.state.least_psi, 0.0)
+        """In most rounds the decision stays, so the last answer is kept."""
+        state = self.state
+        if x is not state.last_point:
+            state.last_point, state.last_psi = x, max(self.geometry.potential.value(x) - state.least_psi, 0.0)
+        return state.last_psi
 
     def absorb(self, step: LeaderStep, current: Array) -> None:
         state, stamps, psi = self.state, self.now.stamps, self._psi(current)
@@ -162,14 +177,15 @@ class Tuner:
         """Solve, and return the weight and the rho of the last solve."""
         state = self.state
         if state.rule is not Rule.SAFE:
-            if self._should_start(step):
+            if not state.started and self._should_start(step):
                 self._start(step)
             if not state.started:
                 state.weight = max(math.sqrt(state.squares) / state.length, self._floor) or float(bool(self._unpriced))
         for attempt in range(_MAX_RAISES):
             weight, rho = state.weight, self.rho
             solution = step.solve(weight, rho)
-            self._price_the_rest(solution.x)
+            if self._unpriced:
+                self._price_the_rest(solution.x)
             if not (self._guard(step, solution) or (self._follow(solution) and attempt + 1 < _MAX_SOLVES)):
                 return weight, rho
         state.rule, state.weight = Rule.UNWATCHED, weight
@@ -191,7 +207,7 @@ class Tuner:
         state, received, before = self.state, self.now.received, self.now.received - len(self.now.batch)
         possible = self._follows and not (step.is_linear and self._range == math.inf)
         due = received.bit_length() > before.bit_length()
-        return possible and due and not state.started and state.squares > 0 and not self._unpriced
+        return possible and due and state.squares > 0 and not self._unpriced
 
     def _start(self, step: LeaderStep) -> None:
         """Search for the weight at which the penalty is a quarter of the excess. That gives the scale of x."""

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ftdrl.arrays import Array
+from ftdrl.atoms.rules import RULES
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.losses.loss import Loss
@@ -53,6 +54,8 @@ def as_batch(feedback: Any, kind: Feedback) -> Iterable[Any]:
     """One piece of feedback may come without a list around it."""
     if feedback is None:
         return ()
+    if type(feedback) in RULES:  # Far quicker than isinstance, on cvxpy's abstract classes.
+        return [feedback]
     if isinstance(feedback, np.ndarray):
         return [feedback] if feedback.size and feedback.ndim < 1 + (kind is Feedback.GRADIENT) else feedback
     single = isinstance(feedback, cp.Expression | Loss | Real | str) or sp.issparse(feedback)

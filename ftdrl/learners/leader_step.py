@@ -30,14 +30,12 @@ class Discounted(NamedTuple):
     solution: Solution
     base: float = 0.0
 
-    def at_round(self, t: int, half_life: float | None, geometry: Geometry) -> tuple["Discounted", float]:
+    def at_round(self, t: int, half_life: float, geometry: Geometry) -> tuple["Discounted", float]:
         """The same, and the weight in it of a loss that arrives now."""
-        if half_life is None:
-            return self, 1.0
         halvings = math.floor((t - self.base) / half_life)
         if halvings < _HALVINGS:
             return self, 2.0 ** ((t - self.base) / half_life)
-        solution = self.solution._replace(minorant=None, memory=self.solution.memory._replace(inverse=None))
+        solution = self.solution._replace(minorant=None, coast=None, memory=self.solution.memory._replace(inverse=None))
         history = without_faded(self.history.scaled(2.0**-halvings), geometry, solution.x)
         rebased = Discounted(history, solution, self.base + halvings * half_life)
         return rebased, 2.0 ** ((t - rebased.base) / half_life)
@@ -49,7 +47,9 @@ class LeaderStep:
     def __init__(
         self, solver: StepSolver, kept: Discounted, losses: list[Loss], now: Round, half_life: float | None
     ) -> None:
-        kept, self._unit = kept.at_round(now.t, half_life, solver.geometry)
+        self._unit = 1.0
+        if half_life is not None:
+            kept, self._unit = kept.at_round(now.t, half_life, solver.geometry)
         scaled = losses if self._unit == 1 else [loss.scaled(self._unit) for loss in losses]
         self._history = kept.history.plus(scaled)
         self._added: Added = scaled
@@ -121,8 +121,10 @@ class LeaderStep:
             solved = self._solver.solve(objective, self._solution, rho, self._now, [*self._added, hint])
             self.iterations += solved.iterations
             if self._objective is None:  # Its minorant has the hint in it, so only the point can be kept.
-                self._solution = solved._replace(minorant=None)
-        played = self._solver.to_play(objective, solved, rho, self._now)
+                self._solution = solved._replace(minorant=None, coast=None)
+        played = (
+            solved if self._solver.errors.mode == "lazy" else self._solver.to_play(objective, solved, rho, self._now)
+        )
         if played is not solved:
             self.iterations += played.iterations - solved.iterations
             self._solution = self._solution._replace(memory=played.memory)

@@ -24,7 +24,13 @@ class StepSolver(NamedTuple):
         """The solution to go on from: within rho, or more accurate if errors are to be added to it."""
         mode = self.errors.mode
         asked = rho if mode == "lazy" else 0.0 if mode == "shift" else rho * inexact.ACCURATE_SHARE
-        solved = minimise(objective, previous._replace(iterations=0), asked, added, self.force_general)
+        solved = minimise(
+            objective,
+            previous._replace(iterations=0) if previous.iterations else previous,
+            asked,
+            added,
+            self.force_general,
+        )
         if solved.outcome is Outcome.INFEASIBLE:
             raise InvalidLoss("no point of X lies in the domains of all the losses so far")
         if solved.outcome is Outcome.UNBOUNDED:

@@ -54,12 +54,12 @@ def _rows_lipschitz(rows: Rows, geometry: Geometry) -> float:
         length = norm(entries, geometry.dual_norm) if (entries := stored_entries(matrix)).size else 0.0
         if region.is_simple and type(base) is Ball and base.order == geometry.norm and length:
             middle, reach = rows.offset.item(), length * base.radius
-            ends = np.array((middle - reach, middle + reach))
+            lowest, highest = middle - reach, middle + reach
         else:
-            ends = np.concatenate(geometry.extent.span(matrix)) + rows.offset
+            lowest, highest = (end.item() + rows.offset.item() for end in geometry.extent.span(matrix))
         if kind.restricted:
-            _require_domain(rows, ends[1:])
-        falling, rising = kind.slope(ends).tolist()
+            _require_domain(rows, np.array([highest]))
+        falling, rising = kind.of_number(lowest)[1], kind.of_number(highest)[1]
         steepest = math.inf if math.isnan(falling) or math.isnan(rising) else max(-falling, rising)
         return rows.weights.item() * length * steepest if length else 0.0
     low, high = (end + rows.offset for end in geometry.extent.span(matrix))

@@ -79,7 +79,7 @@ class Loss:
 
     def tangent(self, x: Array) -> Minorant | None:
         """With psi left out. None if x is outside its domain."""
-        parts = [rows.tangent(rows.residual(x)) for rows in self.terms]
+        parts = [rows.tangent_at(x) for rows in self.terms]
         if self.constant or not parts:
             constant = self.constant
             parts.append(Minorant(constant, constant, np.zeros(x.size), abs(constant), 0.0, rounding_depth(1)))

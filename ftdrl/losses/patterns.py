@@ -25,7 +25,7 @@ def add_call(call: Call, weight: Weight, terms: Terms) -> bool:
 
 def _multiple_of_x(tree: Tree) -> float | None:
     matrix = tree.matrix
-    if matrix is None or tree.size != matrix.shape[1] or tree.branches or np.any(tree.offset):
+    if matrix is None or tree.size != matrix.shape[1] or tree.branches or tree.has_offset:
         return None
     if type(matrix) is Diagonal:
         return uniform(matrix.entries)
@@ -36,7 +36,7 @@ def _multiple_of_x(tree: Tree) -> float | None:
 def _add_norm_psi(tree: Tree, order: float, weight: Weight, terms: Terms) -> bool:
     """weight * |c x|^2 is a multiple of psi when the norm is the geometry's."""
     psi = terms.geometry.potential
-    if not isinstance(psi, HalfSquaredNorm) or psi.order != order:
+    if tree.size != terms.geometry.dim or not isinstance(psi, HalfSquaredNorm) or psi.order != order:
         return False
     multiple = _multiple_of_x(tree)
     each = None if multiple is None else uniform(weight)

@@ -1,6 +1,7 @@
 """Many rows as one quadratic about an anchor, with a proven remainder. docs/long-runs.md derives the bounds."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -81,34 +82,41 @@ class Estimate(NamedTuple):
     gap: float
 
 
-class QuadraticModel(NamedTuple):
-    anchor: Array
-    ruler: Ruler
-    expansion: Expansion
+class QuadraticModel:
+    def __init__(self, anchor: Array, ruler: Ruler, expansion: Expansion) -> None:
+        self.anchor, self.ruler, self.expansion = anchor, ruler, expansion
+
+    @cached_property
+    def _rounding(self) -> tuple[Array, float, float, float]:
+        """Rounding moves u'Hv by a multiple of spread(u) spread(v), where spread(u) is scales @ |u|.
+
+        Gives the scales; a minorant's size at the anchor; and what each unit of spread adds to its two sizes.
+        """
+        tangent, scales = self.expansion.tangent, np.sqrt(self.expansion.squares)
+        size = tangent.size + 2 * tangent.slope_size * math.sqrt(self.anchor.dot(self.anchor))
+        per_spread = 2 * float(scales.dot(np.abs(self.anchor))) + math.sqrt(self.expansion.offset_squares)
+        return scales, size, per_spread, math.sqrt(scales.dot(scales))
 
     def at(self, x: Array) -> Estimate:
         """The minorant holds everywhere. Beyond the radius, nothing is known."""
-        tangent, hessian, squares, offset_squares, radius, steepest, _ = self.expansion
-        anchor, step = self.anchor, x - self.anchor
+        (value, intercept, slope, _, slope_size, depth, _), hessian, _, _, radius, steepest, _ = self.expansion
+        step = x - self.anchor
         distance, pull = self.ruler.distance(step), hessian.dot(step)
         if not distance <= radius:
-            unknown = Minorant(math.inf, -math.inf, tangent.slope + pull, math.inf, 0.0, tangent.depth)
-            return Estimate(unknown, 0.0, math.inf)
+            return Estimate(Minorant(math.inf, -math.inf, slope + pull, math.inf, 0.0, depth), 0.0, math.inf)
         square, change = max(float(step.dot(pull)), 0.0), steepest * distance
         # Above the series of (e^R - 1 - R) / R^2 and ((1 - R) ln(1 - R) + R) / R^2, each less its 1/2.
         above = square * change * (1 / 6 + change / 20)
         below = square * change * (1 / 6 + change / (12 * (1 - change)))
-        # Rounding moves u'Hv by a multiple of spread(u) spread(v).
-        scales = np.sqrt(squares)
-        spread, anchor_spread = float(scales.dot(np.abs(step))), float(scales.dot(np.abs(anchor)))
-        size = tangent.size + 2 * tangent.slope_size * math.sqrt(anchor.dot(anchor))
+        scales, size, size_per_spread, slope_size_per_spread = self._rounding
+        spread = float(scales.dot(np.abs(step)))
         minorant = Minorant(
-            tangent.value + float(tangent.slope.dot(step)) + square / 2 + above,
-            tangent.intercept - float(pull.dot(anchor)) - square / 2 - below,
-            tangent.slope + pull,
-            size + spread * (spread + 2 * anchor_spread + math.sqrt(offset_squares)),
-            tangent.slope_size + spread * math.sqrt(scales.dot(scales)),
-            tangent.depth,
+            value + float(slope.dot(step)) + square / 2 + above,
+            intercept - float(pull.dot(self.anchor)) - square / 2 - below,
+            slope + pull,
+            size + spread * (spread + size_per_spread),
+            slope_size + spread * slope_size_per_spread,
+            depth,
         )
         return Estimate(minorant, above, above + below)
 

@@ -14,7 +14,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from ftdrl.arrays import EPS, filled
 from ftdrl.atoms.linear import constant_factor, entries_of, reciprocal
-from ftdrl.atoms.rules import positions
+from ftdrl.atoms.rules import RULES, positions
 from ftdrl.atoms.tree import Branch, Tree
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.formula import Formula
@@ -67,7 +67,7 @@ def _gathered(calls: WeightedCalls, terms: Terms) -> tuple[Loss, WeightedCalls]:
 
 
 def _scalar_expression(loss: Any) -> cp.Expression:
-    if not isinstance(loss, cp.Expression):
+    if type(loss) not in RULES and not isinstance(loss, cp.Expression):
         if isinstance(loss, Real) or (isinstance(loss, np.ndarray) and loss.size == 1 and loss.dtype.kind in "biuf"):
             return cp.Constant(np.asarray(loss, dtype=float).item())
         hint = "; pass the expression inside it" if isinstance(loss, cp.Minimize | cp.Problem) else ""
@@ -91,9 +91,10 @@ def _collect(expression: cp.Expression, reader: Reader, terms: Terms) -> Weighte
             pending += parts
             continue
         tree = with_users_own(node, weight, reader) if USERS_OWN and reader.uses_own_losses else reader.read(node)
-        if tree.matrix is not None or type(tree.offset) is not float or tree.offset:
+        if tree.matrix is not None or tree.has_offset:
             terms.add_linear(tree, weight)
-        calls += weighted_calls(tree, weight)
+        if tree.branches:
+            calls += weighted_calls(tree, weight)
     return calls
 
 

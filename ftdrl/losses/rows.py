@@ -11,6 +11,8 @@ from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.limits import LEAST_WEIGHT
 from ftdrl.minorant import Minorant
 
+_ONE_ROW_DEPTH = rounding_depth(1)
+
 
 class Rows(NamedTuple):
     """sum of weights * phi(matrix @ x + offset), with weights > 0.
@@ -53,19 +55,32 @@ class Rows(NamedTuple):
         return (matrix.dot(x) if type(matrix) is np.ndarray else matrix @ x) + self.offset
 
     def value(self, x: Array) -> float:
+        if self.offset.size == 1 and type(self.matrix) is np.ndarray:
+            return self.weights.item() * self.kind.of_number(self.matrix.dot(x).item() + self.offset.item())[0]
         return float(self.weights.dot(self.kind.value(self.residual(x))))
+
+    def tangent_at(self, x: Array) -> Minorant:
+        """For the commonest loss, one dense row, the sums of `tangent` are three times as fast in Python's floats."""
+        kind, matrix, offset, weights, matrix_mass, offset_mass, _ = self
+        if offset.size != 1 or type(matrix) is not np.ndarray:
+            return self.tangent(self.residual(x))
+        row, weight, shift = matrix[0], weights.item(), offset.item()
+        r = float(row.dot(x)) + shift
+        height, slope = kind.of_number(r)
+        force, value = weight * slope, weight * height
+        # At a kink, a slope of zero says nothing of how rounding moves the value.
+        steepness = math.sqrt(weight if kind is ABSOLUTE else force * slope)
+        size = abs(value) + abs(force * r) + steepness * math.sqrt(offset_mass) + EPS * offset_mass
+        intercept = force * shift if kind is ABSOLUTE else value + force * (shift - r)
+        depth = _ONE_ROW_DEPTH + rounding_depth(row.size)
+        return Minorant(value, intercept, force * row, size, steepness * math.sqrt(matrix_mass), depth)
 
     def tangent(self, r: Array, signs: Array | None = None) -> Minorant:
         """The tangent at any residuals r. For kinks, any `signs` in [-1, 1] give a minorant."""
         kind, matrix, offset, weights, matrix_mass, offset_mass, terms = self
         heights, slopes = kind.value(r), kind.slope(r) if signs is None else signs
         pull = weights * slopes
-        if r.size == 1 and kind is not ABSOLUTE:
-            # The same sums in Python floats, which is twice as fast for the commonest loss.
-            force, value, shift = pull.item(), weights.item() * heights.item(), r.item()
-            intercept, steepness = value + force * (offset.item() - shift), math.sqrt(force * slopes.item())
-            size = abs(value) + abs(force * shift)
-        elif kind is ABSOLUTE:
+        if kind is ABSOLUTE:
             value = size = float(weights.dot(heights))
             intercept, steepness = float(pull.dot(offset)), math.sqrt(weights.sum())
         else:

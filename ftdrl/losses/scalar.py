@@ -33,6 +33,9 @@ class Linear(ScalarFunction):
     def point_of_slope(self, slope: Array) -> Array:
         return np.zeros(slope.shape)
 
+    def of_number(self, r: float) -> tuple[float, float]:
+        return r, 1.0
+
 
 LINEAR = Linear()
 BUILT_IN: dict[str, ScalarFunction] = {

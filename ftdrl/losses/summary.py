@@ -169,7 +169,9 @@ class Summary(NamedTuple):
                 expansion = expansion if folded is None else expansion.plus(folded)
                 if others is not None:
                     live = live | {key: live[key].plus(others) if key in live else Stack(others)}
-        return Summary(QuadraticModel(model.anchor, model.ruler, expansion), threshold, seen, live)
+        if expansion is not model.expansion:
+            model = QuadraticModel(model.anchor, model.ruler, expansion)
+        return Summary(model, threshold, seen, live)
 
 
 def _threshold(stacks: list[Stack], model: QuadraticModel) -> float:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from ftdrl.arrays import Array, norm, stored_entries
 from ftdrl.conic.solve import Outcome
@@ -15,6 +15,7 @@ from ftdrl.losses.loss import Loss
 from ftdrl.minorant import Minorant
 from ftdrl.solvers.barrier import barrier_newton, exact_enough
 from ftdrl.solvers.certificate import Certificate
+from ftdrl.solvers.coasting import after_coasting, coasted, with_coast
 from ftdrl.solvers.cutting_planes import cutting_planes
 from ftdrl.solvers.general import solve_general
 from ftdrl.solvers.mirror_newton import fading_newton, mirror_newton
@@ -49,21 +50,24 @@ def minimise(
     """Solve to within rho, or as nearly as possible. `previous` solved the same history without `added`."""
     geometry, history, psi = objective.geometry, objective.history, objective.psi
     previous = previous or Solution(geometry.region.anchor, UNSOLVED)
-    simple = geometry.region.is_simple and isinstance(psi, ClosedForm)
-    if simple and not (history.stores or history.groups or force_general):
+    is_linear = not (history.stores or history.groups or force_general)
+    if is_linear and geometry.region.is_simple and isinstance(psi, ClosedForm):
         exact = _closed_form(objective, previous)
         if exact is not None:
             return exact
     start = _warm_start(objective, previous, added, rho, force_general)
     if start.certificate.gap <= rho or (not added and start.certificate.settles(rho)):
         return start
+    if start.coast is not None:  # The solvers start from a tangent, and its plane is none.
+        start = _afresh(objective, after_coasting(start), force_general)
     if not force_general and _geometry_obstacle(geometry) is None:
         needs_cuts = history.formula_name is not None
         if history.summary is not None and not needs_cuts:
-            start = _fast_path(Objective(geometry, history.condensed(), objective.regularisation), start, rho)
+            brief = Objective(geometry, history.condensed(), objective.regularisation)
+            start = _fast_path(brief, start, rho)
             if start.certificate.gap <= (rho or start.certificate.exact_tolerance / 100):
-                return start
-            start = _afresh(objective, start, False)
+                return with_coast(brief, start)
+            start = _from_all_rows(objective, start, False)
         start = cutting_planes(objective, start, rho, minimise) if needs_cuts else _fast_path(objective, start, rho)
         certificate = start.certificate
         # Clarabel is no more accurate than this, however long it runs.
@@ -142,23 +146,29 @@ def _warm_start(objective: Objective, previous: Solution, added: Added, rho: flo
     x, minorant, history = previous.x, previous.minorant, objective.history
     if added and (force_general or (history.formula_name and not rho)):
         minorant = None
-    for each in added if minorant else ():
-        tangent = each.tangent(x) if isinstance(each, Loss) else each
-        minorant = minorant and tangent and minorant.plus(tangent)
-    if minorant is not None:
+    tangents: Any = [each.tangent(x) if isinstance(each, Loss) else each for each in added] if minorant else []
+    if minorant is not None and all(tangents):
+        if history.summary is not None and (kept := coasted(objective, previous, tangents, rho)) is not None:
+            return kept
+        for tangent in tangents:
+            minorant = minorant.plus(tangent)
         certificate = objective.certify(x, minorant, WARM_START)
         # Rounding builds up over a long run of warm starts, and a fresh minorant clears it.
         if certificate.gap <= rho or minorant.depth < 1000 or history.formula_name or history.summary:
             return Solution(x, certificate, minorant, previous.theta, previous.memory)
-    if history.summary is not None and not force_general:
-        brief = _afresh(Objective(objective.geometry, history.condensed(), objective.regularisation), previous, False)
-        if brief.certificate.gap < math.inf:
-            return brief
     return _afresh(objective, previous, force_general)
 
 
 def _afresh(objective: Objective, previous: Solution, force_general: bool) -> Solution:
-    """The previous point, certified by a pass over the whole history."""
+    """The previous point, certified by a new tangent: from the summary, if that reaches it."""
+    if objective.history.summary is not None and not force_general:
+        brief = Objective(objective.geometry, objective.history.condensed(), objective.regularisation)
+        if (found := _from_all_rows(brief, previous, False)).certificate.gap < math.inf:
+            return found
+    return _from_all_rows(objective, previous, force_general)
+
+
+def _from_all_rows(objective: Objective, previous: Solution, force_general: bool) -> Solution:
     x, theta, memory, iterations = previous.x, previous.theta, previous.memory, previous.iterations
     minorant = objective.history.at(x, tangent=not force_general)
     if force_general:

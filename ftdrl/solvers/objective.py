@@ -9,6 +9,7 @@ from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
 from ftdrl.losses.cuts import Cuts
 from ftdrl.losses.history import History
+from ftdrl.losses.quadratic_model import QuadraticModel
 from ftdrl.minorant import Minorant, Proposal
 from ftdrl.solvers.certificate import Certificate, Witness
 
@@ -29,10 +30,24 @@ class Memory(NamedTuple):
     credit: float = 0.0
 
 
+class Coast(NamedTuple):
+    """A history at a point, in two parts: a model's minorant there, and that of all the other losses.
+
+    The model's plane was last taken at the mirror point `theta`, and had this `slope`. So many steps were `saved`.
+    """
+
+    model: QuadraticModel
+    modelled: Minorant
+    rest: Minorant
+    theta: Array
+    slope: Array
+    saved: float = 0.0
+
+
 class Solution(NamedTuple):
     """A point of X and its certificate. `minorant` is the history's at x, and `theta` maps to x.
 
-    `proposal` has the multipliers of a Newton method, for a checker.
+    `proposal` has the multipliers of a Newton method, for a checker. `coast` counts only with `minorant`.
     """
 
     x: Array
@@ -43,6 +58,7 @@ class Solution(NamedTuple):
     iterations: int = 0
     outcome: Outcome = Outcome.SOLVED
     proposal: Proposal | None = None
+    coast: Coast | None = None
 
     def or_better(self, other: "Solution") -> "Solution":
         mine, theirs = self.certificate, other.certificate

@@ -13,7 +13,14 @@ from ftdrl.learners.leader_step import Discounted
 from ftdrl.learners.saving.functions import Document, read_history, vector, write_history
 from ftdrl.learners.saving.geometry import read_geometry, write_geometry
 from ftdrl.learners.saving.measurements import read_ledger, read_tuning, write_ledger, write_tuning
-from ftdrl.learners.saving.summary import read_minorant, read_summary, write_minorant, write_summary
+from ftdrl.learners.saving.summary import (
+    read_coast,
+    read_minorant,
+    read_summary,
+    write_coast,
+    write_minorant,
+    write_summary,
+)
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import AdaptiveRho, Decay, Rho, TheoremRho
 from ftdrl.losses.cuts import Cuts
@@ -191,6 +198,7 @@ def _write_cache(kept: Discounted) -> Document:
         "tilt": memory.tilt,
         "credit": memory.credit,
         "summary": write_summary(kept.history),
+        "coast": write_coast(solution.coast, kept.history),
         "cuts": [
             {"group": number, "planes": planes, "reach": cuts.reach}
             for number, group in enumerate(kept.history.groups.values())
@@ -205,5 +213,6 @@ def _read_cache(cache: Document, history: History) -> Solution:
     kept = {key: cache[key] for key in ("inverse", "spare_steps", "smoothing", "tolerance_ratio", "tilt", "credit")}
     cuts = (Cuts.of(groups[own["group"]], own["planes"], own["reach"]) for own in cache["cuts"])
     history.summary = cache["summary"] and read_summary(cache["summary"], history)
+    coast = cache.get("coast") and history.summary and read_coast(cache["coast"], history.summary)
     memory = Memory(**kept, cuts=tuple(cuts))
-    return Solution(vector(cache["point"], history.dim), UNSOLVED, minorant, cache["mirror_point"], memory)
+    return Solution(vector(cache["point"], history.dim), UNSOLVED, minorant, cache["mirror_point"], memory, coast=coast)

@@ -6,6 +6,7 @@ from ftdrl.losses.quadratic_model import Expansion, QuadraticModel, Ruler
 from ftdrl.losses.stacks import Stack
 from ftdrl.losses.summary import Summary
 from ftdrl.minorant import Minorant
+from ftdrl.solvers.objective import Coast
 
 # In the order of the fields that they hold.
 _MINORANT = ("value", "intercept", "slope", "size", "slope_size", "depth", "curvature")
@@ -23,7 +24,8 @@ def read_minorant(minorant: Document) -> Minorant:
 def write_summary(history: History) -> Document | None:
     if history.summary is None:
         return None
-    (anchor, ruler, expansion), threshold, seen, live = history.summary
+    model, threshold, seen, live = history.summary
+    anchor, ruler, expansion = model.anchor, model.ruler, model.expansion
     keys = [*history.stores, *history.groups]
     parts = [
         {"part": keys.index(key), "seen": count, "live": write_store(live[key]) if key in live else None}
@@ -49,3 +51,20 @@ def read_summary(summary: Document, history: History) -> Summary:
     seen = {keys[part["part"]]: int(part["seen"]) for part in summary["parts"]}
     live = {keys[part["part"]]: Stack(read_store(part["live"]).rows) for part in summary["parts"] if part["live"]}
     return Summary(model, summary["threshold"], seen, live)
+
+
+def write_coast(coast: Coast | None, history: History) -> Document | None:
+    if coast is None or history.summary is None or coast.model is not history.summary.model:
+        return None
+    return {
+        "rest": write_minorant(coast.rest),
+        "modelled": write_minorant(coast.modelled),
+        "mirror_point": coast.theta,
+        "slope": coast.slope,
+        "saved": coast.saved,
+    }
+
+
+def read_coast(coast: Document, summary: Summary) -> Coast:
+    parts = (read_minorant(coast["modelled"]), read_minorant(coast["rest"]))
+    return Coast(summary.model, *parts, coast["mirror_point"], coast["slope"], coast["saved"])
