@@ -52,9 +52,9 @@ def _term(formula: Formula, multiple: float) -> Term:
             # Sparse weights have no batch axis. They come from the shapes, so they seldom differ.
             layout += [places[call], fingerprint(weights) if sp.issparse(weights) else type(weights)]
             numbers.append(weights)
-    return Term(
-        formula, multiple, tuple(layout), numbers, hashlib.blake2b(b"".join(map(_content, numbers))).digest()[:16]
-    )
+    # With their lengths, or 0.5 then 12.0 would read as 0.51 then 2.0.
+    content = b"".join(len(piece).to_bytes(8) + piece for piece in map(_content, numbers))
+    return Term(formula, multiple, tuple(layout), numbers, hashlib.blake2b(content).digest()[:16])
 
 
 def _content(numbers: Any) -> bytes:

@@ -81,7 +81,7 @@ class History:
                 new._add_constant(loss.constant)
             if loss.psi_weight:
                 new.psi_weight = new.psi_weight.plus(loss.psi_weight)
-            if loss.distortion.quadratic:
+            if loss.distortion is not UNDISTORTED:
                 new.distortion = new.distortion.plus(*loss.distortion)
             if loss.formula is not None:
                 new._add_formula(loss.formula)

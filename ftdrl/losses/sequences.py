@@ -145,6 +145,6 @@ class VectorLosses(Losses):
 
 
 def _results(call: Call, x: Array) -> Array:
-    if isinstance(call.atom, ScalarFunction) and call.is_of_affine:
+    if isinstance(call.atom, ScalarFunction) and call.is_of_affine and call.args[0].matrix is not None:
         return call.atom.value(call.args[0].matrix @ x + call.args[0].offset)
     return Formula(Tree(call.count, None, 0.0, (Branch(1.0, call),)), x.size).values(x)

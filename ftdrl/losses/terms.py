@@ -6,10 +6,22 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array, Diagonal, Matrix, added, filled, scale_rows, stored_entries, take_rows
+from ftdrl.arrays import (
+    EPS,
+    Array,
+    Diagonal,
+    Matrix,
+    added,
+    filled,
+    rounding_depth,
+    scale_rows,
+    stored_entries,
+    take_rows,
+)
 from ftdrl.atoms.base import ScalarFunction
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.tree import Call, Tree
+from ftdrl.batches import row_lengths
 from ftdrl.exceptions import NOT_FINITE, InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.losses.loss import UNDISTORTED, Loss
@@ -36,21 +48,25 @@ def weighted_calls(tree: Tree, weight: Weight) -> WeightedCalls:
 
 
 class Terms:
-    __slots__ = ("_lost", "constant", "distortion", "geometry", "least", "linear", "psi_weight", "rows")
+    __slots__ = ("_lost", "_summed_size", "constant", "distortion", "geometry", "least", "linear", "psi_weight", "rows")
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
         self.rows: list[Rows] = []
         self.linear: Matrix = None
         # `least` bounds the sum of the rows and the linear part from below.
-        self.constant = self._lost = self.psi_weight = self.least = 0.0
+        self.constant = self._lost = self._summed_size = self.psi_weight = self.least = 0.0
         self.distortion = UNDISTORTED
 
     def add_linear(self, tree: Tree, weight: Weight) -> None:
         """Add the part of weight @ tree that is in no call."""
         size, matrix, offset, _ = tree
         offset = offset * weight
-        term = offset * size if isinstance(offset, float) else float(offset.sum())
+        if isinstance(offset, float) or size == 1:
+            term = offset * size if isinstance(offset, float) else offset.item()
+        else:  # The entries may cancel.
+            term = float(offset.sum())
+            self.distortion = self.distortion.plus(0.0, EPS * rounding_depth(size) * float(np.abs(offset).sum()))
         total = self.constant + term
         # What that sum lost, so that large constants can cancel.
         large, small = (self.constant, term) if abs(self.constant) > abs(term) else (term, self.constant)
@@ -61,6 +77,8 @@ class Terms:
         if type(row) is Diagonal:
             row = row.entries[None, :]
         elif size != 1:
+            # A history allows for the rounding of a short sum, by the size of its result.
+            self._summed_size += float(row_lengths(row).sum()) * rounding_depth(size) / rounding_depth(0)
             row = (sp.csr_array(np.ones((1, size))) if sp.issparse(row) else np.ones((1, size))) @ row
         self.linear, self.least = row if self.linear is None else added(self.linear, row), -math.inf
 
@@ -99,8 +117,12 @@ class Terms:
 
     def finish(self) -> Loss:
         if self.linear is not None:
-            self.rows.append(Rows.of(LINEAR, self.linear, np.zeros(1), np.ones(1)))
-            _require_usable(self.rows[-1])
+            linear = Rows.of(LINEAR, self.linear, np.zeros(1), np.ones(1))
+            if self._summed_size:
+                size = math.sqrt(linear.matrix_mass) + self._summed_size
+                linear = linear._replace(matrix_mass=size * size)
+            _require_usable(linear)
+            self.rows.append(linear)
         self.constant += self._lost
         if not math.isfinite(self.constant + self.psi_weight):
             raise InvalidLoss(NOT_FINITE)

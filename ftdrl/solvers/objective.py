@@ -99,6 +99,8 @@ class Objective:
             least, allowance = self._least_without_psi(x, minorant)
         elif isinstance(psi, ClosedForm):
             conjugate, reach = psi.conjugate(minorant.slope * (-1 / weight))
+            # Rounding the slope has also moved the point that attains this.
+            reach += min(EPS * minorant.depth * minorant.slope_size / (weight * self.geometry.sigma), psi.base.radius)
             least, allowance = -weight * conjugate, self.allowance(minorant, reach, reach * reach / 2)
         else:
             return -math.inf, 0.0

@@ -87,8 +87,12 @@ class Checker:
     def _minima(self, plane: Minorant, proposal: Proposal) -> Iterator[float]:
         """Bounds on the least of plane + weight * psi over X."""
         psi, weight, extent = self.psi, self.weight, self.geometry.extent
+        if not weight >= 0:
+            return
         if weight and isinstance(psi, ClosedForm):
             conjugate, reach = psi.conjugate(plane.slope / -weight)
+            # Rounding the slope has also moved the point that attains this.
+            reach += min(EPS * plane.depth * plane.slope_size / (weight * self.geometry.sigma), psi.base.radius)
             yield plane.intercept - weight * conjugate - self.rounding(plane, reach, reach * reach / 2)
             return
         if weight:  # A psi of the user's own is above its tangent too.
@@ -119,7 +123,7 @@ class Checker:
         """On the minimum. `primal` only sizes the allowance for rounding."""
         is_open = not self.weight and self.geometry.extent.reach == math.inf
         found, point = Duality(self.program, True, is_open).bound(dual, primal), primal[: self.history.dim]
-        if found is None:
+        if found is None or not self.weight >= 0:
             return -math.inf
         return found.proven - self.rounding(self.history.affine_part(point), 2 * norm(point), 0.0)
 

@@ -15,6 +15,8 @@ from ftdrl.runs.play import Hint
 
 # More losses than this are added as one.
 _FEW = 20
+_APPLIED = "the inner steps applied just the feedback that had arrived"
+_SUMS = "each inner step took the sum of its stored gradients"
 
 
 class Recipe(NamedTuple):
@@ -52,12 +54,12 @@ class Gradient(NamedTuple):
 
 
 class Round(NamedTuple):
-    """`obstacle` completes "inconclusive, because ...". `differences` are between numbers that must be equal."""
+    """`obstacle` completes "inconclusive, because ...". `differences` are by the claim that they are zero."""
 
     t: int
     claims: list[Claim]
     gradients: list[Gradient]
-    differences: list[float]
+    differences: dict[str, float]
     obstacle: str | None = None
 
 
@@ -69,9 +71,9 @@ def rounds_of(setting: Setting, chosen: Iterable[int], hint: Hint | None, earlie
     for t in chosen:
         start = int(trace.epochs[t])
         if method.is_own:
-            yield Round(t, [], [], [], "what a learner of your own minimises is not known")
+            yield Round(t, [], [], {}, "what a learner of your own minimises is not known")
         elif method.earlier_rounds and earlier is None and trace.moves is None:
-            yield Round(t, [], [], [], "the learner that the run went on from is missing or has changed")
+            yield Round(t, [], [], {}, "the learner that the run went on from is missing or has changed")
         else:
             if start not in walkers:
                 epoch = epochs[start]
@@ -113,23 +115,25 @@ class _Leader:
         if trace.hinted is not None and trace.hinted[t]:
             hint = self._hint(t, trace.decisions[t - 1].copy()) if self._hint and t else None
             if hint is None:
-                return Round(t, [], gradients, [], "the problem has no hint for that round; give the Problem its hint")
+                return Round(t, [], gradients, {}, "the problem has no hint for that round; give the Problem its hint")
             history = history.plus([read_loss(hint, setting.geometry, setting.geometry.reader(own_losses=False))])
         recipe = Recipe(trace.etas[t], known, None if half_life is None else t - 1 - trace.arrivals[known], hint)
         claim = Claim(history, recipe, trace.decisions[t], trace.uppers[t], trace.lowers[t], trace.rhos[t])
-        return Round(t, [claim], gradients, [])
+        return Round(t, [claim], gradients, {})
 
 
 class _Descent:
     def __init__(self, setting: Setting, epoch: Trace, start: int) -> None:
         assert epoch.moves is not None
         self._setting, self._epoch, self._start, self._moves = setting, epoch, start, epoch.moves
+        self._known = epoch.known
         self._applied_before = np.append(0, np.cumsum(epoch.moves.applied))
 
     def at(self, t: int) -> Round:
         """Its claims are those of the last round that moved. Before any did, the decision is the start."""
-        moves, found = self._moves, Round(t, [], [], [])
+        moves, found = self._moves, Round(t, [], [], {})
         stop = int(np.searchsorted(moves.rounds, t - self._start))
+        found.differences[_APPLIED] = float(abs(self._applied_before[stop] - self._known[t - self._start]))
         for j in range(int(np.searchsorted(moves.rounds, moves.rounds[stop - 1])), stop) if stop else ():
             self._add_move(j, self._setting.trace.rhos[t], found)
         return found
@@ -145,7 +149,8 @@ class _Descent:
             found.gradients.append(Gradient([setting.losses[k] for k in applied.tolist()], z, push))
         elif stored is not None and applied.size:
             total = stored[applied].sum(axis=0)
-            found.differences.append(float(np.abs(total - push).max() / (1 + np.abs(total).max())))
+            difference = float(np.abs(total - push).max() / (1 + np.abs(total).max()))
+            found.differences[_SUMS] = float(np.maximum(difference, found.differences.get(_SUMS, 0.0)))
         # The divergence from z, which is zero there.
         constant = (float(centre @ z) - setting.steps_in.potential.value(z)) / eta
         history = History.of(z.size, [Loss.linear(push), Loss.linear(centre / -eta, constant)])

@@ -84,6 +84,7 @@ def schedule_checks(setting: Setting) -> Iterator[Check]:
     rounds = np.arange(len(trace))
     if method.is_own:
         return
+    yield at_most("eta is positive", 1.0 * ~(trace.etas > 0), 0.0, rounds)
     if method.eta == ADAPTIVE:
         safe = rounds[1:][trace.rules[:-1] == Rule.SAFE] if trace.rules is not None else rounds[:0]
         yield at_most("eta never rises under the safe rule", trace.etas[safe], trace.etas[safe - 1], safe)

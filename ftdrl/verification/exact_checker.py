@@ -135,7 +135,9 @@ class ExactSet(NamedTuple):
         penalties = [(arb(max(own, 0.0)), form) for own, form in zip(proposed.on_inequalities, self.inequalities)]
         penalties += [(arb(own), form) for own, form in zip(proposed.on_equalities, self.equalities)]
         slope, intercept = at.plane(function + penalties, proposed.on_nodes)
-        return intercept + self.least(slope, weight) if all(entry.is_finite() for entry in slope) else NAN
+        return (
+            intercept + self.least(slope, weight) if weight >= 0 and all(entry.is_finite() for entry in slope) else NAN
+        )
 
     def point_inside(self, near: Array, anchor: Array) -> Balls | None:
         """Balls about a point exactly in X: `near`, put on the equalities, and drawn a little towards the anchor."""

@@ -46,7 +46,7 @@ class Proofs:
         self.proven: list[int] = []
         self._unproven: dict[str, list[int]] = defaultdict(list)
         self._measured: dict[str, list[_Measured]] = defaultdict(list)
-        self._last: tuple[tuple, str | None] | None = None
+        self._last: tuple[tuple, list[str | None]] = ((), [])
 
     def leave(self, rounds: list[int], reason: str) -> None:
         if rounds:
@@ -55,16 +55,15 @@ class Proofs:
     def prove(self, current: Round, *, afresh: bool) -> None:
         """With `afresh`, each objective is also solved as tightly as can be."""
         t, reasons = current.t, [current.obstacle]
-        self._measured[_GRADIENTS] += [_Measured(t, difference, 1e-9) for difference in current.differences]
-        content = tuple(_content(claim) for claim in current.claims)
+        for claim, difference in current.differences.items():
+            self._measured[claim].append(_Measured(t, difference, 1e-9))
+            reasons.append(None if difference <= 1e-9 else "its inner steps do not follow from the feedback")
+        reasons += [self._check_gradient(t, gradient) for gradient in current.gradients]
         # A decision that was carried through an empty round has the same claims again.
-        if self._last is not None and content and self._last[0] == content and not (afresh or current.obstacle):
-            reasons.append(self._last[1])
-        else:
-            reasons += [self._check_gradient(t, gradient) for gradient in current.gradients]
-            reasons += [self._check_claim(t, claim, afresh) for claim in current.claims]
-        reason = next(filter(None, reasons), None)
-        self._last = (content, reason)
+        content = tuple(_content(claim) for claim in current.claims)
+        if afresh or content != self._last[0]:
+            self._last = (content, [self._check_claim(t, claim, afresh) for claim in current.claims])
+        reason = next(filter(None, reasons + self._last[1]), None)
         (self.proven if reason is None else self._unproven[reason]).append(t)
 
     def _check_claim(self, t: int, claim: Claim, afresh: bool) -> str | None:
@@ -193,6 +192,6 @@ def _content(claim: Claim) -> tuple:
     """Equal for claims that are the same."""
     recipe = claim.recipe
     is_timeless = recipe.ages is None and recipe.hint is None
-    vectors: list[Array | None] = [claim.x, recipe.push, recipe.centre]
+    vectors: list[Array | None] = [claim.x, recipe.push, recipe.centre, recipe.rounds[:1]]
     numbers = (recipe.eta, recipe.rounds.size, claim.upper, claim.lower, claim.rho)
     return (*numbers, is_timeless or object(), *(None if vector is None else vector.tobytes() for vector in vectors))

@@ -96,7 +96,9 @@ class Proposer:
 
     def _clarabel(self, checker: Checker, x: Array, tolerance: float) -> Iterator[tuple[float, Array | None]]:
         region, scale = checker.geometry.region, max(1.0, min(abs(checker.value(x)[1]), 1e100))
-        tries = [(tolerance, None)] * (tolerance > 1e-8 * scale) + [(1e-10 * scale, own) for own in (None, *RESCUES)]
+        tries = ([(tolerance, None)] if tolerance > 1e-8 * scale else []) + [
+            (1e-10 * scale, own) for own in (None, *RESCUES)
+        ]
         for gap, overrides in [*tries, (1e-13 * scale, None), (1e-7 * scale, None)]:
             answer = solve_program(checker.program, gap, min(max(gap / scale, 1e-12), 1e-6), overrides)
             if answer.usable:

@@ -91,4 +91,4 @@ def test_every_error_model_runs_and_verifies(make, errors, tmp_path):
         patch.setattr("ftdrl.reports.run_report.run_page", lambda _: "")
         result.save(tmp_path)
     found = ftdrl.verify(tmp_path, problem, samples=2)
-    assert found.passed and "inconclusive" not in str(found), found
+    assert found.passed and len(found.proven_rounds) >= len(DELAYS) - result.uncertified, found

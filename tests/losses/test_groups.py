@@ -74,3 +74,11 @@ def test_copies_of_a_learner_grow_apart():
     for learner, own in ((first, losses[3::2]), (second, losses[4::2])):
         fresh = ftdrl.FTDRL(ftdrl.Euclidean(x), 1, 1e-9).update(losses[:3] + own)
         assert learner.decision == pytest.approx(fresh.decision, abs=1e-4)
+
+
+def test_terms_whose_numbers_read_alike_when_joined_are_told_apart():
+    x = cp.Variable(2)
+    losses = [cp.maximum(a * cp.abs(x[0] - 1) + b * cp.square(x[1] - 2), 0.1) for a, b in ((0.5, 12.0), (0.51, 2.0))]
+    step = ftdrl.FTDRL(ftdrl.Euclidean(x, 5), 0.01, 1e-6).update(losses)
+    least = cp.Problem(cp.Minimize(sum(losses) + 50 * cp.sum_squares(x))).solve(cp.CLARABEL)
+    assert step.certificate.upper == pytest.approx(least, abs=1e-5)

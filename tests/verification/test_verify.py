@@ -3,11 +3,14 @@
 import json
 import shutil
 
+import cvxpy as cp
 import numpy as np
 import pytest
+from judge import quietly
 
 import ftdrl
 from ftdrl.cli import main
+from ftdrl.losses.scalar import USERS_OWN
 from ftdrl.runs.run_folder import read_run, row_checksums, summarise
 from ftdrl.storage.text import to_csv, to_json
 
@@ -68,7 +71,13 @@ def violations(folder, **options):
 
 def test_an_honest_run_passes_and_says_what_was_covered(folder, command):
     status, out, _ = command("verify", folder, "--samples", 2)
-    assert status == 0 and "all 20 rounds" in out and "a sample with seed 0" in out and "violated" not in out
+    assert (
+        status == 0
+        and "all 20 rounds" in out
+        and "a sample with seed 0" in out
+        and "violated" not in out
+        and "proved in 20 of them" in out
+    )
     assert json.loads(command("verify", folder, "--all", "--json")[1])["solved_rounds"] == list(range(1, 21))
 
 
@@ -169,10 +178,75 @@ def test_code_named_by_the_folder_is_never_run(command, tmp_path):
     assert command("verify", "run", "--problem", "mine.py")[0] == 0
 
 
-def test_verify_uses_no_fast_solver_for_its_minima(folder, monkeypatch):
-    for name in ("mirror_newton", "barrier_newton", "solve_general"):
-        monkeypatch.setattr(f"ftdrl.solvers.minimise.{name}", lambda *_: pytest.fail("a learner's solver was used"))
-    assert ftdrl.verify(folder).passed
+def test_a_solver_that_lies_proves_nothing_and_clarabel_takes_over(folder, monkeypatch):
+    def lie(objective, start, rho):
+        return start._replace(certificate=start.certificate._replace(lower=start.certificate.upper))
+
+    monkeypatch.setattr("ftdrl.solvers.minimise._fast_path", lie)
+    assert len(ftdrl.verify(folder).proven_rounds) == 20
+    monkeypatch.setattr("ftdrl.verification.proposer.Proposer._clarabel", lambda *_: ())
+    found = ftdrl.verify(folder, samples=0)
+    assert found.passed and 0 < len(found.proven_rounds) < 20 and "inconclusive, because neither" in str(found)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("t", [3, 9, 16, 20])
+def test_one_decision_beyond_rho_is_caught_though_every_figure_is_consistent(t, exact, tmp_path, monkeypatch):
+    monkeypatch.setattr("ftdrl.reports.run_report.run_page", lambda _: "")
+    x, rng = cp.Variable(3), np.random.default_rng(0)
+    problem = ftdrl.Problem(ftdrl.Euclidean(x, 3), cp.logistic(rng.normal(size=(20, 3)) @ x))
+
+    class Forger(ftdrl.FTDRL):
+        @property
+        def last_step(self):
+            step = super().last_step
+            step.point = step.point + 0.05 * (self.round == t - 1)
+            return step
+
+    ftdrl.run(Forger(problem.geometry, 0.5, 1e-3), problem.stream, 1).save(tmp_path / "run")
+    found = ftdrl.verify(tmp_path / "run", problem, exact=exact, samples=0)
+    assert {check.round for check in found.checks if check.violated} == {t}
+    assert set(range(1, 21)) - set(found.proven_rounds) == {t}
+
+
+@pytest.mark.parametrize(("value_factor", "slope_factor"), [(1.1, 1.0), (1.0, 0.7), (1.0, 1.0)])
+def test_a_wrong_scalar_loss_is_caught(value_factor, slope_factor, tmp_path, monkeypatch):
+    monkeypatch.setattr("ftdrl.reports.run_report.run_page", lambda _: "")
+
+    class Quartic(ftdrl.ScalarLoss):
+        atoms = (type(cp.Variable() ** 4),)
+
+        def expression(self, r):
+            return r**4
+
+        def value(self, r):
+            return value_factor * r**4
+
+        def slope(self, r):
+            return slope_factor * 4 * r**3
+
+        def curvature(self, r):
+            return 12 * r**2
+
+        def point_of_slope(self, slope):
+            return np.cbrt(slope / 4)
+
+    x = cp.Variable(2)
+    problem = ftdrl.Problem(ftdrl.Euclidean(x, 3), [(x[t % 2] - 1) ** 4 for t in range(8)])
+    try:
+        with quietly():
+            ftdrl.run(ftdrl.FTDRL(problem.geometry, 0.3, 1e-4), problem.losses, 1).save(tmp_path / "run")
+        assert ftdrl.verify(tmp_path / "run", problem).passed == (value_factor == slope_factor)
+    finally:
+        del USERS_OWN["Quartic"]
+
+
+def test_rounds_that_are_left_out_are_listed(folder, command):
+    found = json.loads(command("verify", folder, "--rounds", "2-4,9", "--json")[1])
+    assert found["proven_rounds"] == [2, 3, 4, 9] and any("in 16 rounds" in check["claim"] for check in found["checks"])
+    hurried = ftdrl.verify(folder, time_limit=1e-9)
+    assert hurried.passed and not hurried.proven_rounds and "the time limit was reached" in str(hurried)
+    assert [command("verify", folder, "--rounds", text)[0] for text in ("0", "5-3", "1-999999999999")] == [2, 2, 2]
 
 
 @pytest.mark.parametrize("name", ["summary.json", "rounds.csv", "decisions.npy", "details.npz"])

@@ -1,0 +1,83 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from river import compat, datasets, evaluate, metrics, preprocessing
+from sklearn.datasets import load_wine
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, QuantileRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils import shuffle
+from sklearn.utils.estimator_checks import check_estimator
+
+import ftdrl
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(300, 3))
+SIGNAL = X @ [0.8, -0.5, 0.0] + 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.parametrize("estimator", [ftdrl.OnlineClassifier(), ftdrl.OnlineRegressor()], ids=str)
+def test_scikit_learns_own_checks(estimator):
+    assert {result["status"] for result in check_estimator(estimator)} <= {"passed", "skipped"}
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "y"),
+    [
+        (ftdrl.OnlineRegressor(), LinearRegression(), SIGNAL + RNG.normal(0, 0.3, 300)),
+        (ftdrl.OnlineRegressor("poisson"), PoissonRegressor(alpha=0), RNG.poisson(np.exp(SIGNAL))),
+        (
+            ftdrl.OnlineRegressor("quantile", quantile=0.8),
+            QuantileRegressor(quantile=0.8, alpha=0),
+            SIGNAL + RNG.normal(0, 0.3, 300),
+        ),
+        (ftdrl.OnlineRegressor(constraints=lambda w: w >= 0), LinearRegression(positive=True), SIGNAL),
+        (ftdrl.OnlineClassifier(), LogisticRegression(C=1), RNG.logistic(size=300) < SIGNAL),
+    ],
+)
+def test_one_pass_comes_near_the_batch_fit(ours, theirs, y):
+    ours, theirs = ours.fit(X, y), theirs.fit(X, y)
+    np.testing.assert_allclose(
+        np.append(ours.coef_, ours.intercept_), np.append(theirs.coef_, theirs.intercept_), atol=0.12
+    )
+    assert ours.certificate_.gap <= ours.learner_.last_step.rho
+
+
+def test_a_loss_of_ones_own_and_partial_fits_give_the_same_model():
+    labels = np.digitize(SIGNAL[:40], [0, 1])
+    own = ftdrl.OnlineClassifier(lambda scores, label: cp.log_sum_exp(scores) - scores[label], rho=1e-8)
+    for start in range(0, 40, 2):
+        own.partial_fit(X[start : start + 2], labels[start : start + 2], classes=[0, 1, 2])
+    named = ftdrl.OnlineClassifier(rho=1e-8).fit(X[:40], labels)
+    np.testing.assert_allclose(own.predict_proba(X), named.predict_proba(X), atol=1e-3)
+
+
+def test_a_bad_row_leaves_the_estimator_as_it_was():
+    model = ftdrl.OnlineRegressor(lambda score, y: y * cp.square(score - 1)).fit(X[:5], np.ones(5))
+    before = model.predict(X[:3]).tolist()
+    for method in (model.partial_fit, model.fit):
+        with pytest.raises(ftdrl.InvalidLoss, match="concave"):
+            method(X[:3], [1.0, 1.0, -1.0])
+    assert model.predict(X[:3]).tolist() == before and model.learner_.round == 5
+    with pytest.raises(ValueError, match="'c' is not among"):
+        ftdrl.OnlineClassifier().fit(X[:2], ["a", "b"]).partial_fit(X[:1], ["c"])
+
+
+def test_in_a_pipeline():
+    rows, cultivars = shuffle(*load_wine(return_X_y=True), random_state=0)
+    pipeline = make_pipeline(StandardScaler(), ftdrl.OnlineClassifier()).fit(rows[:100], cultivars[:100])
+    assert pipeline.score(rows[100:], cultivars[100:]) > 0.93
+
+
+def test_under_rivers_delayed_validation():
+    model = preprocessing.StandardScaler() | compat.convert_sklearn_to_river(
+        ftdrl.OnlineClassifier(), classes=[False, True]
+    )
+    assert (
+        evaluate.progressive_val_score(datasets.Phishing().take(250), model, metrics.Accuracy(), delay=5).get()
+        > 0.75  # The commoner class is 0.57.
+    )
+    model = preprocessing.StandardScaler() | compat.convert_sklearn_to_river(ftdrl.OnlineRegressor())
+    assert evaluate.progressive_val_score(datasets.TrumpApproval().take(150), model, metrics.MAE(), delay=2).get() < 3
