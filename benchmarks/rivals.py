@@ -1,4 +1,4 @@
-"""What a user would write without ftdrl. Each gives its mean seconds a round, late in the run."""
+"""What a user would write without ftdrl. Each gives its seconds a late round, at ftdrl's eta and rho there."""
 
 import warnings
 from time import perf_counter
@@ -37,6 +37,7 @@ def cvxpy_rebuilt(stream: Stream, stacked: bool, samples: int) -> float:
 
 def scikit_learn_refit(stream: Stream) -> float:
     """At the loosest tolerance, on a ladder of half decades, whose every fit is within rho."""
+    assert stream.radius is None, "scikit-learn has no ball"
     for tolerance in 10.0 ** -np.arange(1, 10, 0.5):
         model = LogisticRegression(C=stream.eta, fit_intercept=False, warm_start=True, tol=tolerance, max_iter=1000)
         seconds, order = [], stream.revealed(stream.rounds)
@@ -48,7 +49,6 @@ def scikit_learn_refit(stream: Stream) -> float:
             x = model.fit(known, signs).coef_[0]
             seconds.append(perf_counter() - started)
             gradient = x / stream.eta - known.T @ (signs * expit(-signs * (known @ x)))
-            assert np.linalg.norm(x) < stream.geometry.radius, "scikit-learn has no ball, so it must not bind"
             if stream.eta * gradient @ gradient / 2 > stream.rho:
                 break
         else:

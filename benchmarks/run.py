@@ -60,11 +60,11 @@ def against_cvxpy() -> Iterator[Row]:
 
 
 def logistic() -> Iterator[Row]:
-    stream, tight = Stream(), Stream(rho_override=1e-6)
+    stream, tight = Stream(radius=None), Stream(radius=None, fixed_rho=1e-6)
     times = best(stream.late_update_time, lambda: rivals.scikit_learn_refit(stream))
-    yield Row("logistic, Euclidean", "scikit-learn", *times, 1 / 5)
+    yield Row("logistic, no radius", "scikit-learn", *times, 1 / 5)
     times = best(stream.late_update_time, lambda: rivals.numpy_logistic(stream), repeats=15)
-    yield Row("logistic, Euclidean", "NumPy by hand", *times, 3)
+    yield Row("logistic, no radius", "NumPy by hand", *times, 3)
     yield Row(
         "logistic, rho = 1e-6",
         "scikit-learn",
@@ -81,7 +81,7 @@ def unknown_loss() -> Iterator[Row]:
     )
 
 
-def long_runs() -> Iterator[Row]:
+def folded() -> Iterator[Row]:
     for loss in ("linear", "least squares"):
         stream, learners = Stream(loss, rounds=100_000), []
         learner = stream.learner()
@@ -98,9 +98,6 @@ def long_runs() -> Iterator[Row]:
         yield Row(f"{loss}, T = 100,000", "its round 1,000", late, early, 1.3)
         sizes = [max(_size(stream, saved, rounds)) for saved, rounds in learners]
         yield Row(f"{loss}, T = 100,000", "its round 1,000", sizes[1], sizes[0], 1.3, "MB")
-    short, long = Stream(), Stream(rounds=20_000)
-    yield Row("logistic, T = 20,000", "T = 2000", *best(long.late_update_time, short.late_update_time, repeats=2), 10)
-    yield Row("logistic, T = 20,000", "T = 2000", _final_size(long), _final_size(short), 10, "MB")
 
 
 def _size(stream: Stream, saved: Any, rounds: range) -> Iterator[int]:
@@ -108,12 +105,6 @@ def _size(stream: Stream, saved: Any, rounds: range) -> Iterator[int]:
     for start in range(0, len(rounds), 25):
         stream.play(learner, rounds[start : start + 25])
         yield held_by(learner)
-
-
-def _final_size(stream: Stream) -> int:
-    learner = stream.learner()
-    stream.play(learner, range(stream.rounds))
-    return held_by(learner)
 
 
 def held_by(learner: ftdrl.Learner) -> int:
@@ -127,7 +118,7 @@ def held_by(learner: ftdrl.Learner) -> int:
 
 
 def wide() -> Iterator[Row]:
-    dense, sparse = Stream(dim=1000), Stream(dim=50_000, nonzeros=50)
+    dense, sparse = Stream(dim=1000, radius=None), Stream(dim=50_000, nonzeros=50, radius=None)
     for name, stream in {"dense logistic, n = 1000": dense, "sparse logistic, n = 50,000": sparse}.items():
         yield Row(
             name,
@@ -143,16 +134,16 @@ def wide() -> Iterator[Row]:
 
 def gradients() -> Iterator[Row]:
     stream = Stream()
-    batches = [[stream.rows[k] for k in batch] for batch in stream.due]
+    batches, eta = [[stream.rows[k] for k in batch] for batch in stream.due], 0.01
 
     def ours() -> float:
-        learner = ftdrl.SDMD(stream.geometry, stream.eta, strict=True)
+        learner = ftdrl.SDMD(stream.geometry, eta, strict=True)
         started = perf_counter()
         for batch in batches:
             learner.update(batch)
         return (perf_counter() - started) / len(batches)
 
-    times = best(ours, lambda: rivals.numpy_descent(batches, stream.eta, 5.0, stream.dim), repeats=20)
+    times = best(ours, lambda: rivals.numpy_descent(batches, eta, 5.0, stream.dim), repeats=20)
     yield Row("SDMD on gradient vectors", "bare NumPy", *times, 4)
 
 
@@ -166,7 +157,7 @@ def whole_run() -> Iterator[Row]:
             ftdrl.run(learner, losses, stream.delays)
             return perf_counter() - started
 
-        times = best(ours, lambda s=stream: s.play(s.learner(), range(s.rounds)).sum(), repeats=3)
+        times = best(ours, lambda s=stream: s.play(s.learner(), range(s.rounds)).sum(), repeats=2)
         yield Row(f"`run`, {loss}", "its updates", *times, 2)
 
 
@@ -182,4 +173,4 @@ def print_table(cases: list[Callable[[], Iterator[Row]]], chosen: list[str]) -> 
 
 
 if __name__ == "__main__":
-    print_table([against_cvxpy, logistic, unknown_loss, long_runs, wide, gradients, whole_run], sys.argv[1:])
+    print_table([against_cvxpy, logistic, unknown_loss, folded, wide, gradients, whole_run], sys.argv[1:])

@@ -1,7 +1,9 @@
-"""The paper's synthetic data under each loss, and the timing of a learner on it."""
+"""The paper's synthetic data under each loss, and the timing of a learner on it at the adaptive rate."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -10,13 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 import ftdrl
-from ftdrl.losses.reader import read_loss
 
 WINDOW = 200
-GEOMETRIES: dict[str, Callable[[cp.Variable], ftdrl.Geometry]] = {
-    "Euclidean": lambda x: ftdrl.Euclidean(x, radius=5),
-    "entropic": ftdrl.Entropic,
-    "p-norm": lambda x: ftdrl.PNorm(x, 1.5, radius=5),
+GEOMETRIES: dict[str, Callable[[cp.Variable, float | None], ftdrl.Geometry]] = {
+    "Euclidean": ftdrl.Euclidean,
+    "entropic": lambda x, radius: ftdrl.Entropic(x),
+    "p-norm": lambda x, radius: ftdrl.PNorm(x, 1.5, radius),
 }
 # Each takes scores and targets, one or many.
 LOSSES: dict[str, Callable[[Any, Any], cp.Expression]] = {
@@ -46,7 +47,8 @@ class Stream:
     dim: int = 100
     rounds: int = 2000
     nonzeros: int | None = None
-    rho_override: float | None = None
+    radius: float | None = 5.0
+    fixed_rho: float | None = None
 
     def __post_init__(self) -> None:
         rng, (rounds, dim) = np.random.default_rng(0), (self.rounds, self.dim)
@@ -61,12 +63,9 @@ class Stream:
         noisy = self.rows @ (np.arange(dim) < dim // 2).astype(float) + rng.normal(size=rounds)
         self.targets = np.sign(noisy) if self.loss in ("logistic", "hinge", "linear") else noisy
         self.x = cp.Variable(dim)
-        self.geometry = GEOMETRIES[self.geometry_name](self.x)
+        self.geometry = GEOMETRIES[self.geometry_name](self.x, self.radius)
         self.delays = ftdrl.delays.uniform(rounds, 10)
         self.due = schedule(self.delays)
-        self.lipschitz = max(read_loss(self.expression(k), self.geometry).lipschitz for k in range(min(rounds, 2000)))
-        self.eta = ftdrl.theory.tuned_rate(self.geometry, self.lipschitz, rounds, int(self.delays.sum()))
-        self.rho = self.rho_override or self.eta * self.lipschitz**2 / (8 * self.geometry.sigma)
 
     def expression(self, k: int) -> cp.Expression:
         row = self.rows[k] if self.nonzeros is None else self.rows[[k]]
@@ -76,7 +75,22 @@ class Stream:
         return [k for batch in self.due[: t + 1] for k in batch]
 
     def learner(self) -> ftdrl.FTDRL:
-        return ftdrl.FTDRL(self.geometry, self.eta, self.rho, strict=True)
+        return ftdrl.FTDRL(self.geometry, "adaptive", self.fixed_rho, strict=True)
+
+    @cached_property
+    def late_learner(self) -> ftdrl.FTDRL:
+        """As it stands before the last rounds, which are the ones timed."""
+        learner = self.learner()
+        self.play(learner, range(self.rounds - WINDOW))
+        return learner
+
+    @property
+    def eta(self) -> float:
+        return self.late_learner.last_step.eta
+
+    @property
+    def rho(self) -> float:
+        return self.late_learner.last_step.rho
 
     def play(self, learner: ftdrl.Learner, rounds: Sequence[int]) -> np.ndarray:
         """The seconds that each update takes. Expressions are built fresh, a window ahead, off the clock."""
@@ -90,4 +104,4 @@ class Stream:
         return np.array(seconds)
 
     def late_update_time(self) -> float:
-        return float(self.play(self.learner(), range(self.rounds))[-WINDOW:].mean())
+        return float(self.play(copy.deepcopy(self.late_learner), range(self.rounds - WINDOW, self.rounds)).mean())

@@ -27,30 +27,50 @@ def _delay(name: str, value: int) -> int:
 
 
 def constant(rounds: int, delay: int) -> Array:
-    """The same delay in every round."""
+    """The same delay in every round.
+
+    >>> ftdrl.delays.constant(4, delay=3)
+    array([3, 3, 3, 3])
+    """
     return np.full(_rounds(rounds), _delay("delay", delay))
 
 
 def uniform(rounds: int, max_delay: int, seed: int = 0) -> Array:
-    """Uniform on 1 to `max_delay`."""
+    """Uniform on 1 to `max_delay`.
+
+    >>> ftdrl.delays.uniform(8, max_delay=5)
+    array([5, 3, 5, 5, 1, 2, 4, 1])
+    """
     return 1 + (_generator(seed).random(_rounds(rounds)) * _delay("max_delay", max_delay)).astype(int)
 
 
 def geometric(rounds: int, mean: float, seed: int = 0) -> Array:
-    """Geometric on 1, 2, ..., with the given mean."""
+    """Geometric on 1, 2, ..., with the given mean.
+
+    >>> ftdrl.delays.geometric(8, mean=3)
+    array([6, 3, 4, 8, 1, 1, 4, 1])
+    """
     if arguments.positive("mean", mean) < 1:
         raise FtdrlError(f"The mean delay must be at least 1, which is no delay; not {mean!r}.")
     return _generator(seed).geometric(1 / mean, _rounds(rounds))
 
 
 def heavy_tailed(rounds: int, exponent: float = 1.5, seed: int = 0) -> Array:
-    """Pareto: a delay is at least k with probability k**-exponent. Capped at `rounds`."""
+    """Pareto: a delay is at least k with probability k**-exponent. Capped at `rounds`.
+
+    >>> ftdrl.delays.heavy_tailed(8, exponent=1)
+    array([8, 2, 1, 2, 1, 2, 8, 1])
+    """
     draws = 1 + _generator(seed).pareto(arguments.positive("exponent", exponent), _rounds(rounds))
     return np.minimum(draws, rounds).astype(int)
 
 
 def bursty(rounds: int, max_delay: int, seed: int = 0) -> Array:
-    """Feedback is held for 1 to `max_delay` rounds at a time, and then arrives all at once."""
+    """Feedback is held for 1 to `max_delay` rounds at a time, and then arrives all at once.
+
+    >>> ftdrl.delays.bursty(8, max_delay=4)
+    array([4, 3, 2, 1, 3, 2, 1, 4])
+    """
     ends = np.cumsum(uniform(rounds, max_delay, seed).astype(float))
     played = np.arange(1, rounds + 1)
     return (ends[np.searchsorted(ends, played)] - played + 1).astype(int)

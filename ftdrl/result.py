@@ -40,6 +40,12 @@ def run(learner: Any, losses: Any, delays: Any, *, hint: Hint | None = None, pro
         delays: one for each loss, or one number for all. 1 is no delay, and infinity or None is never.
         hint: gives each update's hint, or None, from the round that is ending and the point played in it.
         progress: show progress bars on standard error, here and when the result is checked or saved.
+
+    >>> x, demand = cp.Variable(), np.random.default_rng(0).normal(2, 1, 200)
+    >>> learner = ftdrl.FTDRL(ftdrl.Euclidean(x, radius=5), "adaptive")
+    >>> result = ftdrl.run(learner, cp.square(x - demand), ftdrl.delays.uniform(200, 10))
+    >>> learner.decision.round(), result.regret <= result.bound
+    (array([2.]), True)
     """
     return result_of(Replay(player_for(learner), losses, delays, hint), progress)
 
@@ -72,7 +78,13 @@ def result_of(replay: Replay, progress: bool) -> "Result":
 
 
 class Result:
-    """A finished run, from `run` or `Result.load`. Each array has one entry for each point played."""
+    """A finished run, from `run` or `Result.load`. Each array has one entry for each point played.
+
+    >>> x = cp.Variable()
+    >>> result = ftdrl.run(ftdrl.FTDRL(ftdrl.Euclidean(x, 5), "adaptive"), [cp.abs(x - 2)] * 4, delays=3)
+    >>> result.decisions.shape, result.comparator.round(2), result.uncertified
+    ((4, 1), array([2.]), 0)
+    """
 
     def __init__(
         self, findings: Findings, setting: Setting | None = None, progress: bool = False, learner: Learner | None = None

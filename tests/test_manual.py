@@ -1,16 +1,22 @@
 """The examples, and the code and commands in the README and docs, run as written."""
 
 import ast
+import doctest
 import re
 import shlex
 import subprocess
 import sys
+from operator import attrgetter
 from pathlib import Path
+from unittest.mock import patch
 
+import cvxpy as cp
+import numpy as np
 import pytest
 
 import ftdrl
 from ftdrl.cli.flags import parser
+from ftdrl.losses.scalar import USERS_OWN
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -77,9 +83,27 @@ def test_examples(example, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda path: path.name)
-def test_python_in_the_manual(page, tmp_path):
+def test_python_in_the_manual(page, tmp_path, command):
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
     assert python("page.py", folder=tmp_path)
+    if page.name == "tutorial.md":
+        (tmp_path / "shop.py").write_text(blocks(page, "python")[0])
+        (line,) = [line for line in blocks(page, "sh")[0].splitlines() if line.startswith("ftdrl run")]
+        assert command(*line.split()[1:])[0] == 0
+        assert ftdrl.Result.load("shop-run-2").regret == ftdrl.Result.load("shop-run").regret
+
+
+PUBLIC = [name for name in ftdrl.__all__ if name not in ("delays", "theory")]
+PUBLIC += [f"{module}.{name}" for module in ("delays", "theory") for name in getattr(ftdrl, module).__all__]
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = attrgetter(name)(ftdrl).__doc__, {"ftdrl": ftdrl, "cp": cp, "np": np}
+    with patch.dict(USERS_OWN):
+        outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))
+    assert outcome.attempted and not outcome.failed
 
 
 def test_commands_in_the_manual_parse_and_links_resolve():

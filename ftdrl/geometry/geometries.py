@@ -46,6 +46,11 @@ class Geometry:
         sigma: psi's modulus of strong convexity on X. Regret bounds rely on it; certificates do not.
         norm: the order p of the norm that sigma refers to, from 1 to infinity.
         constraints: cvxpy constraints in x.
+
+    >>> x = cp.Variable(2)
+    >>> geometry = ftdrl.Geometry(x, psi=cp.sum_squares(x - [1, 2]), sigma=2, constraints=[x <= 1.5])
+    >>> ftdrl.FTDRL(geometry, eta=1, rho=1e-8).decision.round(2)
+    array([1. , 1.5])
     """
 
     # None for a copy, and for a psi of the user's own.
@@ -212,14 +217,25 @@ class Geometry:
 
 
 class Euclidean(Geometry):
-    """psi = half the squared 2-norm, on the ball of `radius` or on all of space, cut by `constraints`."""
+    """psi = half the squared 2-norm, on the ball of `radius` or on all of space, cut by `constraints`.
+
+    >>> w, b = cp.Variable(2, nonneg=True), cp.Variable()
+    >>> geometry = ftdrl.Euclidean([w, b], radius=5, constraints=[cp.sum(w) <= 1])
+    >>> geometry.unpack(np.array([0.2, 0.3, -1.0]))
+    [array([0.2, 0.3]), array(-1.)]
+    """
 
     def __init__(self, x: Decision, radius: float | None = None, constraints: Iterable[cp.Constraint] = ()) -> None:
         self._define_on_ball(x, 2.0, radius, constraints)
 
 
 class PNorm(Geometry):
-    """psi = half the squared p-norm, 1 < p <= 2, on the p-ball of `radius` or on all of space."""
+    """psi = half the squared p-norm, 1 < p <= 2, on the p-ball of `radius` or on all of space.
+
+    >>> geometry = ftdrl.PNorm(cp.Variable(10), p=1.5, radius=2)
+    >>> geometry.sigma, geometry.radius
+    (0.5, 2.0)
+    """
 
     def __init__(
         self, x: Decision, p: float, radius: float | None = None, constraints: Iterable[cp.Constraint] = ()
@@ -233,7 +249,11 @@ class PNorm(Geometry):
 
 
 class Entropic(Geometry):
-    """psi = sum x ln x + ln n, on the simplex with every entry at least `floor`, cut by `constraints`."""
+    """psi = sum x ln x + ln n, on the simplex with every entry at least `floor`, cut by `constraints`.
+
+    >>> ftdrl.FTDRL(ftdrl.Entropic(cp.Variable(4), floor=0.01)).decision
+    array([0.25, 0.25, 0.25, 0.25])
+    """
 
     def __init__(self, x: Decision, floor: float = 0.0, constraints: Iterable[cp.Constraint] = ()) -> None:
         variables = Variables.of(x)

@@ -27,6 +27,11 @@ class Check(NamedTuple):
 
     Where a claim covers many rounds, the figures and `round` (from 1) are those of the first violation, or else of
     the round that came closest.
+
+    >>> x = cp.Variable(2)
+    >>> result = ftdrl.run(ftdrl.FTDRL(ftdrl.Euclidean(x, radius=1)), [cp.abs(x[0] - 1)] * 5, delays=2)
+    >>> result.checks()[0].claim, result.checks()[0].verdict
+    ('regret <= Bound A', 'holds')
     """
 
     claim: str

@@ -63,6 +63,13 @@ class Learner(ABC):
         solver: "auto", or "clarabel" to force the general path.
         strict: raise `CertificationError` on a miss, instead of warning once.
         errors: an `Errors`, or the name of its mode.
+
+    >>> x = cp.Variable(2)
+    >>> learner = ftdrl.FTDRL(ftdrl.Euclidean(x, radius=1), "adaptive")
+    >>> nothing_yet = learner.update([])
+    >>> step = learner.update([cp.abs(x[0] - 0.5)], rounds=[1])
+    >>> learner.round, np.round(learner.regret(), 3)
+    (2, array([0.5, 0.5]))
     """
 
     geometry: Geometry

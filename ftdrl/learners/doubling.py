@@ -38,6 +38,10 @@ class Doubling(Learner):
     Args:
         algorithm: the class FTDRL, LinearisedFTDRL, DMD, SDMD or DOGD.
         lipschitz: G, which sets the rates. The other arguments are described in `Learner`.
+
+    >>> learner = ftdrl.Doubling(ftdrl.SDMD, ftdrl.Euclidean(cp.Variable(2), radius=1), lipschitz=5)
+    >>> [learner.update([np.array([1.0, -2.0])], rounds=[t]).epoch_start for t in range(1, 8)]
+    [2, 2, 4, 4, 4, 4, 8]
     """
 
     name = "Doubling"

@@ -22,6 +22,11 @@ class Errors:
         seed: seeds the random directions.
         scale: the paper's C, for `shift`.
         power: the exponent of t, for `shift`.
+
+    >>> x = cp.Variable(2)
+    >>> learner = ftdrl.FTDRL(ftdrl.Euclidean(x), eta=1, rho=0.1, errors=ftdrl.Errors("random", seed=1))
+    >>> 0.09 <= learner.update([cp.square(x[0] - 1)]).certificate.gap <= 0.1
+    True
     """
 
     mode: str = "lazy"

@@ -127,6 +127,10 @@ def subgradient(loss: cp.Expression, x: Any, point: Any) -> Array:
     """A subgradient of any DCP loss at `point`, even where cvxpy's `.grad` has none. `x.value` is untouched.
 
     `x` is a variable or a list of them, as for a geometry. The point and the result are flat.
+
+    >>> x = cp.Variable(2)
+    >>> ftdrl.subgradient(cp.norm(x), x, np.array([3.0, 4.0]))
+    array([0.6, 0.8])
     """
     geometry = Geometry.unconstrained(x)
     try:

@@ -112,6 +112,11 @@ class FTDRL(Leader):
         half_life: the rounds, from its arrival, after which a loss counts half.
 
     The other arguments are described in `Learner`.
+
+    >>> x = cp.Variable(2)
+    >>> learner = ftdrl.FTDRL(ftdrl.Euclidean(x, radius=1), eta=1, rho=1e-9)
+    >>> learner.update([cp.sum_squares(x - [0.2, 0.4]) / 2]).decision.round(2)
+    array([0.1, 0.2])
     """
 
     eta: float | str | None = None
@@ -168,7 +173,12 @@ class FTDRL(Leader):
 
 
 class LinearisedFTDRL(FTDRL):
-    """FTDRL on the gradients at the points played. Its history is one vector, so a round costs O(n)."""
+    """FTDRL on the gradients at the points played. Its history is one vector, so a round costs O(n).
+
+    >>> learner = ftdrl.LinearisedFTDRL(ftdrl.Euclidean(cp.Variable(2), radius=1), eta=0.1, rho=1e-9)
+    >>> learner.update([np.array([1.0, -2.0])]).decision.round(2)
+    array([-0.1,  0.2])
+    """
 
     name = "LinearisedFTDRL"
     feedback = Feedback.GRADIENT
@@ -186,6 +196,11 @@ class FTDL(Leader):
 
     `gamma` is the losses' strong convexity relative to psi; None derives it from them. It is needed only for the
     theorem's rho, |F_t|^2 G^2 / (8 N_t gamma sigma). The other arguments are described in `Learner`.
+
+    >>> x = cp.Variable(2)
+    >>> learner = ftdrl.FTDL(ftdrl.Euclidean(x, radius=1), rho=1e-9)
+    >>> learner.update([cp.sum_squares(x - [0.2, 0.4]) / 2]).decision.round(2)
+    array([0.2, 0.4])
     """
 
     rho: Rho | str | None = None

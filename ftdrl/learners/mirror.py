@@ -73,7 +73,13 @@ class StronglyConvexDescent(Descent):
 
 
 class DMD(ConvexDescent):
-    """Delayed mirror descent (Algorithm 3): for each loss in turn, a step along its gradient at the current point."""
+    """Delayed mirror descent (Algorithm 3): for each loss in turn, a step along its gradient at the current point.
+
+    >>> x = cp.Variable(2)
+    >>> learner = ftdrl.DMD(ftdrl.Euclidean(x, radius=1), eta=0.5)
+    >>> learner.update([cp.sum_squares(x - [0.2, 0.4]) / 2]).decision.round(2)
+    array([0.1, 0.2])
+    """
 
     name = "DMD"
     feedback = Feedback.FUNCTION
@@ -81,7 +87,13 @@ class DMD(ConvexDescent):
 
 
 class DMDRSC(StronglyConvexDescent):
-    """Algorithm 4: gradients at the current point, and eta_t = 1 / (gamma N_t)."""
+    """Algorithm 4: gradients at the current point, and eta_t = 1 / (gamma N_t).
+
+    >>> x = cp.Variable(2)
+    >>> learner = ftdrl.DMDRSC(ftdrl.Euclidean(x, radius=1), gamma=1)
+    >>> learner.update([cp.sum_squares(x - [0.2, 0.4]) / 2]).decision.round(2)
+    array([0.2, 0.4])
+    """
 
     name = "DMDRSC"
     feedback = Feedback.FUNCTION
@@ -89,7 +101,12 @@ class DMDRSC(StronglyConvexDescent):
 
 
 class SDMD(ConvexDescent):
-    """Simplified delayed mirror descent (Algorithm 5): a step along each gradient, taken where it was played."""
+    """Simplified delayed mirror descent (Algorithm 5): a step along each gradient, taken where it was played.
+
+    >>> learner = ftdrl.SDMD(ftdrl.Euclidean(cp.Variable(2), radius=1), eta=0.1)
+    >>> learner.update([np.array([1.0, -2.0])]).decision.round(2)
+    array([-0.1,  0.2])
+    """
 
     name = "SDMD"
     feedback = Feedback.GRADIENT
@@ -97,7 +114,12 @@ class SDMD(ConvexDescent):
 
 
 class SDMDRSC(StronglyConvexDescent):
-    """Algorithm 6: gradients at the points played, and eta_t = 1 / (gamma t)."""
+    """Algorithm 6: gradients at the points played, and eta_t = 1 / (gamma t).
+
+    >>> learner = ftdrl.SDMDRSC(ftdrl.Euclidean(cp.Variable(2), radius=1), gamma=5)
+    >>> learner.update([np.array([1.0, -2.0])]).decision.round(2)
+    array([-0.2,  0.4])
+    """
 
     name = "SDMDRSC"
     feedback = Feedback.GRADIENT
@@ -108,6 +130,10 @@ class DOGD(ConvexDescent):
     """Delayed online gradient descent: one step on the batch's sum, projected onto X in the 2-norm.
 
     `lipschitz` bounds the gradients' 2-norm, whatever the geometry.
+
+    >>> learner = ftdrl.DOGD(ftdrl.Euclidean(cp.Variable(2), radius=1), eta=0.1)
+    >>> learner.update([np.array([1.0, -2.0])]).decision.round(2)
+    array([-0.1,  0.2])
     """
 
     name = "DOGD"
@@ -122,7 +148,12 @@ class DOGD(ConvexDescent):
 
 
 class DOGDSC(StronglyConvexDescent):
-    """DOGD with eta_t = 2 / (gamma N_t), for losses that are `gamma`-strongly convex in the 2-norm."""
+    """DOGD with eta_t = 2 / (gamma N_t), for losses that are `gamma`-strongly convex in the 2-norm.
+
+    >>> learner = ftdrl.DOGDSC(ftdrl.Euclidean(cp.Variable(2), radius=1), gamma=10)
+    >>> learner.update([np.array([1.0, -2.0])]).decision.round(2)
+    array([-0.2,  0.4])
+    """
 
     name = "DOGDSC"
     feedback = Feedback.GRADIENT

@@ -22,6 +22,10 @@ def solve(expression: cp.Expression, geometry: Geometry, rho: float = 0.0) -> St
     """Minimise a convex expression over the geometry's X, to within `rho`. psi is not added.
 
     As for a learner, 0 is as exact as floating point allows, and a miss is reported in the `Step`, with a warning.
+
+    >>> x = cp.Variable(2)
+    >>> ftdrl.solve(cp.norm(x - [3, 4]), ftdrl.Euclidean(x, radius=1)).decision.round(2)
+    array([0.6, 0.8])
     """
     if not isinstance(geometry, Geometry):
         raise FtdrlError(

@@ -39,6 +39,11 @@ class Step:
         epoch_start: the round of the last restart, under `Doubling`.
         hinted: whether its objective had a hint in it.
         rule: which of the adaptive rate's rules was in force.
+
+    >>> x = cp.Variable(2)
+    >>> step = ftdrl.FTDRL(ftdrl.Euclidean(x), eta=1, rho=1e-6).update([cp.abs(x[0] - 3)])
+    >>> round(float(step.decision[0]), 2), step.rho, step.certified
+    (1.0, 1e-06, True)
     """
 
     point: Array

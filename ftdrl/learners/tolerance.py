@@ -10,7 +10,11 @@ from ftdrl.exceptions import FtdrlError
 
 @dataclass(frozen=True)
 class Decay:
-    """rho_t = scale / t**power."""
+    """rho_t = scale / t**power.
+
+    >>> ftdrl.Decay(0.1, power=2)(10)
+    0.001
+    """
 
     scale: float
     power: float = 1.0
@@ -28,7 +32,13 @@ class Decay:
 
 @dataclass(frozen=True)
 class TheoremRho:
-    """A multiple of the tolerance that the learner's theorem asks for."""
+    """A multiple of the tolerance that the learner's theorem asks for.
+
+    >>> x = cp.Variable(2)
+    >>> learner = ftdrl.FTDRL(ftdrl.Euclidean(x, radius=1), eta=1, rho=ftdrl.TheoremRho(10), lipschitz=2)
+    >>> learner.update([x[0]]).rho
+    5.0
+    """
 
     multiple: float = 1.0
 

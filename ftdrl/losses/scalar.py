@@ -45,7 +45,12 @@ USERS_OWN: dict[str, "ScalarLoss"] = {}
 
 
 class Match(NamedTuple):
-    """The atom equals weight * phi(scale * argument + shift), entry by entry."""
+    """The atom equals weight * phi(scale * argument + shift), entry by entry.
+
+    >>> x = cp.Variable()
+    >>> ftdrl.Match(x, scale=2.0, shift=-1.0).weight  # For an atom that is phi(2 x - 1).
+    1.0
+    """
 
     argument: cp.Expression
     weight: float = 1.0
@@ -57,6 +62,14 @@ class ScalarLoss(ScalarFunction):
     """A differentiable convex function of one number. Defining a subclass puts it on the fast path.
 
     Methods work entry by entry on arrays. Certificates trust `value` and `slope`; the rest affects only speed.
+
+    >>> class Exponential(ftdrl.ScalarLoss):
+    ...     atoms, least = (cp.exp,), 0.0
+    ...     value = slope = curvature = staticmethod(np.exp)
+    ...     expression = staticmethod(cp.exp)
+    >>> x = cp.Variable()
+    >>> ftdrl.FTDRL(ftdrl.Euclidean(x), eta=1, rho=1e-9).update([cp.exp(x)]).decision.round(3)
+    array([-0.567])
     """
 
     # The cvxpy atom classes that `match` is asked about.

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.learners import guarantee_of
-from ftdrl.models.fitted import Fitted
 from ftdrl.reports.terminal import aligned
 from ftdrl.runs.findings import Findings
+
+if TYPE_CHECKING:
+    from ftdrl.models.fitted import Fitted
 
 CHECK_HEADINGS = ("claim", "measured", "limit", "verdict")
 _TERMINAL_COEFFICIENTS = 8
@@ -27,7 +29,7 @@ def _bound(bound: Bound) -> str:
     return f"none, because {bound.reason}" if bound.value is None else f"{number(bound.value)} ({bound.name})"
 
 
-def score_rows(fitted: Fitted) -> list[tuple[str, ...]]:
+def score_rows(fitted: "Fitted") -> list[tuple[str, ...]]:
     """With their headings."""
     card = fitted.scorecard
     headings = ("Score", "Learner", f"Baseline: {card.baseline}", "Best fixed model in hindsight")
@@ -37,7 +39,7 @@ def score_rows(fitted: Fitted) -> list[tuple[str, ...]]:
     ]
 
 
-def coefficient_rows(fitted: Fitted, most: int) -> list[tuple[str, ...]]:
+def coefficient_rows(fitted: "Fitted", most: int) -> list[tuple[str, ...]]:
     """With their headings. Of more than `most`, the least influential are left out."""
     table, is_portfolio = fitted.by_influence(), fitted.task == "portfolio"
     headings = (

@@ -10,11 +10,12 @@ from ftdrl.arrays import Array
 from ftdrl.guarantees.setting import Method
 from ftdrl.guarantees.trace import Trace
 from ftdrl.guarantees.verdicts import Bound, Check
-from ftdrl.models.fitted import Fitted
 from ftdrl.runs.hindsight import Prefix, paid_interval
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from ftdrl.models.fitted import Fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Findings:
     origin: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     metrics: dict[str, float] = field(default_factory=dict)
-    fitted: Fitted | None = None
+    fitted: "Fitted | None" = None
 
     @property
     def regret(self) -> float:

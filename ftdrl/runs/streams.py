@@ -55,6 +55,7 @@ def read_whole(stream: Any, geometry: Geometry, *, own_losses: bool = True) -> L
     return listed
 
 
+@np.errstate(all="ignore")
 def drawn_from(stream: Any, geometry: Geometry, *, keep_expressions: bool) -> tuple[Losses, Iterator[Drawn]]:
     """The losses, and each round in turn. Those of a generator fill up as the rounds are drawn."""
     if isinstance(stream, Losses):

@@ -55,7 +55,7 @@ def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solutio
             rho = exact_enough(found.certificate)
         # With no bound yet, a slope may still have to cancel to rounding, whatever rho is.
         aim = rho if found.certificate.gap < 10 * rho or not path.open_ended else 0.0
-        lowest = 0.1 * max(aim, found.certificate.allowance, 1e-100) / path.count
+        least_gap = 0.1 * max(aim, found.certificate.allowance, 1e-100)
         improved = found.certificate.gap < 0.9 * best.certificate.gap
         best = best.or_better(found)
         if best.certificate.settles(rho) or norm(found.x) > RUNAWAY:
@@ -68,9 +68,11 @@ def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solutio
         crawling = (
             (path.has_formulas or objective.history.model is not None) and not gentle and progress.length < _CRAWL
         )
-        stuck = progress.length == 0 or crawling or (centred and path.tau <= 1.01 * lowest)
+        stuck = progress.length == 0 or crawling or (centred and path.tau <= 1.01 * least_gap / path.count)
         idle = idle + 1 if stuck and not improved else 0
-        if centred and path.tau > lowest:
+        if idle and centred and aim:
+            path.admit_tied_kinks()
+        if centred and path.tau > (lowest := least_gap / path.count):
             path.retune(max(path.tau * (0.3 if gentle else 0.02 if progress.length == 1 else 0.15), lowest))
     return best._replace(memory=start.memory, iterations=start.iterations + steps)
 
@@ -95,6 +97,7 @@ class _Path:
         self.walls = [Wall(each, max(1.0, dim / 2 / each.root.size), self.region.anchor) for each in curved]
         wall_weight = sum(wall.weight * wall.formula.root.size for wall in self.walls)
         self.count = max(1, self.inequalities.limits.size + kinks + self.ball_weight + wall_weight)
+        self.uncounted_kinks: float = count_kinks(self.history) - kinks
         formulas = [*curved, *(group.formula for group in self.history.groups.values())]
         atoms = [call.atom for formula in formulas for call in formula.calls]
         self.has_formulas = bool(formulas)
@@ -135,6 +138,11 @@ class _Path:
                     wall.multipliers = wall.weight * self.tau / at.slacks
                 return True
         return False
+
+    def admit_tied_kinks(self) -> None:
+        """Each kink at its corner adds about tau to the gap. Usually at most dim are, but whole numbers tie."""
+        more = min(self.uncounted_kinks, 5 * self.count)
+        self.count, self.uncounted_kinks = self.count + more, self.uncounted_kinks - more
 
     def retune(self, tau: float) -> None:
         self.width *= (tau / self.tau) ** (1 / min(self.region.base.order, 2.0))

@@ -28,6 +28,11 @@ class Certificate(NamedTuple):
     """lower <= minimum over X <= objective(decision) <= upper.
 
     `allowance` is the part of the gap that is set aside for rounding, and `method` names the solver.
+
+    >>> x = cp.Variable()
+    >>> proof = ftdrl.solve(cp.square(x) + 1, ftdrl.Euclidean(x, radius=2), rho=1e-6).certificate
+    >>> proof.lower <= 1 <= proof.upper, proof.gap <= 1e-6
+    (True, True)
     """
 
     upper: float

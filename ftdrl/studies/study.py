@@ -45,6 +45,10 @@ class Study:
     """`table` has a row for each value and seed; a failed cell has its message in `error`. `answer` is the finding.
 
     `curves` holds the regret by round, and `reused` counts the cells that were found finished.
+
+    >>> found = ftdrl.study("rho", "regression", values=[0.1], seeds=1, jobs=1, options={"rounds": 20, "dim": 3})
+    >>> found.table["rho"].tolist(), len(found.failures)
+    ([0.0, 0.1], 0)
     """
 
     vary: str
@@ -103,6 +107,10 @@ def study(
         out: a folder for the report, the table and the finished cells. The same call resumes from it.
 
     The other arguments choose the learner and the delays, as on the command line.
+
+    >>> found = ftdrl.study("delay", "regression", values=[1, 20], seeds=1, jobs=1, options={"rounds": 50, "dim": 3})
+    >>> found.table["regret"].is_monotonic_increasing
+    True
     """
     arguments.one_of("What a study varies", vary, tuple(DEFAULT_VALUES))
     arguments.positive("threshold", threshold, or_zero=True)

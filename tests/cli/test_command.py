@@ -159,7 +159,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(marked_up_report):
     page = Page(marked_up_report.read_text())
     assert "<script>$x^$</script>" in page.text and "<i>d.csv" in page.text
     assert not {"script", "i", "link"} & {tag for tag, _ in page.tags}
-    assert [attributes["src"][:22] for tag, attributes in page.tags if tag == "img"] == ["data:image/png;base64,"]
+    assert [attributes["src"][:22] for tag, attributes in page.tags if tag == "img"] == ["data:image/png;base64,"] * 2
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")

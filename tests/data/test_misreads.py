@@ -259,3 +259,18 @@ def test_a_file_past_a_limit_is_refused_before_it_is_parsed(limit, most, load, m
     monkeypatch.setattr(detect, "read_plain", lambda *_: pytest.fail("it was parsed"))
     with pytest.raises(FtdrlError, match="limit"):
         load(text, "classification")
+
+
+@pytest.mark.parametrize(("above", "ending"), [("Exported prices\n\n", "\n"), ("", ",\n")])
+def test_a_two_level_header_below_a_title_or_with_trailing_commas(above, ending, tmp_path):
+    lines = [
+        "Price,Close,Close",
+        "Ticker,AAA,BBB",
+        "Date,,",
+        "2024-03-07,10,20",
+        "2024-03-08,11,19",
+        "2024-03-11,22,19",
+    ]
+    (tmp_path / "prices.csv").write_text(above + ending.join([*lines, ""]))
+    data = load_data(tmp_path / "prices.csv", "portfolio")
+    assert data.names == ("AAA", "BBB") and data.features.tolist() == [[1.1, 0.95], [2, 1]]

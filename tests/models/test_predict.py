@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -56,7 +57,7 @@ def fit(command, problem, frame, *flags):
 def printed(command, *arguments):
     status, out, errors = command("predict", "run", *arguments)
     assert status == 0, errors
-    return pd.read_csv(io.StringIO(out), float_precision="round_trip"), errors
+    return pd.read_csv(io.BytesIO(out.encode()), engine="pyarrow"), errors
 
 
 def by_hand(frame):
@@ -192,14 +193,18 @@ def test_a_run_goes_on_with_new_rows_or_with_a_file_that_has_grown(flags, comman
     assert "is missing" in str(found := ftdrl.verify("later")) and not found.proven_rounds
 
 
-def test_a_yfinance_export_gives_the_next_weights_and_a_page(command):
+def yfinance_export():
     rng, days = np.random.default_rng(0), pd.bdate_range("2024-01-01", periods=60, name="Date")
     closes = pd.DataFrame(
         50 * np.exp(np.cumsum(rng.normal([0.02, 0], 0.01, (60, 2)), axis=0)), days, ["_UP$x$", "FLAT"]
     )
-    export = pd.concat(
+    return pd.concat(
         {"Close": closes, "High": closes * 1.01, "Volume": closes.round() * 1e4}, axis=1, names=["Price", "Ticker"]
     )
+
+
+def test_a_yfinance_export_gives_the_next_weights_and_a_page(command):
+    export = yfinance_export()
     fit(command, "portfolio", export[:40])
     found = printed(command)[0]
     assert found["asset"].tolist() == ["_UP$x$", "FLAT"] and found["prediction"][0] > 0.9
@@ -210,14 +215,37 @@ def test_a_yfinance_export_gives_the_next_weights_and_a_page(command):
         np.testing.assert_allclose(ftdrl.predict("run", rows)["prediction"], ftdrl.predict("later")["prediction"])
 
 
+def as_in_the_manual(number, command):
+    """Runs the two commands of one example, and returns the predictions that they write."""
+    page = (Path(__file__).parents[2] / "docs" / "predicting.md").read_text()
+    lines = re.findall(r"```sh\n(.*?)```", page, flags=re.S)[number].replace("\\\n", " ").splitlines()
+    assert [command(*line.split()[1:])[0] for line in lines] == [0, 0]
+    return pd.read_csv("predictions.csv", engine="pyarrow")
+
+
 @pytest.mark.slow
-def test_taxi_fares(command, public_data):
-    trips, times = public_data / "taxis.csv", ("--time-column", "pickup", "--feedback-column", "dropoff")
-    flags = ("--target", "fare", "--features", "distance,passengers,color", *times, "--eta", "adaptive", "--out", "run")
-    assert command("run", "regression", "--data", trips, *flags)[0] == 0
-    found = printed(command, "--data", trips)[0]["prediction"]
-    assert metrics.r2_score(pd.read_csv(trips)["fare"], found) > 0.84
-    assert found.tolist() == ftdrl.predict("run", trips)["prediction"].tolist()
+def test_the_manuals_taxi_fares(command, public_data):
+    trips = pd.read_csv(shutil.copy(public_data / "taxis.csv", "taxis.csv"))
+    trips[["pickup_borough", "passengers", "distance"]].to_csv("new_trips.csv", index=False)
+    found = as_in_the_manual(0, command)["prediction"]
+    assert metrics.r2_score(trips["fare"], found) > 0.85
+    assert found.tolist() == ftdrl.predict("fares", trips)["prediction"].tolist()
+
+
+def test_the_manuals_three_classes(command):
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame({"country": rng.choice(["FR", "DE"], 200), "seats": rng.integers(1, 60, 200)})
+    plans = np.array(["free", "team", "firm"])[
+        np.digitize(people["seats"] + 10 * (people["country"] == "DE"), [25, 45])
+    ]
+    people.assign(plan=plans)[:150].to_csv("customers.csv", index=False)
+    people[150:].to_csv("prospects.csv", index=False)
+    assert np.mean(as_in_the_manual(1, command)["prediction"] == plans[150:]) > 0.85
+
+
+def test_the_manuals_portfolio(command):
+    yfinance_export().to_csv("prices.csv")
+    assert as_in_the_manual(2, command).equals(ftdrl.predict("holdings"))
 
 
 def test_runs_without_a_model_say_so(command):

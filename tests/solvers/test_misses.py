@@ -156,3 +156,11 @@ def test_a_larger_rho_takes_less_work(solver):
         for rho in (1e-7, 1e-4, 1e-2, 1)
     ]
     assert work == sorted(set(work), reverse=True) and work[0] > 2 * work[-1]
+
+
+def test_kinks_that_tie_stay_on_the_fast_path():
+    demands, x = np.random.default_rng(0).poisson(np.linspace(5, 50, 10), size=(130, 10)), cp.Variable(10, nonneg=True)
+    losses = [cp.sum(cp.pos(x - demand) + 3 * cp.pos(demand - x)) for demand in demands]
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x, constraints=[cp.sum(x) <= 280]), eta=500, rho=100, strict=True)
+    learner.update(losses[:120])
+    assert {learner.update(loss).certificate.method for loss in losses[120:]} <= {"barrier newton", "warm start"}

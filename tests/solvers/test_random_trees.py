@@ -7,3 +7,7 @@ def test_no_claim_about_a_random_tree_is_false(batch):
     outcomes = [trial([batch, number]) for number in range(40)]
     solved = [certified for by_cvxpy, certified in outcomes if by_cvxpy]
     assert len(solved) >= len(outcomes) / 2 and solved.count(False) <= 1
+
+
+def test_a_tree_whose_summed_entries_cancel():
+    assert trial([20261222, 5823])[1]

@@ -178,3 +178,12 @@ def test_a_run_folder_of_format_1_loads_and_verifies():
         and result.regret == json.loads((STORED / "run-1/summary.json").read_text())["regret"]
     )
     assert ftdrl.verify(STORED / "run-1", all_rounds=True).passed
+
+
+def test_a_run_folder_of_format_2_predicts_verifies_and_goes_on(command):
+    folder, rows = STORED / "run-2", STORED / "run-2-rows.csv"
+    pd.testing.assert_frame_equal(ftdrl.predict(folder, rows), pd.read_csv(STORED / "run-2-predictions.csv"))
+    assert len(ftdrl.verify(folder, data=rows).proven_rounds) == 16
+    pd.read_csv(rows)[:5].to_csv("more.csv", index=False)
+    assert command("run", "classification", "--data", "more.csv", "--from", folder, "--out", "later")[0] == 0
+    assert (ftdrl.Result.load("later").decisions[0] == ftdrl.load_learner(folder / "learner.ftdrl").decision).all()

@@ -9,20 +9,23 @@ from ftdrl.data.cells.text import folded, is_missing, looks_like_value, tidy
 Keys = list[str]
 # As yfinance and pandas-datareader name the two levels.
 _LEVEL_NAMES = ({"price", "ticker"}, {"attributes", "symbols"})
+_MOST_TITLE_ROWS = 10
 
 
 def with_header_levels_joined(rows: list[tuple[int, list[Any]]]) -> list[tuple[int, list[Any]]]:
     """pandas saves two levels of column names as two rows, and any name of the index on a third, alone."""
-    if len(rows) < 3 or len({len(cells) for _, cells in rows[:3]}) > 1:
-        return rows
-    upper, lower, third = ([tidy(cell) for cell in cells] for _, cells in rows[:3])
-    names_index = bool(third[0]) and not any(third[1:]) and not looks_like_value(folded(third[0]))
-    is_named = {folded(upper[0]), folded(lower[0])} in _LEVEL_NAMES
-    is_full = len(upper) > 1 and all(upper[1:] + lower[1:]) and not any(looks_like_value(folded(c)) for c in upper)
-    if not (is_full and (is_named or (names_index and not upper[0] and not lower[0]))):
-        return rows
-    names = [third[0] if names_index else "", *(f"{a} {b}" for a, b in zip(upper[1:], lower[1:]))]
-    return [(rows[0][0], names), *rows[2 + names_index :]]
+    for top in range(min(len(rows) - 2, _MOST_TITLE_ROWS)):
+        upper, lower, third = ([tidy(cell) for cell in cells] for _, cells in rows[top : top + 3])
+        if not 1 < len(upper) == len(lower) == len(third):
+            continue
+        names_index = bool(third[0]) and not any(third[1:]) and not looks_like_value(folded(third[0]))
+        is_named = {folded(upper[0]), folded(lower[0])} in _LEVEL_NAMES
+        pairs = list(zip(upper[1:], lower[1:]))
+        is_full = any(upper[1:]) and all(bool(a) == bool(b) and not looks_like_value(folded(a)) for a, b in pairs)
+        if is_full and (is_named or (names_index and not top and not upper[0] and not lower[0])):
+            names = [third[0] if names_index else "", *(f"{a} {b}".strip() for a, b in pairs)]
+            return [*rows[:top], (rows[top][0], names), *rows[top + 2 + names_index :]]
+    return rows
 
 
 def find_start(rows: Sequence[Sequence[object]]) -> tuple[int, bool]:

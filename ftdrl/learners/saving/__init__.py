@@ -24,6 +24,13 @@ def load_learner(path: str | os.PathLike[str], *, rho: Rho | None = None, variab
 
     A `rho` that was a function of your own is not stored, so pass it again. `variables` binds the learner to new ones,
     in the geometry's order, which is needed if two have the same shape and no names.
+
+    >>> x = cp.Variable(2)
+    >>> learner = ftdrl.FTDRL(ftdrl.Euclidean(x), eta=1)
+    >>> step = learner.update([cp.abs(x[0] - 3)])
+    >>> learner.save("learner.ftdrl")
+    >>> ftdrl.load_learner("learner.ftdrl").round
+    1
     """
     with opened(Path(path), FORMAT) as archive, np.errstate(all="ignore"):
         require_version(Path(path), archive.version, FORMAT_VERSION)
