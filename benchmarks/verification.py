@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 import ftdrl
 from ftdrl.verification.checker import Checker
 from ftdrl.verification.claims import rounds_of
-from ftdrl.verification.exact_reading import NotCovered
-from ftdrl.verification.exact_run import ExactRun
+from ftdrl.verification.exact.reading import NotCovered
+from ftdrl.verification.exact.run import ExactRun
 
 ROUNDS = 200
 # Ball arithmetic takes these.

@@ -40,7 +40,7 @@ class Reader:
     `shortcut` may claim an atom that is under no other nonlinear one.
     """
 
-    reads_loss = uses_own_losses = False
+    allows_recourse = uses_own_losses = False
     shortcut: "Callable[[cp.Expression, Reader], Tree | None] | None" = None
     _depth = _nonlinear_depth = 0
     _row: tuple[cp.Expression | None, Tree | None] = (None, None)

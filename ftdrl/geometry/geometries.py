@@ -192,7 +192,7 @@ class Geometry:
     def reader(self, own_losses: bool = True) -> Reader:
         """For one loss. Without `own_losses`, no `ScalarLoss` stands in for an atom."""
         reader = Reader(self.variables, self.extent.span, self._memo)
-        reader.reads_loss, reader.uses_own_losses = True, own_losses
+        reader.allows_recourse, reader.uses_own_losses = True, own_losses
         return reader
 
     def euclidean(self) -> "Geometry":

@@ -26,7 +26,7 @@ _MAX_ENTRIES, _MAX_EQUATIONS = 1_000_000, 100
 @reads(PartialProblem)
 def _partial_minimum(node: PartialProblem, reader: Any) -> Tree:
     problem = node.args[0]
-    if not reader.reads_loss:
+    if not reader.allows_recourse:
         raise InvalidLoss("partial_optimize may be used in a loss, but not in a constraint or psi")
     used = problem.variables()
     shared = [variable for variable in used if any(variable is each for each in node.dont_opt_vars)]
@@ -68,7 +68,7 @@ def _inner_block(
     except FtdrlError as error:
         raise InvalidLoss(f"in its partial_optimize: {str(error).removesuffix('.')}") from None
     reader, builder = reader_for(variables), Builder(variables.dim)
-    reader.reads_loss = True
+    reader.allows_recourse = True
     objective = reader.formula(problem.objective.args[0] if sign > 0 else -problem.objective.args[0])
     outer.parameters += problem.parameters()
     slacks = extra.slack_forms(builder, extra.lower)

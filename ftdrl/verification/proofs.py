@@ -17,11 +17,11 @@ from ftdrl.losses.loss import Loss
 from ftdrl.runs.findings import Findings
 from ftdrl.verification.checker import Checker
 from ftdrl.verification.claims import Claim, Gradient, Round
-from ftdrl.verification.every_round import whole_run
 from ftdrl.verification.proposer import Minimum, Proposer
+from ftdrl.verification.records import whole_run
 
 if TYPE_CHECKING:
-    from ftdrl.verification.exact_run import ExactRun
+    from ftdrl.verification.exact.run import ExactRun
 
 # Stored gradients, and the comparator's gap, are confirmed to this share of the function's size.
 _RESOLUTION = 1e-6

@@ -19,7 +19,7 @@ from ftdrl.limits import EQUALITY_TOLERANCE
 from ftdrl.progress import with_progress
 from ftdrl.runs.problem import Problem
 from ftdrl.runs.run_folder import RunFolder
-from ftdrl.verification.every_round import agree, number_in, whole_run
+from ftdrl.verification.records import agree, number_in, whole_run
 
 # cvxpy evaluates a longer vector only at common points, and our reading of it stands in at each round's own.
 _LONG_VECTOR = 20_000

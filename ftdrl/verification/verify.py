@@ -29,7 +29,7 @@ from ftdrl.runs.problem import Problem
 from ftdrl.runs.run_folder import RunFolder, read_run
 from ftdrl.runs.streams import read_whole
 from ftdrl.storage.archive import DAMAGE
-from ftdrl.verification import every_round, readings
+from ftdrl.verification import readings, records
 from ftdrl.verification.claims import rounds_of
 from ftdrl.verification.proofs import Proofs
 
@@ -151,7 +151,7 @@ def _checked_rounds(rounds: Any, total: int) -> list[int]:
 
 def _verify(stored: RunFolder, source: Source | None, data: Any, scope: _Scope) -> Verification:
     findings, origin, trace = stored.findings, stored.findings.origin, stored.findings.trace
-    found = list(every_round.record_checks(stored))
+    found = list(records.record_checks(stored))
     options = {name: value for name, value in origin["options"].items() if name not in PLAN_OPTIONS}
     options |= {} if data is None else {"data": data}
     if findings.fitted is not None and findings.fitted.prepared_like is not None:
@@ -181,15 +181,15 @@ def _verify(stored: RunFolder, source: Source | None, data: Any, scope: _Scope) 
         *readings.feasibility_checks(stored, problem.geometry, scope.progress),
         *readings.loss_checks(stored, problem, setting, scope.seed, scope.progress),
         *_delay_checks(origin, problem, trace),
-        *every_round.schedule_checks(setting),
-        *every_round.move_checks(setting),
+        *records.schedule_checks(setting),
+        *records.move_checks(setting),
     ]
     coverage = f"The figures were checked in all {len(trace)} rounds."
     if any(check.violated for check in found):
         return Verification(tuple(found), (), f"{coverage} They failed, so no gap was proved.")
     # A bound is worked out again from the Lipschitz constants that the run had, which a ScalarLoss has a say in.
     as_run = replace(setting, losses=read_whole(problem.stream, problem.geometry)) if USERS_OWN else setting
-    found += every_round.bound_checks(stored, as_run)
+    found += records.bound_checks(stored, as_run)
     return _prove(stored, problem, setting, scope, Verification(tuple(found), (), coverage))
 
 
@@ -197,7 +197,7 @@ def _prove(stored: RunFolder, problem: Problem, setting: Setting, scope: _Scope,
     findings, trace, total = stored.findings, setting.trace, len(setting.trace)
     exact = None
     if scope.exact:
-        from ftdrl.verification.exact_run import ExactRun
+        from ftdrl.verification.exact.run import ExactRun
 
         exact = ExactRun(problem, setting)
     proofs, chosen = Proofs(setting, exact), list(range(total)) if scope.rounds is None else scope.rounds
@@ -245,7 +245,7 @@ def _delay_checks(origin: dict[str, Any], problem: Problem, trace: Trace) -> Ite
     if origin["problem"] is not None:
         plan = Plan(max_delay=origin["options"].get("max_delay"), delay_pattern=origin["options"].get("delay_pattern"))
         expected = plan.delays(problem.delays, len(trace), origin["seed"] or 0)
-        yield every_round.agree("delays are the problem's", trace.delays, expected, np.arange(len(trace)), 0.0)
+        yield records.agree("delays are the problem's", trace.delays, expected, np.arange(len(trace)), 0.0)
 
 
 def _sampled_rounds(trace: Trace, chosen: list[int], samples: int | None, seed: int) -> set[int]:

@@ -17,8 +17,8 @@ from ftdrl.losses.history import History
 from ftdrl.losses.reader import read_loss
 from ftdrl.minorant import Proposal
 from ftdrl.verification.checker import Checker
-from ftdrl.verification.exact_checker import Evaluation, ExactSet, Proposed
-from ftdrl.verification.exact_reading import ExactReader
+from ftdrl.verification.exact.checker import Evaluation, ExactSet, Proposed
+from ftdrl.verification.exact.reading import ExactReader
 from ftdrl.verification.proposer import Proposer
 
 GEOMETRIES = ["euclidean", "space+", "pnorm+", "entropicfloor", "entropic+", "custom"]
@@ -32,7 +32,7 @@ def no_page(monkeypatch):
 
 def test_the_checkers_import_no_solver_and_no_learner():
     code = (
-        "import sys, ftdrl.verification.checker, ftdrl.verification.exact_checker\n"
+        "import sys, ftdrl.verification.checker, ftdrl.verification.exact.checker\n"
         "print([name for name in sys.modules if name.startswith(('ftdrl.solvers', 'ftdrl.learners'))])"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"

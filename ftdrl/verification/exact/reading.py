@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from flint import arb, arb_mat
 
-from ftdrl.verification import exact_atoms as atoms
-from ftdrl.verification.exact_atoms import ONE, ZERO, Function
+from ftdrl.verification.exact import atoms
+from ftdrl.verification.exact.atoms import ONE, ZERO, Function
 
 _NUMBERS = itertools.count()
 # cvxpy's own evaluation of these, on numbered entries, says where each entry comes from.

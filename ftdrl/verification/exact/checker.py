@@ -13,8 +13,8 @@ from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import Ball, Simplex
 from ftdrl.geometry.constraints import declared_box
-from ftdrl.verification.exact_atoms import NAN, ONE, ZERO, Balls, dot, p_norm, times_log, total
-from ftdrl.verification.exact_reading import ExactReader, Form, Node, NotCovered
+from ftdrl.verification.exact.atoms import NAN, ONE, ZERO, Balls, dot, p_norm, times_log, total
+from ftdrl.verification.exact.reading import ExactReader, Form, Node, NotCovered
 
 # A function of x: forms, each with its weight.
 Weighted = list[tuple[arb, Form]]

@@ -15,10 +15,10 @@ from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.problem import Problem
 from ftdrl.verification.claims import Claim, Recipe
-from ftdrl.verification.exact_atoms import ONE, ZERO, Balls, total
-from ftdrl.verification.exact_checker import Evaluation, ExactSet, Proposed, Weighted
-from ftdrl.verification.exact_proposer import proposed_at
-from ftdrl.verification.exact_reading import ExactReader, Form, NotCovered
+from ftdrl.verification.exact.atoms import ONE, ZERO, Balls, total
+from ftdrl.verification.exact.checker import Evaluation, ExactSet, Proposed, Weighted
+from ftdrl.verification.exact.proposer import proposed_at
+from ftdrl.verification.exact.reading import ExactReader, Form, NotCovered
 
 # Enough that sums of products of floats are nearly always exact.
 _BITS = 256

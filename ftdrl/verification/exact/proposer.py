@@ -10,9 +10,9 @@ from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import solve_program
 from ftdrl.geometry.bases import Simplex
 from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm
-from ftdrl.verification.exact_atoms import LARGEST, LENGTH, ONE
-from ftdrl.verification.exact_checker import Evaluation, ExactSet, Multipliers, Proposed, Weighted
-from ftdrl.verification.exact_reading import Form, Node
+from ftdrl.verification.exact.atoms import LARGEST, LENGTH, ONE
+from ftdrl.verification.exact.checker import Evaluation, ExactSet, Multipliers, Proposed, Weighted
+from ftdrl.verification.exact.reading import Form, Node
 
 
 def proposed_at(at: Evaluation, function: Weighted, weight: float, space: ExactSet) -> Proposed:

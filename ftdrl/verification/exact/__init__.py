@@ -1,0 +1,1 @@
+"""The proofs of `verify --exact`, in ball arithmetic. Importing these modules needs python-flint."""
