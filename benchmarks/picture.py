@@ -23,7 +23,7 @@ for name, (column, marker, colour) in LEARNERS.items():
     axes.plot(np.minimum(ratios, WIDEST), [row[0] for row in rows], marker, color=colour, label=name)
     for place in np.flatnonzero(ratios > WIDEST):
         axes.annotate(f" {ratios[place]:.0f}x", (WIDEST, place), (4, 0), textcoords="offset points", va="center")
-axes.set(xlim=(0.5, WIDEST + 0.12), xlabel=f"Mean loss over Vowpal Wabbit's, untuned, labels up to {DELAY} rounds late")
+axes.set(xlim=(0.5, WIDEST + 0.12), xlabel="Mean loss as a multiple of Vowpal Wabbit's. Less is better.")
 axes.grid(axis="y", alpha=0.3)
 figure.legend(loc="outside right center", frameon=False)
 figure.savefig(DOCS / "quality.png", dpi=110)

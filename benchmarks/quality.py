@@ -142,6 +142,7 @@ def ensemble(folder: Path) -> Iterator[Sequence[Any]]:
     yield from Parallel(-1)(delayed(_ensemble_row)(drifting, d) for drifting in (False, True) for d in MAX_DELAYS)
 
 
+@np.errstate(all="ignore")
 def _model_row(name: str) -> Sequence[Any]:
     model, delays = MODELS[name](400), ftdrl.delays.uniform(400, 10)
     geometry = ftdrl.Euclidean(model.variables, constraints=model.constraints)
