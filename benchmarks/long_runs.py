@@ -97,11 +97,11 @@ def play(learner: ftdrl.FTDRL, losses: list[cp.Expression]) -> float:
     return float(np.mean([learner.update(loss).seconds for loss in losses]))
 
 
-def hurry(source: Source, learner: ftdrl.FTDRL, until: int) -> None:
-    """Rows come in batches of a five-hundredth of the history, in blocks of one size, which takes far less time."""
+def hurry(source: Source, learner: ftdrl.FTDRL, until: int, share: float) -> None:
+    """Rows come in batches of this share of the history, in blocks of one size, which takes far less time."""
     while source.t < until:
-        blocks = min(max(source.t // 50_000, 1), (until - source.t) // 100)
-        is_batched = blocks and source.t >= 5000
+        blocks = min(max(int(share * source.t / 100), 1), (until - source.t) // 100)
+        is_batched = blocks and source.t >= 2500
         losses = (
             [cp.sum(source.expression(*source.draw(100))) for _ in range(blocks)] if is_batched else source.rounds(1)
         )
@@ -109,10 +109,11 @@ def hurry(source: Source, learner: ftdrl.FTDRL, until: int) -> None:
 
 
 def round_timer(source: Source, learner: ftdrl.FTDRL, t: int) -> Callable[[], float]:
-    """For the rounds about t. Where a window is too short to hold its share of anchors, that is taken from t/2 to t."""
-    hurry(source, learner, t // 2)
+    """For the rounds about t. A window too short to hold its share of anchors is charged that of the rounds before."""
+    span = t // 10 if source.loss in ("hinge", "quantile") and t > 2000 else t // 2
+    hurry(source, learner, t - span, 1 / 10)
     with anchor_times() as on_the_way:
-        hurry(source, learner, t - WINDOW // 2)
+        hurry(source, learner, t - WINDOW // 2, 1 / 500)
     play(learner, source.rounds(20))  # So that the summary has caught up, and the stores have room.
     saved, losses = copy.copy(learner), source.rounds(WINDOW)
 
@@ -121,7 +122,7 @@ def round_timer(source: Source, learner: ftdrl.FTDRL, t: int) -> Callable[[], fl
         twin.update(losses[0])  # A copy takes a store of its own with its first row.
         with anchor_times() as within:
             seconds = play(twin, losses[1:])
-        return seconds if len(within) >= 3 else seconds - sum(within) / WINDOW + sum(on_the_way) / (t / 2)
+        return seconds if len(within) >= 3 else seconds - sum(within) / WINDOW + sum(on_the_way) / span
 
     return measure
 

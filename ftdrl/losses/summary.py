@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ftdrl.arrays import TINY, Array, Matrix, add_gram, stored_entries, to_dense
+from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.batches import Stacked
 from ftdrl.losses.groups import Group
@@ -20,8 +21,11 @@ from ftdrl.minorant import Minorant
 
 # Each pass takes so many numbers at a time, so that its copies stay small.
 _CHUNK = 200_000
-# Live rows cost in every round, and anchors only in some. The sum is least near this multiple of (rows dim^2)^(1/3).
-_LIVE_ROWS = 2.0
+# More live rows make solves dearer, and anchors rarer. The sum is least near these multiples of (rows dim^2)^(1/3).
+# Without kinks, few rounds need a solve.
+_LIVE_WITH_KINKS, _LIVE_WITHOUT = 3.0, 8.0
+# The threshold is only a choice, so a sample of about this many rows will do for making it.
+_SAMPLE = 10_000
 Parts = Mapping[Hashable, Stack | Group]
 
 
@@ -102,7 +106,9 @@ class _Chunk(NamedTuple):
 
     def _expansion(self, radius: float, steepest: float) -> Expansion:
         matrix, curvatures, rows = self.matrix, self.curvatures, self.rows
-        if type(matrix) is np.ndarray:
+        if not curvatures.any():
+            hessian = np.zeros((matrix.shape[1],) * 2)
+        elif type(matrix) is np.ndarray:
             hessian = (matrix.T * curvatures).dot(matrix)
         else:
             hessian = to_dense(matrix.T @ matrix.multiply(curvatures[:, None]))
@@ -176,11 +182,17 @@ class Summary(NamedTuple):
 
 def _threshold(stacks: list[Stack], model: QuadraticModel) -> float:
     """Rows near a corner stay live, and so do outliers, which would narrow the radius for all."""
-    chunks = (chunk for stack in stacks for chunk in _chunks(stack, 0, model.anchor))
-    clearances = np.concatenate([[], *(chunk.clearances(model.ruler.lengths(chunk.matrix)) for chunk in chunks)])
+    stride = max(1, max(map(_count, stacks), default=0) // _SAMPLE)
+    samples = (
+        _Chunk.of_rows(stack.rows.taken(np.random.default_rng(0).permutation(_count(stack))[::stride]), model.anchor)
+        for stack in stacks
+    )
+    clearances = np.concatenate([[], *(chunk.clearances(model.ruler.lengths(chunk.matrix)) for chunk in samples)])
     clearances = clearances[clearances < 1 / math.sqrt(TINY)]
     if not clearances.size:
         return 0.0
-    count = min(int(_LIVE_ROWS * (clearances.size * model.anchor.size**2) ** (1 / 3)), clearances.size // 3)
+    multiple = _LIVE_WITH_KINKS if any(stack.rows.kind is ABSOLUTE for stack in stacks) else _LIVE_WITHOUT
+    live = multiple * (stride * clearances.size * model.anchor.size**2) ** (1 / 3)
+    count = min(int(live / stride), clearances.size // 3)
     nearest, usual = np.partition(clearances, [count, clearances.size // 2])[[count, clearances.size // 2]]
     return float(min(nearest, usual / 3))

@@ -88,8 +88,8 @@ class _Search:
         )
         # Kinked rows change the Hessian at every step. The many kinks of a group even out, as a smooth loss would.
         self.jagged = any(rows.kind is ABSOLUTE for rows in self.history.blocks)
-        # A large group's Hessian costs as much as a hundred steps.
-        self.patient = dim > 300 and bool(self.history.groups) and not self.kinked and start.memory.inverse is not None
+        # A large Hessian costs as much as a hundred steps.
+        self.patient = dim > 300 and not self.kinked and start.memory.inverse is not None
         self.tau = start.memory.smoothing or self.goal
         if self.kinked and start.certificate.gap < math.inf:
             self.tau = min(self.tau, start.certificate.gap)
