@@ -28,7 +28,7 @@ from sklearn.linear_model import LogisticRegression
 import ftdrl
 from ftdrl.losses.summary import Summary
 
-WINDOW, CLASSES = 1000, 5
+WINDOW, SETTLING, CLASSES = 1000, 250, 5
 
 
 @dataclass
@@ -110,11 +110,13 @@ def hurry(source: Source, learner: ftdrl.FTDRL, until: int, share: float) -> Non
 
 def round_timer(source: Source, learner: ftdrl.FTDRL, t: int) -> Callable[[], float]:
     """For the rounds about t. A window too short to hold its share of anchors is charged that of the rounds before."""
-    span = t // 10 if source.loss in ("hinge", "quantile") and t > 2000 else t // 2
-    hurry(source, learner, t - span, 1 / 10)
+    is_slow = source.loss in ("hinge", "quantile") and t > 2000
+    span = t // 10 if is_slow else t // 2
+    hurry(source, learner, t - span, 1 / 10 if is_slow else 1 / 500)
     with anchor_times() as on_the_way:
-        hurry(source, learner, t - WINDOW // 2, 1 / 500)
-    play(learner, source.rounds(20))  # So that the summary has caught up, and the stores have room.
+        hurry(source, learner, t - WINDOW // 2 - SETTLING, 1 / 500)
+    # A batch can wear a summary out at once, so single rounds first get time to earn a new one.
+    play(learner, source.rounds(SETTLING))
     saved, losses = copy.copy(learner), source.rounds(WINDOW)
 
     def measure() -> float:
