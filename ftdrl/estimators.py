@@ -13,6 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ftdrl.arrays import Array
+from ftdrl.data.rounds.supervised import with_intercept
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Euclidean
 from ftdrl.learners import FTDRL
@@ -67,10 +68,7 @@ class _OnlineModel(BaseEstimator):
         learner = self.learner_ if hasattr(self, "learner_") else self._new_learner(columns)
         x, features = learner.geometry.x, sp.csr_array(features) if sp.issparse(features) else features
         if x.shape[0] > self.n_features_in_:
-            ones = np.ones((features.shape[0], 1))
-            features = (
-                sp.hstack([features, ones], format="csr") if sp.issparse(features) else np.hstack([features, ones])
-            )
+            features = with_intercept(features)
         if callable(self.loss):
             rows = (features[[t]].toarray()[0] if sp.issparse(features) else features[t] for t in range(len(targets)))
             stream: Any = [self.loss(row @ x, target) for row, target in zip(rows, targets.tolist())]

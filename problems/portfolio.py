@@ -52,4 +52,4 @@ def problem(
             "comparator_wealth": float(np.prod(relatives @ comparator)),
         }
 
-    return ftdrl.Problem(space, -cp.log(relatives @ x), market.delays, notes=market.notes, metrics=metrics, model=model)
+    return ftdrl.Problem(space, model.losses(x), market.delays, notes=market.notes, metrics=metrics, model=model)

@@ -122,9 +122,7 @@ class LeaderStep:
             self.iterations += solved.iterations
             if self._objective is None:  # Its minorant has the hint in it, so only the point can be kept.
                 self._solution = solved._replace(minorant=None, coast=None)
-        played = (
-            solved if self._solver.errors.mode == "lazy" else self._solver.to_play(objective, solved, rho, self._now)
-        )
+        played = self._solver.to_play(objective, solved, rho, self._now)
         if played is not solved:
             self.iterations += played.iterations - solved.iterations
             self._solution = self._solution._replace(memory=played.memory)

@@ -106,6 +106,7 @@ class _Chunk(NamedTuple):
 
     def _expansion(self, radius: float, steepest: float) -> Expansion:
         matrix, curvatures, rows = self.matrix, self.curvatures, self.rows
+        # Not `add_gram`, which may leave out light rows: this Hessian enters a bound.
         if not curvatures.any():
             hessian = np.zeros((matrix.shape[1],) * 2)
         elif type(matrix) is np.ndarray:

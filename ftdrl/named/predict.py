@@ -2,7 +2,6 @@
 
 import os
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 
@@ -12,6 +11,7 @@ from ftdrl.data.load import load_data, load_features
 from ftdrl.exceptions import FtdrlError
 from ftdrl.learners.feedback import Feedback, gradient_at
 from ftdrl.losses.sequences import VectorLosses
+from ftdrl.models.linear import LinearModel
 from ftdrl.named.earlier import EarlierRun
 from ftdrl.named.problems import built_in_name
 
@@ -79,7 +79,7 @@ def _weights_after(run: EarlierRun, data: Source, reading: Reading, date_order: 
     learner = run.learner()
     geometry = learner.geometry
     with np.errstate(all="ignore"):
-        for loss in VectorLosses(-cp.log(market.features @ geometry.x), geometry):
+        for loss in VectorLosses(LinearModel(market).losses(geometry.x), geometry):
             takes_gradient = learner.feedback is Feedback.GRADIENT
             feedback = gradient_at(loss, learner.decision, geometry) if takes_gradient else loss
             learner.update([feedback], rounds=[learner.round + 1])

@@ -43,13 +43,13 @@ def run_named(
     name = built_in_name(source) or str(Path(source).absolute())
     if earlier is not None:
         options, plan = _going_on(earlier, name, options, plan)
-    digest = data_digest(options.get("data"))
-    with announced("Reading the data", progress and _is_large(options.get("data"))):
+    digest, is_slow = data_digest(options.get("data")), progress and _is_large(options.get("data"))
+    with announced("Reading the data", is_slow):
         like = {} if earlier is None else {"like": earlier.preparation}
         problem = build_problem(source, {**options, **like}, seed, plan.max_delay)
         stream = Stream.of(problem)
     lags = plan.delays(problem.delays, problem.rounds, seed)
-    with announced("Setting the rate", progress and _is_large(options.get("data"))):
+    with announced("Setting the rate", is_slow):
         learner = plan.learner(stream, lags, seed) if earlier is None else earlier.learner(problem.geometry.x)
     learner.strict = plan.strict
     replay = Replay(Player(learner, learner.round), stream.losses, lags, problem.hint)

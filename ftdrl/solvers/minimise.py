@@ -48,13 +48,10 @@ def minimise(
     objective: Objective, previous: Solution | None, rho: float, added: Added = (), force_general: bool = False
 ) -> Solution:
     """Solve to within rho, or as nearly as possible. `previous` solved the same history without `added`."""
-    geometry, history, psi = objective.geometry, objective.history, objective.psi
+    geometry, history = objective.geometry, objective.history
     previous = previous or Solution(geometry.region.anchor, UNSOLVED)
-    is_linear = not (history.stores or history.groups or force_general)
-    if is_linear and geometry.region.is_simple and isinstance(psi, ClosedForm):
-        exact = _closed_form(objective, previous)
-        if exact is not None:
-            return exact
+    if not force_general and (exact := _closed_form(objective, previous)) is not None:
+        return exact
     start = _warm_start(objective, previous, added, rho, force_general)
     if start.certificate.gap <= rho or (not added and start.certificate.settles(rho)):
         return start
@@ -83,8 +80,7 @@ def minimise(
 def minimise_quickly(objective: Objective, guess: Solution, rho: float) -> Solution:
     """By closed forms and Newton's methods alone, so that the result's `proposal`, or else its tangent, proves it."""
     history, geometry = objective.history, objective.geometry
-    is_simple = geometry.region.is_simple and isinstance(objective.psi, ClosedForm)
-    if is_simple and not (history.stores or history.groups) and (exact := _closed_form(objective, guess)) is not None:
+    if (exact := _closed_form(objective, guess)) is not None:
         return exact
     start = _afresh(objective, guess, False)
     if start.certificate.settles(rho) or general_path_reason(geometry, history) is not None:
@@ -127,8 +123,12 @@ def _diagnosis(objective: Objective, best: Solution, general: Solution) -> Outco
 
 
 def _closed_form(objective: Objective, previous: Solution) -> Solution | None:
-    slope, region, theta = objective.history.linear.total, objective.geometry.region, None
-    if objective.weight and isinstance(objective.psi, ClosedForm):
+    """For a linear history on a simple X."""
+    history, region = objective.history, objective.geometry.region
+    if history.stores or history.groups or not region.is_simple or not isinstance(objective.psi, ClosedForm):
+        return None
+    slope, theta = history.linear.total, None
+    if objective.weight:
         x, theta = objective.psi.mirror(slope / -objective.weight)
     elif not slope.any():
         x = previous.x
@@ -136,7 +136,7 @@ def _closed_form(objective: Objective, previous: Solution) -> Solution | None:
         x = vertex
     else:
         return None
-    minorant = objective.history.affine_part(x)
+    minorant = history.affine_part(x)
     certificate = objective.certify(x, minorant, CLOSED_FORM)
     return Solution(x, certificate, minorant, theta, previous.memory) if certificate.gap < math.inf else None
 

@@ -11,7 +11,7 @@ from ftdrl.data.messages import counted, listed, quoted
 from ftdrl.data.preparation import Preparation
 from ftdrl.data.rounds.features import categories_of
 from ftdrl.data.rounds.schedule import Schedule, Timing
-from ftdrl.data.rounds.supervised import feature_names, rows_to_play, sparse_columns, with_sparse_intercept
+from ftdrl.data.rounds.supervised import feature_names, rows_to_play, sparse_columns, with_intercept
 from ftdrl.data.rounds.targets import coded, places_among, read_response
 from ftdrl.data.sizes import check_shape
 from ftdrl.data.table import Table, loose
@@ -84,7 +84,7 @@ def prepared_features(table: Table, numbers: NumberReader, like: Preparation) ->
     if table.omits_zeros and (extra := sorted(set(table.names) - set(names.values()) - {table.label})):
         table.notes.append(f"The model does not use {listed(extra)}.")
     if not like.is_sparse:
-        return np.hstack([values, np.ones((len(table), int(like.intercept)))])
+        return with_intercept(values) if like.intercept else values
     parts = [csr_array(values)]
     if stored:
         unscaled = sparse_columns(table, [names[like.columns[j]] or "" for j in stored])
@@ -93,7 +93,7 @@ def prepared_features(table: Table, numbers: NumberReader, like: Preparation) ->
     places = np.array(read + stored, dtype=int)[joined.indices]
     matrix = csr_array((joined.data, places, joined.indptr), shape=(len(table), len(like.names)))
     matrix.sort_indices()
-    return with_sparse_intercept(matrix) if like.intercept else matrix
+    return with_intercept(matrix) if like.intercept else matrix
 
 
 def _values(

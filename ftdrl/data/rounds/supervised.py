@@ -204,8 +204,11 @@ def sparse_columns(table: Table, names: list[str]) -> csr_array:
     return matrix
 
 
-def with_sparse_intercept(matrix: csr_array) -> csr_array:
-    return csr_array(hstack([matrix, csr_array(np.ones((matrix.shape[0], 1)))], format="csr"))
+def with_intercept(matrix: np.ndarray | csr_array) -> np.ndarray | csr_array:
+    ones = np.ones((matrix.shape[0], 1))
+    if isinstance(matrix, np.ndarray):
+        return np.hstack([matrix, ones])
+    return csr_array(hstack([matrix, csr_array(ones)], format="csr"))
 
 
 def _prepare_sparse(
@@ -226,7 +229,7 @@ def _prepare_sparse(
         largest = abs(matrix).max(axis=0).toarray().ravel()
         matrix, statistics[2] = scale_sparse(matrix, running=running), np.where(largest > 0, largest, 1.0)
     features = [*(Feature(name, name, None, np.zeros(0)) for name in names), *dense]
-    return _Matrix(with_sparse_intercept(matrix) if choices.intercept else matrix, features, statistics)
+    return _Matrix(with_intercept(matrix) if choices.intercept else matrix, features, statistics)
 
 
 def _with_response(
