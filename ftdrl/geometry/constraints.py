@@ -201,7 +201,8 @@ def _narrow(x: cp.Variable, lower: Array, upper: Array) -> None:
         np.minimum(upper, 0.0, out=upper)
     if x.attributes["diag"] or x.sparse_idx is not None:
         fixed = np.ones(x.shape, dtype=bool)
-        fixed[np.diag_indices(x.shape[0]) if x.sparse_idx is None else x.sparse_idx] = False
+        # In a stack of matrices, the last two axes are those of each matrix.
+        fixed[(..., *np.diag_indices(x.shape[-1])) if x.sparse_idx is None else x.sparse_idx] = False
         lower[fixed] = upper[fixed] = 0.0
 
 
