@@ -10,22 +10,20 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.transforms.partial_optimize import PartialProblem
 
+from ftdrl.arrays import to_dense
 from ftdrl.expressions.reader import parameter_value
+from ftdrl.expressions.scopes import free_variables
 
 
-def snapshot(expression: cp.Expression) -> cp.Expression:
-    """The same expression in the same variable. A loop, so that sums nest freely."""
-    twins: dict[int, cp.Expression] = {}
+def snapshot(expression: cp.Expression, replaced: dict[int, cp.Expression] | None = None) -> cp.Expression:
+    """The same expression in the same variables, but for any `replaced`. A loop, so that sums nest freely."""
+    twins = dict(replaced or {})
 
     def copied(item: Any) -> Any:
         if isinstance(item, cp.Constant | cp.Parameter):
             return cp.Constant(parameter_value(item).copy())
         if isinstance(item, PartialProblem):
-            inner = item.args[0]
-            rules = [rule.copy(list(map(snapshot, rule.args))) for rule in inner.constraints]
-            return PartialProblem(
-                cp.Problem(type(inner.objective)(snapshot(inner.objective.args[0])), rules), *item.get_data()
-            )
+            return _copied_problem(item, replaced)
         if type(item) in (list, tuple):
             return type(item)(map(copied, item))
         return item.copy() if isinstance(item, np.ndarray) or sp.issparse(item) else twins.get(id(item), item)
@@ -49,3 +47,21 @@ def snapshot(expression: cp.Expression) -> cp.Expression:
             atom = pending.pop()
             twins[id(atom)] = copied_atom(atom)
     return copied(expression)
+
+
+def _copied_problem(node: PartialProblem, replaced: dict[int, cp.Expression] | None) -> PartialProblem:
+    """The outermost problem replaces each variable whose bounds could change, for all the problems inside it."""
+    if replaced is None:
+        free = free_variables(node)
+        bounded = [each for each in node.variables() if each.bounds is not None and id(each) not in free]
+        replaced = {id(each): _with_fixed_bounds(each) for each in bounded}
+    inner = node.args[0]
+    objective = type(inner.objective)(snapshot(inner.objective.args[0], replaced))
+    rules = [rule.copy([snapshot(arg, replaced) for arg in rule.args]) for rule in inner.constraints]
+    return PartialProblem(cp.Problem(objective, rules), *node.get_data())
+
+
+def _with_fixed_bounds(variable: cp.Variable) -> cp.Variable:
+    bounds = [snapshot(bound).value if isinstance(bound, cp.Expression) else bound for bound in variable.bounds]
+    fixed = [np.array(to_dense(bound), dtype=float) for bound in bounds]
+    return cp.Variable(variable.shape, **(variable.attributes | {"bounds": fixed}))

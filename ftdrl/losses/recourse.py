@@ -16,6 +16,7 @@ from ftdrl.conic.builder import Builder
 from ftdrl.conic.cones import Nonnegative, Zero, cone_codes
 from ftdrl.conic.program import Block
 from ftdrl.exceptions import FtdrlError, InvalidLoss
+from ftdrl.expressions.scopes import shared_and_own
 from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.constraints import read_constraints, reader_for
 
@@ -28,9 +29,7 @@ def _partial_minimum(node: PartialProblem, reader: Any) -> Tree:
     problem = node.args[0]
     if not reader.allows_recourse:
         raise InvalidLoss("partial_optimize may be used in a loss, but not in a constraint or psi")
-    used = problem.variables()
-    shared = [variable for variable in used if any(variable is each for each in node.dont_opt_vars)]
-    own = [variable for variable in used if not any(variable is each for each in shared)]
+    shared, own = shared_and_own(node, reader.variables.given or [])
     sign, x = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0, [reader.read(each) for each in shared]
     block, least = _inner_block(problem, sign, shared, own, reader)
     dim = sum(each.size for each in x)
@@ -63,14 +62,16 @@ def _inner_block(
 ) -> tuple[Block, float]:
     """The program in the shared variables and then its own, and a lower bound on its objective."""
     try:
-        variables = Variables.of([*shared, *own])
+        # A program needs a variable of its own, even where those around it have taken them all.
+        variables = Variables.of([*shared, *(own or [cp.Variable(bounds=[0, 1])])])
         extra = read_constraints(variables, problem.constraints, declared_from=len(shared))
     except FtdrlError as error:
         raise InvalidLoss(f"in its partial_optimize: {str(error).removesuffix('.')}") from None
     reader, builder = reader_for(variables), Builder(variables.dim)
     reader.allows_recourse = True
     objective = reader.formula(problem.objective.args[0] if sign > 0 else -problem.objective.args[0])
-    outer.parameters += problem.parameters()
+    in_bounds = [parameter for variable in own for parameter in variable.parameters()]
+    outer.parameters += [*problem.parameters(), *in_bounds, *reader.parameters]
     slacks = extra.slack_forms(builder, extra.lower)
     builder.nonnegative(slacks[np.flatnonzero(np.isfinite(slacks.offset))])
     builder.zero(builder.x.after(extra.equalities) - extra.levels)
