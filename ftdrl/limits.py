@@ -9,5 +9,5 @@ MAX_CONIC_ENTRIES = 20_000_000
 MAX_ROUNDS = 10_000_000
 # Equalities, and inequalities that leave no interior, hold to this.
 EQUALITY_TOLERANCE = 1e-9
-# A discounted loss keeps this much weight, so that nothing underflows and its domain stays.
+# The solvers take no weight below this. A loss that has faded further is dormant, and is only charged for.
 LEAST_WEIGHT = 1e-100

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ftdrl.arrays import Array
+from ftdrl.arrays import EPS, Array
 
 
 class Minorant(NamedTuple):
@@ -20,6 +20,10 @@ class Minorant(NamedTuple):
     slope_size: float
     depth: float
     curvature: float = 0.0
+
+    def rounding(self, length: float) -> float:
+        """How far rounding can have moved the value or the plane, at a point no longer than this."""
+        return EPS * self.depth * (self.size + self.slope_size * length)
 
     def plus(self, other: "Minorant") -> "Minorant":
         return Minorant(

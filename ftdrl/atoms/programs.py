@@ -16,7 +16,7 @@ from ftdrl.conic.cones import Cone, cones_from
 from ftdrl.conic.duality import Duality
 from ftdrl.conic.linear_programs import solve_linear_programs
 from ftdrl.conic.program import Block, Program
-from ftdrl.conic.solve import RESCUES, Answer, Outcome, solve_program
+from ftdrl.conic.solve import RESCUES, Answer, solve_program
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.limits import EQUALITY_TOLERANCE
 
@@ -104,7 +104,7 @@ class ConicProgram(_Program):
                     if (bound := Duality(program).bound(answer.dual, answer.primal)) is not None:
                         slopes[number], intercepts[number] = -bound.dual, bound.proven + bound.dual @ level
                 gap = values[number] - intercepts[number] - slopes[number] @ level
-                if answer.outcome is Outcome.INFEASIBLE or gap <= 1e-8 * (1 + abs(values[number])):
+                if gap <= 1e-8 * (1 + abs(values[number])) < np.inf:
                     break
         return values, slopes, intercepts
 

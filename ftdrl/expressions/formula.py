@@ -68,6 +68,10 @@ class Formula:
         return all(call.atom.is_smoothable for call in self.calls)
 
     @cached_property
+    def needs_solve(self) -> bool:
+        return any(call.atom.needs_solve for call in self.calls)
+
+    @cached_property
     def inner_calls(self) -> set[Call]:
         """Those inside another."""
         return {inner for call in self.calls for arg in call.args for _, inner in arg.branches}
@@ -144,7 +148,7 @@ class Formula:
     def measured(self, planes: Planes, exact: Sweep, weights: Array) -> Minorant:
         """Summed planes, with the exact value of weights @ root and its rounding error."""
         found = self.minorant(planes, weights * exact.values)
-        if any(call.atom.needs_solve for call in self.calls):  # Such a value is rounded up already.
+        if self.needs_solve:  # Such a value is rounded up already.
             return found
         share = EPS * self.depth
         error = float(weights.sum()) * uniform_error(exact, share)

@@ -44,7 +44,8 @@ class Trace:
     """One row a round. The bracket, rho and eta are those of the point played; the work is the round's own update.
 
     `epochs` holds the first round of each round's epoch, which is 0 without the doubling trick. `hinted` is
-    None where no round was, and `rules` where the rate is not adaptive.
+    None where no round was, and `rules` where the rate is not adaptive. `loss_errors` has two columns: how far below
+    and above each loss the true one may be. It is not stored, since a folder's brackets already allow for it.
     """
 
     delays: Array
@@ -62,6 +63,7 @@ class Trace:
     moves: Moves | None = None
     hinted: Array | None = None
     rules: Array | None = None
+    loss_errors: Array | None = None
 
     def __len__(self) -> int:
         return self.losses.size

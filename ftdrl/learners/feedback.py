@@ -47,9 +47,6 @@ class Round(NamedTuple):
     hint: Loss | None = None
 
 
-BEFORE_THE_START = Round(0, [], 0, 0)
-
-
 def as_batch(feedback: Any, kind: Feedback) -> Iterable[Any]:
     """One piece of feedback may come without a list around it."""
     if feedback is None:

@@ -12,7 +12,7 @@ from ftdrl.guarantees.leader import RegularisedLeader, StronglyConvexLeader
 from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.learners.adaptive import Tuner, Tuning, inner_start
 from ftdrl.learners.base import Learner, State, first_step
-from ftdrl.learners.feedback import BEFORE_THE_START, Feedback, Round
+from ftdrl.learners.feedback import Feedback, Round
 from ftdrl.learners.leader_step import Discounted, LeaderStep
 from ftdrl.learners.settings import CHECKS, rate_or_adaptive
 from ftdrl.learners.step import Step
@@ -25,14 +25,20 @@ from ftdrl.solvers.inexact import played_at
 from ftdrl.solvers.minimise import CLOSED_FORM, psi_minimum
 from ftdrl.solvers.objective import Objective, Solution
 
+FIRST_LOAD = 2.0
+
 
 class LeaderState(NamedTuple):
-    """The history, the extreme constants among its losses, and what the adaptive rate has measured."""
+    """The history, the extreme constants among its losses, and what the adaptive rate has measured.
+
+    `load` is the anytime rate's W: the sum of 2 + 2 m over the decisions so far, with m the feedback outstanding.
+    """
 
     kept: Discounted
     steepest: float = 0.0
     flattest: float = math.inf
     tuning: Tuning | None = None
+    load: float = FIRST_LOAD
 
 
 class Leader(Learner):
@@ -43,14 +49,14 @@ class Leader(Learner):
     half_life: float | None = None
 
     @abstractmethod
-    def _rate(self, lipschitz: float, now: Round) -> float:
-        """eta for the decision that follows `now`."""
+    def _rate(self, lipschitz: float, load: float) -> float:
+        """eta for the next decision."""
 
     @abstractmethod
     def _theorem_rho(self, lipschitz: float, eta: float, leader: LeaderState, now: Round) -> float: ...
 
     def _start(self) -> tuple[Step, LeaderState]:
-        eta, history = self._rate(self.lipschitz or 0.0, BEFORE_THE_START), History.of(self.geometry.dim)
+        eta, history = self._rate(self.lipschitz or 0.0, FIRST_LOAD), History.of(self.geometry.dim)
         solution = psi_minimum(self.geometry, 1 / eta or 1.0)
         if self.x1 is not None:
             solution = played_at(Objective(self.geometry, history, 1 / eta), solution, self.x1.copy())
@@ -64,12 +70,15 @@ class Leader(Learner):
         losses = self._losses(now.batch)
         leader = self._with_constants_of(losses, state.algorithm) if losses else state.algorithm
         lipschitz = self.lipschitz or leader.steepest
-        eta = self._rate(lipschitz, now)
+        # The load fades with the history, or psi would come to outweigh it.
+        fade = 1.0 if self.half_life is None else 2 ** (-2 / self.half_life)
+        leader = leader._replace(load=fade * leader.load + 2 + 2 * max(now.t - now.received, 0))
+        eta = self._rate(lipschitz, leader.load)
         if eta == state.step.eta and self._objective_stands(state, now):
             return state.step.carried(), leader
         rho = tolerance(self.rho, now.t, self._theorem_rho(lipschitz, eta, leader, now))
         step = LeaderStep(self._solver, leader.kept, losses, now, self.half_life)
-        return step.finished(eta, rho), LeaderState(step.kept, leader.steepest, leader.flattest)
+        return step.finished(eta, rho), LeaderState(step.kept, leader.steepest, leader.flattest, load=leader.load)
 
     def _objective_stands(self, state: State, now: Round) -> bool:
         fading = self.half_life is not None and now.received
@@ -79,18 +88,18 @@ class Leader(Learner):
         return batch
 
     def _with_constants_of(self, losses: list[Loss], leader: LeaderState) -> LeaderState:
-        kept, steepest, flattest, tuning = leader
+        kept, steepest, flattest, tuning, load = leader
         for loss in losses:
             slope = loss.lipschitz if loss.lipschitz < math.inf else self._observed_slope(loss, leader)
             steepest, flattest = max(steepest, slope), min(flattest, strong_convexity(loss, self.geometry))
-        return LeaderState(kept, steepest, flattest, tuning)
+        return LeaderState(kept, steepest, flattest, tuning, load)
 
     def _plain_history(self, algorithm: LeaderState) -> History | None:
         return algorithm.kept.history if self.half_life is None else None
 
     def _observed_slope(self, loss: Loss, leader: LeaderState) -> float:
         """Where X bounds no gradient, the one at the decision sets the rate and rho. No bound relies on it."""
-        if self.lipschitz or not (isinstance(self.rho, TheoremRho) or self._rate(0.0, BEFORE_THE_START) == math.inf):
+        if self.lipschitz or not (isinstance(self.rho, TheoremRho) or self._rate(0.0, FIRST_LOAD) == math.inf):
             return 0.0
         try:
             return norm(loss.subgradient(leader.kept.solution.x, self.geometry.potential), self.geometry.dual_norm)
@@ -162,10 +171,9 @@ class FTDRL(Leader):
         finished.rule = tuner.state.rule
         return finished, LeaderState(step.kept, tuner.state.steepest, tuning=tuner.state)
 
-    def _rate(self, lipschitz: float, now: Round) -> float:
+    def _rate(self, lipschitz: float, load: float) -> float:
         if self.eta is not None:
             return math.inf if isinstance(self.eta, str) else self.eta
-        load = 2 * (now.t + 1 + now.waiting)
         return math.sqrt(self.geometry.sigma * self.geometry.psi_range / load) / lipschitz if lipschitz else math.inf
 
     def _theorem_rho(self, lipschitz: float, eta: float, leader: LeaderState, now: Round) -> float:
@@ -210,7 +218,7 @@ class FTDL(Leader):
     name = "FTDL"
     guarantee = StronglyConvexLeader(theorem=2, step_lemma=5)
 
-    def _rate(self, lipschitz: float, now: Round) -> float:
+    def _rate(self, lipschitz: float, load: float) -> float:
         return math.inf
 
     def _theorem_rho(self, lipschitz: float, eta: float, leader: LeaderState, now: Round) -> float:

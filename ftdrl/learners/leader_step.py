@@ -1,6 +1,5 @@
 """The solves of one round of a leader, and the discounting of its history."""
 
-import math
 from typing import NamedTuple
 
 from ftdrl.arrays import Array
@@ -21,24 +20,39 @@ _HALVINGS = 4
 
 
 class Discounted(NamedTuple):
-    """A history, and its last accurate solution, held in the units of round `base`.
+    """A history, and its last accurate solution, held in the units of the time `halvings` half-lives from the start.
 
     With a half-life, new losses are scaled up instead of the old ones down, so that most rounds leave those alone.
     """
 
     history: History
     solution: Solution
+    halvings: int = 0
+    # The same time, in rounds.
     base: float = 0.0
 
     def at_round(self, t: int, half_life: float, geometry: Geometry) -> tuple["Discounted", float]:
         """The same, and the weight in it of a loss that arrives now."""
-        halvings = math.floor((t - self.base) / half_life)
-        if halvings < _HALVINGS:
-            return self, 2.0 ** ((t - self.base) / half_life)
+        whole, fraction = _half_lives(t, half_life)
+        due = whole - self.halvings
+        if due < _HALVINGS:
+            return self, 2.0**due * 2.0**fraction
         solution = self.solution._replace(minorant=None, coast=None, memory=self.solution.memory._replace(inverse=None))
-        history = without_faded(self.history.scaled(2.0**-halvings), geometry, solution.x)
-        rebased = Discounted(history, solution, self.base + halvings * half_life)
-        return rebased, 2.0 ** ((t - rebased.base) / half_life)
+        history = without_faded(self.history.scaled(2.0**-due), geometry, solution.x)
+        return Discounted(history, solution, whole, whole * half_life), 2.0**fraction
+
+    def weighted_as_in(self, t: int, half_life: float | None) -> History:
+        """The history in its true units, in which a loss that arrived in round t counts once."""
+        if half_life is None:
+            return self.history
+        whole, fraction = _half_lives(t, half_life)
+        return self.history.scaled(2.0 ** (self.halvings - whole) * 2.0**-fraction)
+
+
+def _half_lives(t: int, half_life: float) -> tuple[int, float]:
+    """The whole half-lives in t rounds, and the fraction left. The remainder is exact, so no error grows with t."""
+    whole, remainder = divmod(t, half_life)
+    return int(whole), remainder / half_life
 
 
 class LeaderStep:
@@ -54,7 +68,7 @@ class LeaderStep:
         self._history = kept.history.plus(scaled)
         self._added: Added = scaled
         self.losses = losses
-        self._solver, self._now, self._solution, self._base = solver, now, kept.solution, kept.base
+        self._solver, self._now, self._solution, self._start = solver, now, kept.solution, kept
         self._objective: Objective | None = None
         self.iterations = 0
 
@@ -65,7 +79,7 @@ class LeaderStep:
 
     @property
     def kept(self) -> Discounted:
-        return Discounted(self._history, self._solution, self._base)
+        return Discounted(self._history, self._solution, self._start.halvings, self._start.base)
 
     def tangents(self, x: Array) -> list[Minorant | None]:
         """Of the new losses. At the last solution, the first solve starts from these too."""

@@ -15,6 +15,9 @@ from ftdrl.losses.loss import Loss
 from ftdrl.losses.stacks import RunningSum
 from ftdrl.solvers.minimise import best_point
 
+# What was paid is known to this share of its size.
+_SUM_ROUNDING = 16 * EPS
+
 
 def read_rounds(rounds: Any, count: int, t: int) -> list[int]:
     listed = list(rounds) if np.iterable(rounds) else [rounds]
@@ -27,36 +30,41 @@ class Ledger(NamedTuple):
     """`waiting` has the decision of each round whose feedback is still out.
 
     It alone is changed in place, as a copy would cost more with every round that is never answered. `history` is None
-    where the algorithm keeps the same sum itself. A gradient stands for its loss's tangent, and sets `linearised`.
+    where the algorithm keeps the same sum itself. `paid_size` sizes the error in `paid`. `is_overstated` is set once
+    `paid` is known only to be no less than the truth: after a gradient, which stands for its loss's tangent, or a loss
+    that a solve could not value.
     """
 
     waiting: dict[int, Array]
     history: History | None
     paid: RunningSum = RunningSum(0.0)
     paid_size: float = 0.0
-    linearised: bool = False
+    is_overstated: bool = False
 
     def after(self, batch: list[Any], rounds: list[int], geometry: Geometry) -> tuple["Ledger", list[Stamp]]:
-        paid, size, linearised = self.paid, self.paid_size, self.linearised
+        paid, size, is_overstated = self.paid, self.paid_size, self.is_overstated
         stamps, losses = [], []
         for item, played in zip(batch, rounds):
             x = self.waiting[played]
-            linearised |= type(item) is not Loss
-            losses.append(item if type(item) is Loss else Loss.linear(gradient_at(item, x, geometry)))
-            stamps.append(Stamp(x, value := losses[-1].value(x, geometry.potential)))
-            paid, size = paid.plus(value), size + abs(value)
-        return Ledger(self.waiting, self.history and self.history.plus(losses), paid, size, linearised), stamps
+            loss = item if type(item) is Loss else Loss.linear(gradient_at(item, x, geometry))
+            value, low, high = loss.valuation(x, geometry.potential)
+            losses.append(loss)
+            stamps.append(Stamp(x, value))
+            paid = paid.plus(value)
+            is_overstated = is_overstated or loss is not item or low == -math.inf
+            error = high - value if low == -math.inf else max(high - value, value - low)
+            size += max(abs(value), error / _SUM_ROUNDING) if high < math.inf else math.inf
+        return Ledger(self.waiting, self.history and self.history.plus(losses), paid, size, is_overstated), stamps
 
     def regret(self, history: History, geometry: Geometry, guess: Array) -> tuple[float, float]:
         best = best_point(geometry, history, guess).certificate
         low, high = regret_interval(self.paid.total, self.paid_size, best.upper, best.lower)
-        # A loss lies above its tangent, so the true regret can be any amount less.
-        return -math.inf if self.linearised else low, high
+        return -math.inf if self.is_overstated else low, high
 
 
 def regret_interval(paid: float, paid_size: float, upper: float, lower: float) -> tuple[float, float]:
     """Bounds on the regret against the true best point, whose total loss lies between `lower` and `upper`."""
     if paid_size == math.inf:
         return (math.inf if upper < math.inf else -math.inf), math.inf
-    rounding = 16 * EPS * paid_size
+    rounding = _SUM_ROUNDING * paid_size
     return paid - upper - rounding, paid - lower + rounding

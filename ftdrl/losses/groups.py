@@ -13,7 +13,6 @@ from ftdrl.atoms.tree import Branch, Call, Tree
 from ftdrl.batches import Stacked, row_lengths
 from ftdrl.expressions.formula import Formula
 from ftdrl.growing import Growing, growing
-from ftdrl.limits import LEAST_WEIGHT
 from ftdrl.losses.stacks import RunningSum
 from ftdrl.storage.fingerprint import fingerprint
 
@@ -220,7 +219,7 @@ class Group:
         return group
 
     def scaled(self, factor: float) -> "Group":
-        return self._with_sums(np.maximum(self._sums.array * factor, [LEAST_WEIGHT, -np.inf]))
+        return self._with_sums(self._sums.array * factor)
 
     @cached_property
     def formula(self) -> Formula:

@@ -8,10 +8,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ftdrl.arrays import Array, Diagonal, rounding_depth, stored_entries, to_dense
+from ftdrl.arrays import EPS, TINY, Array, Diagonal, rounding_depth, stored_entries, to_dense
 from ftdrl.atoms.base import ScalarFunction
 from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.expressions.formula import Formula
+from ftdrl.limits import LEAST_WEIGHT
 from ftdrl.losses.groups import Group, terms_of
 from ftdrl.losses.loss import UNDISTORTED, Distortion, Loss
 from ftdrl.losses.quadratic_model import QuadraticModel
@@ -31,7 +32,8 @@ class History:
     """constant + linear'x + blocks + groups + psi_weight * psi. Values and minorants leave psi out.
 
     `plus` returns a new history, and this one stays as it was. `summary` is only a cache of its stores and groups.
-    A `model` is one more term, which only a `condensed` history has.
+    A `model` is one more term, which only a `condensed` history has. `dormant` has the terms whose weights have faded
+    below what the solvers can take, each at a weight above its true one.
     """
 
     dim: int
@@ -47,6 +49,7 @@ class History:
     least: RunningSum = _NOTHING
     summary: Summary | None = None
     model: QuadraticModel | None = None
+    dormant: "History | None" = None
 
     @classmethod
     def of(cls, dim: int, losses: Iterable[Loss] = ()) -> "History":
@@ -71,6 +74,7 @@ class History:
             self.least,
             self.summary,
             self.model,
+            self.dormant,
         )
         for loss in losses:
             for rows in loss.terms:
@@ -86,22 +90,54 @@ class History:
             if loss.formula is not None:
                 new._add_formula(loss.formula)
                 new.formula_name = new.formula_name or loss.formula_name
+            if loss.dormant is not None:
+                new._add_dormant([loss.dormant])
         return new
 
     def scaled(self, factor: float) -> "History":
-        return History(
+        """Multiply every weight by a factor of at most one."""
+        new = History(
             self.dim,
             self.linear.scaled(factor),
             self.constant.scaled(factor),
             self.psi_weight.scaled(factor),
             self.linear_size * factor,
             self.constant_size * factor,
-            self.distortion.scaled(factor),
-            {key: store.scaled(factor) for key, store in self.stores.items()},
-            {key: group.scaled(factor) for key, group in self.groups.items()},
-            self.formula_name,
-            self.least.scaled(factor) if self.least.total > -math.inf else _NO_FLOOR,
+            # The sums above may underflow.
+            self.distortion.scaled(factor).plus(TINY, TINY),
+            least=self.least.scaled(factor) if self.least.total > -math.inf else _NO_FLOOR,
+            dormant=self.dormant,
         )
+        fading = []
+        for key, store in self.stores.items():
+            if store.rows.too_light(factor).any():
+                fading.append(store.rows)
+            else:
+                new.stores[key] = store.scaled(factor)
+        for rows in fading:
+            live, dormant = rows.faded(factor)
+            if live.offset.size:
+                new._add_rows(live)
+            if dormant.offset.size:
+                new._add_dormant([Loss([dormant])])
+        for key, group in self.groups.items():
+            new._add_faded_group(key, group, factor)
+        if not all(group.formula.is_smoothable for group in new.groups.values()):
+            new.formula_name = self.formula_name
+        return new
+
+    def _add_faded_group(self, key: Hashable, group: Group, factor: float) -> None:
+        is_light = group.multiples.total * factor < LEAST_WEIGHT
+        if is_light.any():
+            light = group.taken(np.flatnonzero(is_light))
+            members = (light.member(number).scaled(LEAST_WEIGHT) for number in range(len(light)))
+            self._add_dormant([Loss([], formula=member) for member in members])
+            group = group.taken(np.flatnonzero(~is_light))
+        if len(group):
+            self.groups[key] = group.scaled(factor)
+
+    def _add_dormant(self, losses: list[Loss]) -> None:
+        self.dormant = (self.dormant or History.of(self.dim)).plus(losses)
 
     @property
     def summarisable(self) -> Parts:
@@ -147,8 +183,9 @@ class History:
             self.linear_size += math.sqrt(rows.matrix_mass * rows.weights.item())
         elif rows.kind is SQUARE and type(rows.matrix) is Diagonal:
             centred = stores.get(Centred)
-            stores[Centred], left = (centred if type(centred) is Centred else Centred.empty(self.dim)).plus(rows)
+            stores[Centred], left, size = (centred if type(centred) is Centred else Centred.empty(self.dim)).plus(rows)
             self._add_constant(left)
+            self.constant_size += size
         elif not self._add_penalty(rows):
             rows = stackable(rows)
             key = _stack_key(rows)
@@ -171,9 +208,11 @@ class History:
         return True
 
     def affine_part(self, x: Array) -> Minorant:
+        """The constant and linear terms at x, with the charge for any dormant ones."""
         constant, linear = self.constant.total, self.linear.total
         value = constant + float(linear.dot(x)) if self.linear_size else constant
-        return Minorant(value, constant, linear, self.constant_size, self.linear_size, rounding_depth(self.dim))
+        minorant = Minorant(value, constant, linear, self.constant_size, self.linear_size, rounding_depth(self.dim))
+        return minorant if self.dormant is None else minorant.plus(_charge(self.dormant.at(x, tangent=True)))
 
     def at(self, x: Array, *, tangent: bool = False) -> Minorant:
         """The value at x, and the tangent there. That of any formulas is left unknown unless it is asked for."""
@@ -183,6 +222,13 @@ class History:
         for group in self.groups.values():
             minorant = minorant.plus(group.formula.measure(x, group.multiples.total, tangent=tangent))
         return minorant if self.model is None else minorant.plus(self.model.at(x).minorant)
+
+
+def _charge(dormant: Minorant) -> Minorant:
+    """Each true weight lies between zero and the one that is held. So count the terms as zero, give or take it all."""
+    value = 0.0 if math.isfinite(dormant.value) else math.inf
+    intercept = 0.0 if math.isfinite(dormant.intercept) else -math.inf
+    return Minorant(value, intercept, np.zeros(dormant.slope.size), dormant.size / EPS, dormant.slope_size / EPS, 1.0)
 
 
 def store_key(store: Store) -> Hashable:

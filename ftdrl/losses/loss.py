@@ -1,16 +1,17 @@
 """One loss, once it has been read."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import Array, rounding_depth
+from ftdrl.arrays import EPS, Array, norm, rounding_depth
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.formula import Formula
 from ftdrl.geometry.potentials import Potential
+from ftdrl.limits import LEAST_WEIGHT
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import LINEAR
 from ftdrl.minorant import Minorant
@@ -32,13 +33,24 @@ class Distortion(NamedTuple):
 UNDISTORTED = Distortion(0.0, 0.0)
 
 
+class Valuation(NamedTuple):
+    """A loss at a point: the value that was computed, and proven bounds on the true one.
+
+    An infinite `value` is a fact only if `low` is infinite too. Otherwise a solve found no finite one.
+    """
+
+    value: float
+    low: float
+    high: float
+
+
 @dataclass(slots=True)
 class Loss:
     """constant + terms + psi_weight * psi + formula, with constants proven on X.
 
     `formula` is whatever is not rows, and `formula_name` any part of it that Newton's method cannot take. `curvature`
-    is a modulus of strong convexity in the 2-norm,
-    and `least` a lower bound on X, both with psi aside.
+    is a modulus of strong convexity in the 2-norm, and `least` a lower bound on X, both with psi aside. `dormant`
+    holds the terms of a loss that has been scaled to all but nothing, at a weight above their true one.
     """
 
     terms: list[Rows]
@@ -50,6 +62,7 @@ class Loss:
     lipschitz: float = math.inf
     curvature: float = 0.0
     least: float = -math.inf
+    dormant: "Loss | None" = None
 
     @classmethod
     def linear(cls, slope: Array, constant: float = 0.0) -> "Loss":
@@ -57,15 +70,21 @@ class Loss:
 
     def scaled(self, factor: float) -> "Loss":
         """For adding to a history. The constants that only bounds use are left out."""
-        return Loss(
+        scaled = Loss(
             [rows.scaled(factor) for rows in self.terms],
             self.constant * factor,
             self.psi_weight * factor,
             self.formula and self.formula.scaled(factor),
             self.formula_name,
             self.distortion.scaled(factor),
-            least=self.least * factor,
+            least=self.least * factor if self.least > -math.inf else -math.inf,
         )
+        if factor >= LEAST_WEIGHT:
+            return scaled
+        curved = [rows for rows in self.terms if rows.kind is not LINEAR]
+        dormant = Loss(curved, formula=self.formula).scaled(LEAST_WEIGHT)
+        linear = [rows for rows in scaled.terms if rows.kind is LINEAR]
+        return replace(scaled, terms=linear, formula=None, formula_name=None, dormant=dormant)
 
     def value(self, x: Array, psi: Potential) -> float:
         total = self.constant
@@ -76,6 +95,35 @@ class Loss:
         if self.formula is not None:
             total += self.formula.value(x)
         return math.inf if math.isnan(total) else total
+
+    def valuation(self, x: Array, psi: Potential) -> Valuation:
+        length = norm(x)
+        value = self.constant
+        error = EPS * abs(value) + self.distortion.quadratic * length * length + self.distortion.constant
+        if self.psi_weight:
+            of_psi = psi.value(x)
+            value += self.psi_weight * of_psi
+            error += EPS * rounding_depth(x.size) * self.psi_weight * (psi.size(x, of_psi) + psi.hidden_size)
+        needs_solve = self.formula is not None and self.formula.needs_solve
+        parts = [rows.tangent_at(x) for rows in self.terms]
+        if self.formula is not None and not needs_solve:
+            parts.append(self.formula.measure(x))
+        for part in parts:
+            value += part.value
+            error += part.rounding(length)
+        if not value < math.inf:
+            return Valuation(math.inf, math.inf, math.inf)
+        if math.isnan(error):
+            error = math.inf
+        if self.formula is None or not needs_solve:
+            return Valuation(value, value - error, value + error)
+        # A solve gives the cost of a feasible point, and only its dual shows how far that is from the least.
+        solved = self.formula.measure(x, tangent=True)
+        if solved.value == math.inf:
+            return Valuation(math.inf, -math.inf, math.inf)
+        error += solved.rounding(length)
+        below = solved.intercept + float(solved.slope.dot(x))
+        return Valuation(value + solved.value, value + below - error, value + solved.value + error)
 
     def tangent(self, x: Array) -> Minorant | None:
         """With psi left out. None if x is outside its domain."""

@@ -5,14 +5,16 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.arrays import Array, to_sparse
-from ftdrl.atoms.base import ScalarFunction
+from ftdrl.arrays import Array, nonzero_entries, to_sparse
+from ftdrl.atoms.base import Atom, ScalarFunction
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.quadratics import SQUARE
+from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.cones import Zero
 from ftdrl.conic.program import Block
 from ftdrl.expressions.reader import Reader
 from ftdrl.expressions.variables import Variables
+from ftdrl.losses.history import History
 from ftdrl.losses.rows import Rows
 from ftdrl.minorant import Minorant
 
@@ -44,6 +46,23 @@ def rows_block(rows: Rows) -> Block:
         cones=(Zero(count), *one.cones * count),
         curvature=None if one.curvature is None else weighted(one.curvature),
     )
+
+
+def domain_blocks(history: History | None) -> list[Block]:
+    """Blocks with no cost, which keep x in the closure of each term's domain. Dormant terms count too."""
+    if history is None:
+        return []
+    blocks = [_domain_block(rows) for rows in history.blocks if rows.kind.restricted]
+    blocks += [formula.domain_block for formula, _ in history.formulas if formula.is_restricted]
+    return blocks + domain_blocks(history.dormant)
+
+
+def _domain_block(rows: Rows) -> Block:
+    if not isinstance(rows.kind, Atom):  # A user's function declares no domain, but its conic form has one.
+        return rows_block(rows).scaled(0.0)
+    builder = Builder(rows.matrix.shape[1])
+    rows.kind.domain(builder, ((),), Linear(*nonzero_entries(rows.matrix), rows.offset))
+    return builder.block()
 
 
 def dual_tangent(rows: Rows, dual: Array) -> Minorant:

@@ -5,13 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import EPS, Array, Diagonal, Matrix, canonical, rounding_depth
+from ftdrl.arrays import EPS, TINY, Array, Diagonal, Matrix, canonical, rounding_depth, take_rows
 from ftdrl.atoms.base import ScalarFunction
+from ftdrl.atoms.exponentials import EXPONENTIAL
 from ftdrl.atoms.kinks import ABSOLUTE
+from ftdrl.atoms.quadratics import SQUARE
+from ftdrl.batches import row_lengths
 from ftdrl.limits import LEAST_WEIGHT
 from ftdrl.minorant import Minorant
 
 _ONE_ROW_DEPTH = rounding_depth(1)
+# An exponential that has faded gets this weight back, and its offset is lowered to match.
+_RESTORED_WEIGHT = math.sqrt(LEAST_WEIGHT)
+# The quick bound on a slope's rounding serves until it is this many times the size of the value's terms.
+_LOOSE = 1e4
 
 
 class Rows(NamedTuple):
@@ -43,9 +50,35 @@ class Rows(NamedTuple):
         return cls(kind, matrix, offset, weights, float(mass), float(weights.dot(offset * offset)), offset.size)
 
     def scaled(self, factor: float) -> "Rows":
-        weights = np.where(self.weights > 0, np.maximum(self.weights * factor, LEAST_WEIGHT), 0.0)
         masses = (self.matrix_mass * factor, self.offset_mass * factor)
-        return Rows(self.kind, self.matrix, self.offset, weights, *masses, self.terms)
+        return Rows(self.kind, self.matrix, self.offset, self.weights * factor, *masses, self.terms)
+
+    def too_light(self, factor: float) -> Array:
+        """Mark the rows that the solvers could not take once they were scaled."""
+        return (self.weights > 0) & (self.weights * factor < LEAST_WEIGHT)
+
+    def faded(self, factor: float) -> tuple["Rows", "Rows"]:
+        """Scale the rows, and part them into the live and the dormant. The weights of the dormant are upper bounds."""
+        is_light = self.too_light(factor)
+        if self.kind is EXPONENTIAL and factor >= TINY:
+            return self._with_weights_in_offsets(is_light, factor), self.only(np.zeros(is_light.size, dtype=bool))
+        live = self.only((self.weights > 0) & ~is_light).scaled(factor)
+        light = self.only(is_light)
+        dormant = Rows.of(self.kind, light.matrix, light.offset, np.full(light.offset.size, LEAST_WEIGHT))
+        return live._replace(terms=self.terms), dormant
+
+    def _with_weights_in_offsets(self, is_light: Array, factor: float) -> "Rows":
+        """An exponential can outgrow any weight, so it never lies dormant. Instead, w exp(r) = exp(r + ln w)."""
+        shifts = np.log(self.weights / _RESTORED_WEIGHT) + math.log(factor)
+        offset = np.where(is_light, self.offset + shifts, self.offset)
+        weights = np.where(is_light, _RESTORED_WEIGHT, self.weights * factor)
+        # Each shift rounds an offset once more, as one more term of a sum would.
+        return Rows.of(self.kind, self.matrix, offset, weights)._replace(terms=self.terms + 1)
+
+    def only(self, is_kept: Array) -> "Rows":
+        """The rows that a mask picks, whatever the form of the matrix."""
+        kept = np.flatnonzero(is_kept)
+        return Rows.of(self.kind, take_rows(self.matrix, kept), self.offset[kept], self.weights[kept])
 
     def taken(self, chosen: Array | slice) -> "Rows":
         return Rows.of(self.kind, self.matrix[chosen], self.offset[chosen], self.weights[chosen])
@@ -88,7 +121,14 @@ class Rows(NamedTuple):
             intercept, steepness = value + float(pull.dot(offset - r)), math.sqrt(pull.dot(slopes))
             size = value if kind.least == 0 else float(weights.dot(np.abs(heights)))
             size += float(np.abs(pull).dot(np.abs(r)))
-        size += steepness * math.sqrt(offset_mass) + EPS * offset_mass
+        # By Cauchy and Schwarz, these bound the sums of |pull| |offset| and of |pull| |row|.
+        offset_size = steepness * math.sqrt(offset_mass)
+        slope_size = steepness * math.sqrt(matrix_mass)
+        if not offset_size + slope_size <= _LOOSE * size and kind is not SQUARE and kind is not ABSOLUTE:
+            # One row is far steeper or longer than the others, as a faded outlier is.
+            offset_size = float(np.abs(pull).dot(np.abs(offset)))
+            slope_size = float(np.abs(pull).dot(row_lengths(matrix)))
+        size += offset_size + EPS * offset_mass
         depth = rounding_depth(terms) + rounding_depth(matrix.shape[1])
         slope = pull.dot(matrix) if type(matrix) is np.ndarray else matrix.T @ pull
-        return Minorant(value, intercept, slope, size, steepness * math.sqrt(matrix_mass), depth)
+        return Minorant(value, intercept, slope, size, slope_size, depth)

@@ -83,8 +83,8 @@ class Centred(NamedTuple):
     def scaled(self, factor: float) -> "Centred":
         return Centred(*_scaled(self.rows, self.weights, factor))
 
-    def plus(self, new: Rows) -> tuple["Centred", float]:
-        """Welford's update. Also returns the constant that completing the square leaves."""
+    def plus(self, new: Rows) -> tuple["Centred", float, float]:
+        """Welford's update. Also returns the constant that completing the square leaves, and the size of its terms."""
         old, scale = self.rows, new.matrix.entries
         added = new.weights * scale**2
         weights = self.weights.plus(added)
@@ -94,7 +94,10 @@ class Centred(NamedTuple):
         kept = np.where(weights.total > 0, old.weights / divisor, 1.0)
         masses = (old.matrix_mass + new.matrix_mass, old.offset_mass + new.offset_mass, old.terms + 1)
         rows = Rows(SQUARE, old.matrix, offset, weights.total, *masses)
-        return Centred(rows, weights), float((new.weights * kept).dot(miss * miss))
+        pull = new.weights * kept * miss
+        # The miss is a difference, and it carries the rounding that the centre has gathered.
+        size = float(np.abs(pull).dot(np.abs(scale * old.offset)))
+        return Centred(rows, weights), float(pull.dot(miss)), size
 
 
 def _scaled(rows: Rows, weights: RunningSum, factor: float) -> tuple[Rows, RunningSum]:

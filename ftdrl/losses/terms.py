@@ -80,7 +80,11 @@ class Terms:
             # A history allows for the rounding of a short sum, by the size of its result.
             self._summed_size += float(row_lengths(row).sum()) * rounding_depth(size) / rounding_depth(0)
             row = (sp.csr_array(np.ones((1, size))) if sp.issparse(row) else np.ones((1, size))) @ row
-        self.linear, self.least = row if self.linear is None else added(self.linear, row), -math.inf
+        if self.linear is not None:  # The two may cancel.
+            self._summed_size += float(row_lengths(row).sum())
+            row = added(self.linear, row)
+        self.linear = row
+        self.least = -math.inf
 
     def add_rows(self, kind: ScalarFunction, argument: Tree, weight: Weight) -> bool:
         """Add weight * phi(argument), unless that is not a convex term of this kind."""

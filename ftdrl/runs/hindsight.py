@@ -8,11 +8,12 @@ import numpy as np
 
 from ftdrl.arrays import Array
 from ftdrl.guarantees.setting import Setting
-from ftdrl.guarantees.trace import spread_rounds
+from ftdrl.guarantees.trace import Trace, spread_rounds
 from ftdrl.learners.ledger import regret_interval
 from ftdrl.losses.history import History
 from ftdrl.losses.sequences import Losses
 from ftdrl.progress import announced
+from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.minimise import UNSOLVED, best_point, minimise
 from ftdrl.solvers.objective import Objective, Solution
 
@@ -36,6 +37,14 @@ def paid_interval(losses: Array, upper: float, lower: float) -> tuple[float, flo
     return regret_interval(math.fsum(losses) if size < math.inf else size, size, upper, lower)
 
 
+def widened_bracket(best: Certificate, trace: Trace) -> tuple[float, float]:
+    """Bounds on the least total loss, widened by the errors in what was paid, so that the regret's bounds hold too."""
+    if trace.loss_errors is None:
+        return best.lower, best.upper
+    below, above = trace.loss_errors.sum(axis=0).tolist()
+    return best.lower - above, best.upper + below
+
+
 def comparator(losses: Losses, guess: Array, progress: bool) -> Solution:
     geometry = losses.geometry
     with announced("Finding the best fixed point", progress and len(losses) > _LONG_RUN):
@@ -53,4 +62,5 @@ def prefixes(setting: Setting, count: int) -> Iterator[Prefix]:
         best = minimise(Objective(geometry, history, 0.0), start, tolerance)
         part = setting.window(0, stop, best.x)
         bounds = [math.nan if found.value is None else found.value for found in part.bounds()]
-        yield Prefix(stop, *paid_interval(trace.losses[:stop], best.certificate.upper, best.certificate.lower), *bounds)
+        lower, upper = widened_bracket(best.certificate, part.trace)
+        yield Prefix(stop, *paid_interval(trace.losses[:stop], upper, lower), *bounds)

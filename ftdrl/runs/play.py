@@ -93,7 +93,7 @@ class Replay:
         step = player.update([each[1] for each in due], [each[0] for each in due], options)
         seconds += step.seconds + sum(each[2] for each in due)
         self._moves += [(t, move) for move in step.moves]
-        self._record.add(played, delay, loss.value(x, psi), step.iterations, seconds, gradient)
+        self._record.add(played, delay, loss.valuation(x, psi), step.iterations, seconds, gradient)
 
     def hand_over_the_rest(self) -> None:
         """In one more update, the feedback that is due after the last round."""
@@ -124,8 +124,9 @@ def warn_of_infinite_losses(losses: Array) -> None:
     rounds = np.flatnonzero(losses == math.inf) + 1
     if rounds.size:
         warnings.warn(
-            f"The loss of round {rounds[0]} is infinite at the point played ({rounds.size} such in all), so the regret "
-            "is infinite. Keep X inside the losses' domains, with a floor or constraints.",
+            f"The loss of round {rounds[0]} has no finite value at the point played ({rounds.size} such in all), so "
+            "the regret counts as infinite. Keep X inside the losses' domains, with a floor or constraints. "
+            "For a partial_optimize, no feasible point was found: give it a slack, or rescale it.",
             FtdrlWarning,
             stacklevel=5,
         )

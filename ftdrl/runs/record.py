@@ -1,5 +1,6 @@
 """A trace as it is being played, held as bare numbers so that a million rounds stay small."""
 
+import math
 from array import array
 
 import numpy as np
@@ -7,20 +8,26 @@ import numpy as np
 from ftdrl.arrays import Array
 from ftdrl.guarantees.trace import Moves, Trace
 from ftdrl.learners.step import Step
+from ftdrl.losses.loss import Valuation
 
 
 class Record:
     def __init__(self, dim: int) -> None:
         self._dim, self._methods = dim, list[str]()
         self._figures, self._decisions, self._gradients = array("d"), array("d"), array("d")
+        self._loss_errors = array("d")
 
     def add(
-        self, played: Step, delay: float, loss: float, iterations: int, seconds: float, gradient: Array | None
+        self, played: Step, delay: float, loss: Valuation, iterations: int, seconds: float, gradient: Array | None
     ) -> None:
         """`played` chose the round's decision, and the work is that of the round's own update."""
         upper, lower, method, *_ = played.certificate
-        self._figures.extend((delay, loss, upper, lower, played.rho, played.eta, seconds))
+        self._figures.extend((delay, loss.value, upper, lower, played.rho, played.eta, seconds))
         self._figures.extend((iterations, played.epoch_start - 1, played.hinted, played.rule))
+        if loss.value < math.inf:
+            self._loss_errors.extend((loss.value - loss.low, loss.high - loss.value))
+        else:
+            self._loss_errors.extend((0.0 if loss.low == math.inf else math.inf, 0.0))
         self._methods.append(method)
         self._decisions.frombytes(played.point.astype(float, copy=False).tobytes())
         if gradient is not None:
@@ -46,4 +53,5 @@ class Record:
             moves=moves,
             hinted=hinted.astype(bool) if hinted.any() else None,
             rules=rules if has_rules else None,
+            loss_errors=np.frombuffer(self._loss_errors).reshape(-1, 2),
         )

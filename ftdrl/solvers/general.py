@@ -10,7 +10,7 @@ from ftdrl.conic.duality import Duality
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import RESCUES, Answer, Outcome, solve_program
 from ftdrl.geometry.potentials import ClosedForm
-from ftdrl.losses.row_blocks import dual_tangent, rows_block
+from ftdrl.losses.row_blocks import domain_blocks, dual_tangent, rows_block
 from ftdrl.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate, Witness
 from ftdrl.solvers.objective import Objective, Solution
@@ -65,7 +65,9 @@ class _ConicProblem:
         least = _LIGHT * max(heaviest, objective.weight)
         self.light = [(formula, multiple) for formula, multiple in history.formulas if multiple < least]
         self.symbolic = [formula.block.scaled(multiple) for formula, multiple in history.formulas if multiple >= least]
-        self.symbolic.append(region.extra_block)
+        # A domain never fades.
+        self.symbolic += [formula.domain_block for formula, _ in self.light if formula.is_restricted]
+        self.symbolic += [*domain_blocks(history.dormant), region.extra_block]
         self.regulariser = [region.base_block]
         if objective.weight:
             self.regulariser.append(objective.psi.block().scaled(objective.weight))
@@ -73,8 +75,7 @@ class _ConicProblem:
             self.regulariser.append(region.domain.domain_block)
         self.terms = [rows_block(rows) for rows in history.blocks]
         affine = Block(history.linear.total, history.constant.total)
-        domains = [formula.domain_block for formula, _ in self.light if formula.is_restricted]
-        self.program = Program(region.dim, [*self.symbolic, *self.regulariser, *self.terms, affine, *domains])
+        self.program = Program(region.dim, [*self.symbolic, *self.regulariser, *self.terms, affine])
         self.has_closed_form = (
             isinstance(objective.psi, ClosedForm) if objective.weight else objective.geometry.extent.reach < math.inf
         )
@@ -128,8 +129,7 @@ class _ConicProblem:
 
     @cached_property
     def _inner_point(self) -> Array | None:
-        domains = [block.scaled(0.0) for block, rows in zip(self.terms, self.history.blocks) if rows.kind.restricted]
-        return self.region.inner_point([formula.domain_block for formula, _ in self.history.formulas] + domains)
+        return self.region.inner_point(domain_blocks(self.history))
 
     @cached_property
     def _symbolic_duality(self) -> Duality:

@@ -99,7 +99,7 @@ class Local:
         parts = [rows.tangent(r, own) for rows, r, own in zip(self.blocks, self.residuals, signs)] + self._modelled
         if self.groups:
             parts += [group.minorant for group in self.groups]
-        if self.history.linear_size or self.history.constant_size or not parts:
+        if self.history.linear_size or self.history.constant_size or self.history.dormant or not parts:
             parts.append(self.history.affine_part(self.x))
         return reduce(Minorant.plus, parts)
 

@@ -38,6 +38,7 @@ def write_history(history: History) -> Document:
         "terms": [write_store(store) for store in history.stores.values()],
         "groups": [write_group(group) for group in history.groups.values()],
         "formula_name": history.formula_name,
+        "dormant": history.dormant and write_history(history.dormant),
     }
 
 
@@ -55,6 +56,7 @@ def read_history(document: Document, dim: int) -> History:
         distortion=Distortion(document["distortion"]["quadratic"], document["distortion"]["constant"]),
         groups={group.first.layout: group for group in groups},
         formula_name=document["formula_name"],
+        dormant=read_history(document["dormant"], dim) if document.get("dormant") else None,
     )
     for number, store in enumerate(stores):
         # Two stores may have one key. The later then takes no new rows, but it must not be lost.

@@ -49,7 +49,7 @@ def write_ledger(ledger: Ledger) -> Document:
         "history": ledger.history and write_history(ledger.history),
         "paid": write_sum(ledger.paid),
         "paid_size": ledger.paid_size,
-        "linearised": ledger.linearised,
+        "linearised": ledger.is_overstated,
     }
 
 

@@ -10,6 +10,7 @@ from ftdrl.learners.doubling import Epoch
 from ftdrl.learners.error_models import Errors, as_errors
 from ftdrl.learners.leader import LeaderState
 from ftdrl.learners.leader_step import Discounted
+from ftdrl.learners.saving.fading import estimated_load, recounted
 from ftdrl.learners.saving.functions import Document, read_history, vector, write_history
 from ftdrl.learners.saving.geometry import read_geometry, write_geometry
 from ftdrl.learners.saving.measurements import read_ledger, read_tuning, write_ledger, write_tuning
@@ -111,6 +112,8 @@ def _write_state(state: State) -> Document:
     leader = {
         "history": write_history(own.kept.history),
         "base_round": own.kept.base,
+        "halvings": own.kept.halvings,
+        "load": own.load,
         "steepest": own.steepest,
         "flattest": own.flattest,
     }
@@ -133,9 +136,12 @@ def _read_state(state: Document, learner: Any) -> State:
         leader = state["leader"]
         history = read_history(leader["history"], dim)
         solution = _read_cache(leader["cache"], history) if "cache" in leader else Solution(step.decision, UNSOLVED)
-        kept = Discounted(history, solution, leader.get("base_round", 0.0))
+        kept = Discounted(history, solution, leader.get("halvings", 0), leader.get("base_round", 0.0))
+        if learner.half_life is not None and "halvings" not in leader:
+            kept = recounted(kept, learner.half_life)
+        load = leader.get("load") or estimated_load(state["round"], state["waiting"], learner.half_life)
         tuning = read_tuning(leader["tuning"], dim) if leader.get("tuning") else None
-        own = LeaderState(kept, float(leader["steepest"]), float(leader["flattest"]), tuning)
+        own = LeaderState(kept, float(leader["steepest"]), float(leader["flattest"]), tuning, load)
     ledger = read_ledger(state["ledger"], dim) if state.get("ledger") else None
     return State(step, own, int(state["round"]), int(state["received"]), int(state["waiting"]), ledger)
 
