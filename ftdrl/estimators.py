@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
@@ -22,6 +22,22 @@ from ftdrl.runs.streams import read_whole
 
 LossFunction = Callable[[cp.Expression, Any], cp.Expression]
 Constraints = Callable[[cp.Expression], Iterable[cp.Constraint] | cp.Constraint]
+_MEDIAN = 0.5
+
+
+def _is_named(loss: Any, name: str) -> bool:
+    return isinstance(loss, str) and loss.lower() == name
+
+
+class _Settings(NamedTuple):
+    """The parameters as they act: a loss by its usual name, and a quantile only where the loss has one."""
+
+    loss: str | LossFunction
+    quantile: float | None
+    constraints: Constraints | None
+    fit_intercept: bool
+    half_life: float | None
+    rho: Any
 
 
 class _OnlineModel(BaseEstimator):
@@ -34,6 +50,7 @@ class _OnlineModel(BaseEstimator):
     half_life: float | None
     rho: Any
     learner_: FTDRL
+    _fitted_with: _Settings
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -42,6 +59,30 @@ class _OnlineModel(BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "learner_")
+
+    def _settings(self) -> _Settings:
+        quantile = getattr(self, "quantile", _MEDIAN)
+        loss = self.loss if callable(self.loss) else checked_loss(self._task, self.loss, quantile)
+        used_quantile = quantile if loss == "quantile" else None
+        return _Settings(loss, used_quantile, self.constraints, bool(self.fit_intercept), self.half_life, self.rho)
+
+    def _fitted_loss_is(self, name: str) -> bool:
+        """Predictions follow the loss that was fitted, whatever `set_params` has done since."""
+        loss = self._fitted_with.loss if hasattr(self, "_fitted_with") else self.loss
+        return _is_named(loss, name)
+
+    def _learner_going_on(self, settings: _Settings) -> FTDRL:
+        """Only rho can change between calls, since the other settings are part of what has been learned."""
+        fitted = getattr(self, "_fitted_with", settings)  # An older pickle has none.
+        for name, before, now in zip(_Settings._fields, fitted, settings):
+            if name != "rho" and now != before:
+                raise FtdrlError(
+                    f"{name} was {before!r} for the rows learned so far, and partial_fit cannot change it to {now!r}. "
+                    "Set it back, or call fit to start afresh."
+                )
+        if settings.rho != fitted.rho:
+            self.learner_.rho = settings.rho
+        return self.learner_
 
     def _forget(self) -> None:
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
@@ -64,23 +105,26 @@ class _OnlineModel(BaseEstimator):
         geometry = Euclidean(x, constraints=[limits] if isinstance(limits, cp.Constraint) else limits)
         return FTDRL(geometry, "adaptive", self.rho, half_life=self.half_life)
 
-    def _learn(self, features: Any, targets: Array, columns: tuple[int, ...], quantile: float = 0.5) -> None:
-        learner = self.learner_ if hasattr(self, "learner_") else self._new_learner(columns)
-        x, features = learner.geometry.x, sp.csr_array(features) if sp.issparse(features) else features
+    def _learn(self, features: Any, targets: Array, columns: tuple[int, ...]) -> None:
+        settings = self._settings()
+        learner = self._learner_going_on(settings) if hasattr(self, "learner_") else self._new_learner(columns)
+        x = learner.geometry.x
+        if sp.issparse(features):
+            features = sp.csr_array(features)
         if x.shape[0] > self.n_features_in_:
             features = with_intercept(features)
-        if callable(self.loss):
+        if callable(settings.loss):
             rows = (features[[t]].toarray()[0] if sp.issparse(features) else features[t] for t in range(len(targets)))
-            stream: Any = [self.loss(row @ x, target) for row, target in zip(rows, targets.tolist())]
+            stream: Any = [settings.loss(row @ x, target) for row, target in zip(rows, targets.tolist())]
         else:
-            stream = losses_of(
-                self._task, checked_loss(self._task, self.loss, quantile), features @ x, targets, quantile
-            )
+            stream = losses_of(self._task, settings.loss, features @ x, targets, settings.quantile or _MEDIAN)
         with np.errstate(all="ignore"):
             for loss in read_whole(stream, learner.geometry):
                 learner.update([loss])
         weights = learner.decision.reshape(x.shape)
-        self.learner_, self.certificate_ = learner, learner.last_step.certificate
+        self.learner_ = learner
+        self.certificate_ = learner.last_step.certificate
+        self._fitted_with = settings
         self._set_coefficients(weights[: self.n_features_in_].T, weights[self.n_features_in_ :].sum(axis=0))
 
     def _set_coefficients(self, slopes: Array, intercept: Any) -> None:
@@ -101,7 +145,7 @@ class OnlineClassifier(ClassifierMixin, _OnlineModel):
             cvxpy expression. The label is -1 or +1. With more classes, it is the place of its score in a vector.
         constraints: a function from the coefficients to cvxpy constraints. They are a vector, or have a row for each
             of more than two classes.
-        half_life, rho: as for `FTDRL`.
+        half_life, rho: as for `FTDRL`. Of all the parameters, only rho may change between calls of `partial_fit`.
 
     Attributes:
         coef_, intercept_, classes_: as in scikit-learn.
@@ -167,7 +211,7 @@ class OnlineClassifier(ClassifierMixin, _OnlineModel):
         places = likeliest(self.decision_function(X))
         return self.classes_[places]
 
-    @available_if(lambda self: self.loss != "hinge")
+    @available_if(lambda self: not self._fitted_loss_is("hinge"))
     def predict_proba(self, X: Any) -> Array:
         """A column for each of `classes_`. With a loss of your own, the scores are read as log-odds."""
         return probabilities(self.decision_function(X))
@@ -206,7 +250,7 @@ class OnlineRegressor(RegressorMixin, _OnlineModel):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss == "poisson"
+        tags.target_tags.positive_only = _is_named(self.loss, "poisson")
         return tags
 
     def fit(self, X: Any, y: Any) -> Self:
@@ -221,8 +265,9 @@ class OnlineRegressor(RegressorMixin, _OnlineModel):
         if afresh:
             self._forget()
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, reset=afresh)
-        self._learn(X, y.astype(float), (), self.quantile)
+        self._learn(X, y.astype(float), ())
 
     def predict(self, X: Any) -> Array:
         """Each row's value."""
-        return np.exp(self._scores(X)) if self.loss == "poisson" else self._scores(X)
+        scores = self._scores(X)
+        return np.exp(scores) if self._fitted_loss_is("poisson") else scores

@@ -81,3 +81,47 @@ def test_under_rivers_delayed_validation():
     )
     model = preprocessing.StandardScaler() | compat.convert_sklearn_to_river(ftdrl.OnlineRegressor())
     assert evaluate.progressive_val_score(datasets.TrumpApproval().take(150), model, metrics.MAE(), delay=2).get() < 3
+
+
+COUNTS = np.random.default_rng(1).poisson(np.exp(SIGNAL[:40]))
+
+
+def test_a_loss_is_the_same_in_any_letter_case():
+    model = ftdrl.OnlineRegressor("Poisson").fit(X[:40], COUNTS)
+    np.testing.assert_allclose(model.predict(X), np.exp(X @ model.coef_ + model.intercept_))
+    assert model.__sklearn_tags__().target_tags.positive_only
+    assert not hasattr(ftdrl.OnlineClassifier("Hinge"), "predict_proba")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"loss": "poisson"},
+        {"quantile": 0.9},
+        {"half_life": 10},
+        {"fit_intercept": False},
+        {"constraints": lambda w: [w <= 0.1]},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_partial_fit_refuses_a_change_that_it_cannot_apply(change):
+    model = ftdrl.OnlineRegressor("quantile").fit(X[:40], COUNTS)
+    before = model.predict(X)
+    model.set_params(**change)
+    with pytest.raises(ftdrl.FtdrlError, match=f"{next(iter(change))} was .* call fit"):
+        model.partial_fit(X[:40], COUNTS)
+    np.testing.assert_allclose(model.predict(X), before)
+    assert model.learner_.round == 40
+    fresh = ftdrl.OnlineRegressor(**{"loss": "quantile"} | change).fit(X[:40], COUNTS)
+    np.testing.assert_allclose(model.fit(X[:40], COUNTS).predict(X), fresh.predict(X), atol=1e-6)
+
+
+def test_partial_fit_applies_a_new_rho_and_allows_changes_that_mean_nothing():
+    model = ftdrl.OnlineRegressor().fit(X[:20], SIGNAL[:20])
+    model.set_params(rho=1e-7, loss="Squared", quantile=0.9).partial_fit(X[20:25], SIGNAL[20:25])
+    assert model.learner_.last_step.rho == pytest.approx(1e-7)
+
+
+def test_probabilities_are_offered_by_the_loss_that_was_fitted():
+    model = ftdrl.OnlineClassifier("hinge").fit(X[:20], SIGNAL[:20] > 0).set_params(loss="logistic")
+    assert not hasattr(model, "predict_proba")
