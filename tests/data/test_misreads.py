@@ -5,6 +5,7 @@ import io
 import h5py
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 
@@ -230,6 +231,12 @@ def with_line(line):
         (with_line('"1,200.5",2,3,red,1\n'), False),
         (with_line("1,2,three,red,1\n"), False),
         (with_line("1,2,inf,red,1\n"), False),
+        (with_line("1,2,nan(1),red,1\n"), False),
+        (with_line("1,2,-nan,red,1\n"), False),
+        (with_line("1,2,+NaN(),red,1\n"), False),
+        (with_line("1,2,NAN,red,1\n"), True),
+        (lambda text: text.replace(",1\n", ",+1\n").replace(",0\n", ",-1\n"), True),
+        (lambda text: text.replace(",1\n", ",01\n").replace(",0\n", ",0.0\n"), True),
         (with_line("1,2,3,red\n"), False),
         (lambda text: text + "Total,2,3,,1\n", False),
         (lambda text: text.replace(",", ";").replace(".", ","), False),
@@ -241,12 +248,29 @@ def test_arrow_reads_a_plain_file_just_as_the_careful_reader_does(change, is_pla
             data = load(change(large_text()), "classification")
         except FtdrlError as error:
             return str(error)
-        return data.features.tolist(), data.target.tolist(), data.names, data.notes
+        return data.features.tolist(), data.target.tolist(), data.names, data.notes, data.classes
 
     careful, sizes, read = outcome(), [], detect._read_text
     monkeypatch.setattr("ftdrl.data.formats.large_text.LARGE_BYTES", 0)
     monkeypatch.setattr(detect, "_read_text", lambda text, *rest: sizes.append(len(text)) or read(text, *rest))
     assert outcome() == careful and (len(sizes) == 1) == is_plain
+
+
+def test_a_large_file_follows_the_decimal_mark_of_the_file_before_it(tmp_path, monkeypatch):
+    (tmp_path / "old.csv").write_text("a;y\n1,5;1\n2,25;2\n3,5;4\n")
+    (tmp_path / "new.csv").write_text("a\ty\n" + "".join(f"1.{k:03}\t{k}\n" for k in range(500)))
+    like = load_data(tmp_path / "old.csv", "regression", **RAW).preparation
+    careful = load_data(tmp_path / "new.csv", "regression", like=like).features
+    monkeypatch.setattr("ftdrl.data.formats.large_text.LARGE_BYTES", 0)
+    np.testing.assert_allclose(load_data(tmp_path / "new.csv", "regression", like=like).features, careful)
+    assert careful[234, 0] == pytest.approx(1234)
+
+
+def test_an_arrow_dictionary_holds_categories_as_a_pandas_categorical_does():
+    shops = pd.arrays.ArrowExtensionArray(pa.array([7, 30, 12, 7, None, 12]).dictionary_encode())
+    data = load_data(pd.DataFrame({"shop": shops, "y": np.arange(6.0)}), "regression", **RAW)
+    assert data.names == ("shop=(missing)", "shop=12", "shop=30", "shop=7")
+    assert data.features.argmax(axis=1).tolist() == [3, 2, 1, 3, 0, 1]
 
 
 @pytest.mark.parametrize(("limit", "most"), [("MAX_ROUNDS", 600), ("MAX_DENSE_ENTRIES", 3000)])

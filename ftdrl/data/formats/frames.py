@@ -29,9 +29,17 @@ def read_frame(frame: pd.DataFrame) -> Table:
             table.columns[key], table.kinds[key] = _cells(pd.Series(values)), "index"
     for name, (_, series) in zip(names, frame.items()):
         table.columns[name] = _cells(series)
-        if isinstance(series.dtype, pd.CategoricalDtype):
+        if _is_categorical(series):
             table.kinds[name] = "text"
     return table
+
+
+def _is_categorical(series: pd.Series) -> bool:
+    if isinstance(series.dtype, pd.ArrowDtype):
+        import pyarrow as pa  # It is slow to import, but such a column has done so already.
+
+        return bool(pa.types.is_dictionary(series.dtype.pyarrow_dtype))
+    return isinstance(series.dtype, pd.CategoricalDtype)
 
 
 def _cells(series: pd.Series) -> np.ndarray:
@@ -39,7 +47,7 @@ def _cells(series: pd.Series) -> np.ndarray:
         series = series.dt.to_timestamp()
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iufM":
         return series.to_numpy()
-    if types.is_bool_dtype(series.dtype) and not isinstance(series.dtype, pd.CategoricalDtype):
+    if types.is_bool_dtype(series.dtype) and not _is_categorical(series):
         return series.to_numpy(dtype=np.float64, na_value=np.nan)
     # Times with a zone become text, which keeps their offset.
     cells = np.empty(len(series), dtype=object)

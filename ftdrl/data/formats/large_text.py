@@ -10,6 +10,7 @@ import numpy as np
 
 from ftdrl import limits
 from ftdrl.data.cells.numbers import is_plain_column
+from ftdrl.data.cells.text import category, folded, is_missing
 from ftdrl.data.formats.totals import refuse_totals
 from ftdrl.data.sizes import check_shape
 from ftdrl.data.table import Expected, Table, loose
@@ -18,7 +19,9 @@ from ftdrl.data.table import Expected, Table, loose
 LARGE_BYTES = 200_000
 _HEAD_LINES = 400
 _BLOCK_BYTES = 2**24
-_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "?"]
+# A column with no more values than this in the first lines may hold classes.
+_FEW_VALUES = 20
+_MISSING = ["", "NA", "N/A", "NaN", "nan", "NAN", "null", "NULL", "?"]
 # The careful reader treats these specially: quotes, padding, colours, and an old end-of-file mark.
 _NOT_PLAIN = (b'"', b"'", b"\0", b"\x1b", b"\x1a")
 
@@ -56,6 +59,18 @@ def _count_rows(content: bytes, delimiter: str | None) -> int:
     return rows
 
 
+def _has_own_spellings(cells: list[str]) -> bool:
+    """Whether a plain column could be of classes that a float would rename, such as +1, 01 or 1.0."""
+    spellings = {cell for cell in cells if not is_missing(folded(cell))}
+    return len(spellings) <= _FEW_VALUES and any(category(float(cell)) != cell for cell in spellings)
+
+
+def _leaves_mark_open(columns: list[list[str]]) -> bool:
+    """Whether the only points are as in 1.234, which means 1234 after a file with decimal commas."""
+    pointed = [cells for cells in columns if "." in "".join(cells) and is_plain_column(cells, needs_proof=False)]
+    return bool(pointed) and not any(is_plain_column(cells, needs_proof=True) for cells in pointed)
+
+
 def read_plain(content: bytes, head: Table, expected: Expected | None) -> Table | None:
     """The whole table, just as the careful reader would read it, or None."""
     import pyarrow as pa  # slow to import, and needed only here
@@ -72,10 +87,14 @@ def read_plain(content: bytes, head: Table, expected: Expected | None) -> Table 
         return None
     categories = set(map(loose, expected.categories if expected else ()))
     is_number = {
-        name: loose(name) not in categories and is_plain_column(cells.tolist(), needs_proof=head.delimiter == ";")
+        name: loose(name) not in categories
+        and is_plain_column(cells.tolist(), needs_proof=head.delimiter == ";")
+        and not _has_own_spellings(cells.tolist())
         for name, cells in head.columns.items()
     }
     if not any(is_number.values()) or (head.delimiter == ";" and not all(is_number.values())):
+        return None
+    if expected is not None and _leaves_mark_open([cells.tolist() for cells in head.columns.values()]):
         return None
     kinds = {name: pa.float64() if number else pa.string() for name, number in is_number.items()}
     try:
@@ -89,10 +108,16 @@ def read_plain(content: bytes, head: Table, expected: Expected | None) -> Table 
         return None
     columns, is_blank = {}, np.ones(parsed.num_rows, dtype=bool)
     for name, number in is_number.items():
-        cells, parsed = parsed[name].to_numpy(), parsed.drop_columns(name)
+        missing = parsed[name].null_count
+        cells = parsed[name].to_numpy()
+        parsed = parsed.drop_columns(name)
         columns[name] = cells if number else np.strings.lstrip(cells.astype(np.dtypes.StringDType()), " ")
         if number:
-            is_blank &= np.isnan(cells)
+            is_absent = np.isnan(cells)
+            # Arrow also reads C's spellings as NaN, such as -nan and nan(1), which are not marks of a missing value.
+            if np.count_nonzero(is_absent) != missing:
+                return None
+            is_blank &= is_absent
             # A float cannot hold every digit of a larger number, such as a time in nanoseconds.
             if max(np.fmax.reduce(cells), -np.fmin.reduce(cells)) >= 2**53:
                 return None
