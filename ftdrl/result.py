@@ -21,7 +21,7 @@ from ftdrl.runs import hindsight
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.play import Hint, Replay, warn_of_infinite_losses
 from ftdrl.runs.players import player_for
-from ftdrl.runs.stillness import stillness_note
+from ftdrl.runs.run_warnings import run_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,7 +61,6 @@ def result_of(replay: Replay, progress: bool) -> "Result":
     setting = Setting.of(player.method, player.guarantee, geometry, replay.losses, trace, best.x)
     derived, theorem = setting.bounds()
     comparator_losses = replay.losses.values(best.x)
-    note = stillness_note(setting, comparator_losses)
     findings = Findings(
         method=setting.method,
         geometry=repr(geometry),
@@ -69,10 +68,10 @@ def result_of(replay: Replay, progress: bool) -> "Result":
         trace=trace,
         comparator=best.x.copy(),
         comparator_losses=comparator_losses,
-        comparator_bracket=(best.certificate.lower, best.certificate.upper),
+        comparator_bracket=hindsight.widened_bracket(best.certificate, trace),
         derived=derived,
         theorem=theorem,
-        notes=() if note is None else (note,),
+        notes=run_warnings(setting, comparator_losses),
     )
     return Result(findings, setting, progress)
 

@@ -15,10 +15,15 @@ FACTS = {
     "Paper's bound": "The same from the paper's theorem, which holds only for its own settings.",
     "Time": "For reading each loss and updating the decision.",
 }
+CHECKS = (
+    "The regret bounds and the paper's lemmas, held against this run. A violation would be a fault in ftdrl, or in a "
+    "constant that was declared to it."
+)
+# Each says what is asked, and leaves the answer to the verdict beside it.
 _CHECKS = {
-    "regret <=": "The measured regret is within that bound.",
-    "step length": "No decision moved further in one step than the theory allows.",
-    "distance to the exact": "Solved again exactly, the optimum is as near the decision as its certificate says.",
+    "regret <=": "Whether the measured regret stays under that bound.",
+    "step length": "Whether each step is as short as the theory says.",
+    "distance to the exact": "Whether the optimum, solved again exactly, is as near the decision as certified.",
     "feedback applied": "A count of the delays that the proofs rely on. D is the total delay.",
 }
 _SCORES = {
@@ -39,7 +44,8 @@ def of_check(claim: str) -> str:
 def of_scores(fitted: Fitted) -> list[str]:
     return [
         "The learner is scored on each row before it has seen that row's outcome, so its early rounds count too. "
-        "The best fixed model is chosen afterwards, knowing every row, and so is flattered.",
+        "The best fixed model is chosen afterwards, knowing every row, and so is flattered. It has the learner's "
+        "limits, such as its radius, and is best by the loss, which may not be the score.",
         " ".join(_SCORES.get(score.measure, "") for score in fitted.scorecard.scores),
     ]
 

@@ -21,6 +21,7 @@ class Section:
     figure: Figure | None = None
     table: Sequence[Sequence[str]] = ()
     items: Sequence[str] = ()
+    is_warning: bool = False
 
 
 def png(figure: Figure) -> bytes:

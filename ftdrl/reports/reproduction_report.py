@@ -100,6 +100,9 @@ def page(
         (row.case, row.algorithm, f"{row.rate_scale:g}" + " (end of the grid)" * row.at_edge)
         for row in rates.itertuples()
     ]
-    tuning = "Each algorithm ran at the best of the same multiples of its theoretical rate, chosen on spare seeds."
+    tuning = (
+        "In each case, every algorithm ran at the best of the same multiples of its theoretical rate, chosen on spare "
+        "seeds. FTDL has no rate to tune."
+    )
     sections.append(Section("Tuning", [tuning], table=[("case", "algorithm", "multiple"), *chosen]))
     return render("Online Sequential Decision-Making with Unknown Delays: reproduction", sections)

@@ -108,9 +108,12 @@ def _model_sections(findings: Findings) -> list[Section]:
 def run_page(findings: Findings) -> str:
     options = findings.origin.get("options") or {}
     subject = [PurePath(str(name)).name for name in (findings.origin.get("problem"), options.get("data")) if name]
-    sections = _model_sections(findings)
-    if findings.notes:
-        sections.append(Section("Notes", items=findings.notes))
+    sections = []
+    if warned := summary.warnings_of(findings):
+        sections.append(Section("Warnings", items=warned, is_warning=True))
+    sections += _model_sections(findings)
+    if notes := summary.routine_notes(findings):
+        sections.append(Section("Notes", items=notes))
     facts = [(name, value, meanings.FACTS[name]) for name, value in summary.facts(findings)]
     checks = [(*row, meanings.of_check(row[0])) for row in summary.check_rows(findings.checks)]
     sections += [
@@ -118,10 +121,12 @@ def run_page(findings: Findings) -> str:
         Section("Round by round", figure=draw_run(findings, Figure(layout="constrained"))),
         Section(
             "Checks of the theory",
-            ["Claims of the paper, under its numbers, held against this run. A violation would be a fault in ftdrl."],
-            table=[(*summary.CHECK_HEADINGS, "what it means"), *checks],
+            [meanings.CHECKS],
+            table=[(*summary.CHECK_HEADINGS, "what is checked"), *checks],
         ),
     ]
+    if "rho" in options:
+        options = options | {"rho": summary.rho_in_effect(str(options["rho"]), findings.method.eta)}
     if options:
         shown = [(name, str(value)) for name, value in options.items() if (name, value) != ("errors", "lazy")]
         sections.append(Section("Options", facts=shown))

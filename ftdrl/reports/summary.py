@@ -9,8 +9,9 @@ import numpy as np
 from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.learners import guarantee_of
-from ftdrl.reports.terminal import aligned
+from ftdrl.reports.terminal import aligned, wrapped
 from ftdrl.runs.findings import Findings
+from ftdrl.runs.run_warnings import WARNING
 
 if TYPE_CHECKING:
     from ftdrl.models.fitted import Fitted
@@ -23,6 +24,11 @@ def number(value: Any) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def rho_in_effect(rho: str, eta: Any) -> str:
+    """The names "theorem" and "adaptive" both ask for the rate's own rho, and the rate decides which that is."""
+    return rho.replace("theorem", ADAPTIVE) if eta == ADAPTIVE else rho.replace(ADAPTIVE, "theorem")
 
 
 def _bound(bound: Bound) -> str:
@@ -67,7 +73,9 @@ def _learner(findings: Findings) -> str:
     settings = [f"eta {rate}"] * guarantee_of(method).takes_eta
     settings += [f"gamma {number(method.gamma)}"] * (method.gamma is not None)
     settings += [f"half-life {number(method.half_life)}"] * (method.half_life is not None)
-    settings += [f"rho {method.rho}"] + [f"{method.errors} errors added on purpose"] * (method.errors != "lazy")
+    settings.append(f"rho {rho_in_effect(method.rho, method.eta)}")
+    if method.errors != "lazy":
+        settings.append(f"{method.errors} errors added on purpose")
     return f"{method.algorithm} on {findings.geometry}; {', '.join(settings)}"
 
 
@@ -81,9 +89,14 @@ def _certified(findings: Findings) -> str:
 
 
 def _time(findings: Findings) -> str:
-    reason = findings.path_reason
-    path = ", on the fast path" if reason is None else f", on the general path because of {reason}"
-    return f"{1e3 * findings.trace.seconds.mean():.3g} ms a round" + path * (not findings.method.is_own)
+    speed = f"{1e3 * findings.trace.seconds.mean():.3g} ms a round"
+    if findings.method.is_own:
+        return speed
+    if findings.path_reason is not None:
+        return f"{speed}, on the general path because of {findings.path_reason}"
+    handed_over = int((findings.trace.methods == "clarabel").sum())
+    exception = f", but for {handed_over} of the points, which Clarabel certified" if handed_over else ""
+    return f"{speed}, on the fast path{exception}"
 
 
 def facts(findings: Findings) -> list[tuple[str, str]]:
@@ -136,6 +149,14 @@ def check_rows(checks: Iterable[Check]) -> list[tuple[str, ...]]:
     return [(check.claim, number(check.measured), number(check.limit), verdict(check)) for check in checks]
 
 
+def warnings_of(findings: Findings) -> list[str]:
+    return [note.removeprefix(WARNING) for note in findings.notes if note.startswith(WARNING)]
+
+
+def routine_notes(findings: Findings) -> list[str]:
+    return [note for note in findings.notes if not note.startswith(WARNING)]
+
+
 def run_text(findings: Findings) -> str:
     broken = [
         ("Violated", f"{claim}: {measured} > {limit}")
@@ -143,5 +164,6 @@ def run_text(findings: Findings) -> str:
     ]
     fitted = findings.fitted
     tables = [] if fitted is None else [score_rows(fitted), coefficient_rows(fitted, _TERMINAL_COEFFICIENTS)]
-    rest = [*own_figures(findings), *facts(findings), *broken, *(("Note", note) for note in findings.notes)]
-    return "\n\n".join([*map(aligned, tables), aligned(rest)])
+    rest = [*own_figures(findings), *facts(findings), *broken, *(("Note", note) for note in routine_notes(findings))]
+    warned = [wrapped(WARNING, text) for text in warnings_of(findings)]
+    return "\n\n".join([*warned, *map(aligned, tables), aligned(rest)])
