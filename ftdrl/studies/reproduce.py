@@ -99,7 +99,7 @@ def reproduce(grid: Grid, effort: Effort, data_dir: Path | None) -> tuple[str, i
             file.write(png(figure))
     failed = pd.concat([tuning, table]).query("error != ''")
     scope = f"Up to {effort.rounds} rounds, n = {effort.dim} on synthetic data, {effort.seeds} seeds, "
-    scope += f"{len(effort.steps)} rates tried for each algorithm."
+    scope += f"{len(effort.steps)} rates tried for each algorithm that has one."
     write_text(grid.folder / "report.html", reproduction_report.page(scope, claims, figures, best, table, failed))
     return reproduction_report.text(scope, claims, failed), len(failed)
 

@@ -14,7 +14,7 @@ from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
 from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.learners.error_models import Errors
-from ftdrl.learners.tolerance import Rho, as_rho, describe_rho
+from ftdrl.learners.tolerance import Rho
 from ftdrl.named.plan import Plan, Stream
 from ftdrl.named.problems import Source, build_problem, built_in_name
 from ftdrl.reports import study_report
@@ -26,7 +26,7 @@ from ftdrl.storage.text import to_csv, to_json
 from ftdrl.studies.cells import Cell, Figures, failure, figures_of
 from ftdrl.studies.grid import Grid
 from ftdrl.studies.own_learners import OwnPlan, label_of, play_here
-from ftdrl.studies.values import plans_for
+from ftdrl.studies.values import plans_for, settings_in_effect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -152,20 +152,17 @@ def study(
     if all("error" in figures for figures in rows.values()):
         raise FtdrlError(f"Every cell failed. The first: {next(iter(rows.values()))['error']}")
     table, curves = tidy([({vary: label, "seed": seed}, rows[label, seed]) for label in plans for seed in chosen])
-    found = Study(vary, table, curves, study_report.answer(vary, table, threshold), grid.reused)
+    in_effect, caveats = settings_in_effect(vary, base, plans)
+    answer = " ".join([study_report.answer(vary, table, threshold), *caveats])
+    found = Study(vary, table, curves, answer, grid.reused)
     if grid.folder is not None:
         name = built_in_name(problem) or (
             Path(problem).name if isinstance(problem, str | os.PathLike) else "your problem"
         )
-        settings = {
-            "algorithm": label_of(algorithm),
-            "half_life": half_life,
-            "eta": eta,
-            "gamma": gamma,
-            "rho": None if rho is None else describe_rho(as_rho(rho)),
-            "errors": str(errors),
-        }
-        settings |= {"solver": solver, "max_delay": max_delay, "delay_pattern": delay_pattern, **(options or {})}
+        settings = {"algorithm": label_of(algorithm), **in_effect}
+        # A study of delays sets the largest itself.
+        settings |= {"max_delay": None if vary == "delay" else max_delay, "delay_pattern": delay_pattern}
+        settings |= options or {}
         settings = {key: value for key, value in settings.items() if value is not None and key != vary}
         _write(grid.folder, found, name, settings | {"seeds": chosen, "threshold": threshold})
     return found

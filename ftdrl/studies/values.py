@@ -11,7 +11,10 @@ from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.learners.error_models import as_errors
 from ftdrl.learners.tolerance import as_rho, describe_rho
 from ftdrl.named.plan import RATES, Plan
+from ftdrl.reports.summary import rho_in_effect
 from ftdrl.studies.own_learners import OwnPlan, label_of
+
+_LEARNER_SETTINGS = ("half_life", "eta", "gamma", "rho", "errors", "solver")
 
 
 def plans_for(vary: str, base: Plan, algorithm: Any, values: Iterable[Any]) -> dict[Any, Plan | OwnPlan]:
@@ -19,13 +22,37 @@ def plans_for(vary: str, base: Plan, algorithm: Any, values: Iterable[Any]) -> d
     arguments.whole("The number of values", len(listed))
     if vary == "algorithm":
         return {label: _for_algorithm(base, each) for label, each in _labelled(values, listed).items()}
-    plans = {"delay": _delays, "eta": _etas, "rho": _rhos}[vary](base, listed)
+    if vary == "rho":
+        plans = _rhos(base, listed, base.eta if isinstance(algorithm, str) else getattr(algorithm, "eta", None))
+    else:
+        plans = {"delay": _delays, "eta": _etas}[vary](base, listed)
     if isinstance(algorithm, str):
         return dict(plans)
     return {
         label: OwnPlan(algorithm, {} if vary == "delay" else {vary: getattr(plan, vary)}, plan)
         for label, plan in plans.items()
     }
+
+
+def settings_in_effect(vary: str, base: Plan, plans: Mapping[Any, Plan | OwnPlan]) -> tuple[dict[str, Any], list[str]]:
+    """The learner's settings that some cell has, and a sentence on each that was asked for and that others lack."""
+    named = {label: plan for label, plan in plans.items() if isinstance(plan, Plan)}
+    settings: dict[str, Any] = {}
+    caveats = []
+    for name in _LEARNER_SETTINGS:
+        asked = getattr(base, name)
+        if name == vary or asked is None:
+            continue
+        users = [label for label, plan in named.items() if getattr(plan, name) == asked]
+        if users and name == "rho":
+            texts = (rho_in_effect(describe_rho(asked), plan.eta) for plan in named.values())
+            settings[name] = " or ".join(dict.fromkeys(texts))
+        elif users:
+            settings[name] = str(asked) if name == "errors" else asked
+        if len(users) < len(plans) and asked != getattr(Plan, name):
+            scope = f"applies only to {', '.join(map(str, users))}" if users else "applies to no cell"
+            caveats.append(f"The {name} given {scope}.")
+    return settings, caveats
 
 
 def _labelled(values: Iterable[Any], listed: list[Any]) -> dict[str, Any]:
@@ -71,11 +98,12 @@ def _etas(base: Plan, listed: list[Any]) -> dict[Any, Plan]:
     return constant | {name: replace(base, eta=name) for name in listed if name in RATES}
 
 
-def _rhos(base: Plan, listed: list[Any]) -> dict[Any, Plan]:
+def _rhos(base: Plan, listed: list[Any], eta: Any) -> dict[Any, Plan]:
+    """`eta` is the rate that the cells will have, which decides what a named rho is."""
     if as_errors(base.errors).mode == "shift":
         raise FtdrlError("A shift does not depend on rho; study rho with lazy, random or adversarial errors.")
     rhos = [0.0, *map(as_rho, listed)]
     if all(isinstance(rho, float) for rho in rhos):
         return {rho: replace(base, rho=rho) for rho in sorted(rhos)}  # type: ignore[type-var]
     labels = [describe_rho(rho).replace("a function of t", f"function {i}") for i, rho in enumerate(rhos)]
-    return {label: replace(base, rho=rho) for label, rho in zip(labels, rhos)}
+    return {rho_in_effect(label, eta): replace(base, rho=rho) for label, rho in zip(labels, rhos)}

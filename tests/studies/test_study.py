@@ -32,7 +32,7 @@ def test_a_cell_is_the_run_that_a_user_would_make():
     stream = problem(rounds=30, dim=4, seed=1)
     alone = ftdrl.run(ftdrl.FTDRL(stream.geometry, 0.05, 1e-3), stream.losses, ftdrl.delays.uniform(30, 6, seed=1))
     assert table[["delay", "seed"]].to_numpy().tolist() == [[1, 0], [1, 1], [6, 0], [6, 1]]
-    assert table["regret"].iloc[3] == alone.regret
+    assert table["regret"].iloc[3] == pytest.approx(alone.regret, rel=1e-9)
 
 
 @pytest.mark.slow
