@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ftdrl.data.preparation import Preparation
+from ftdrl.data.seen import Lineage
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Dataset:
     """Under running scales, the target's mean and deviation before each row, as two columns."""
     preparation: Preparation | None = None
     """What `load_data(..., like=)` needs to treat more rows alike."""
+    lineage: Lineage | None = None
+    """Which rows of the source these are, so that a later run can recognise them."""
 
     def take(self, rows: slice | np.ndarray) -> "Dataset":
         """Only these rounds, in this order."""
@@ -45,6 +48,6 @@ class Dataset:
             # The next prices follow the last round that is kept.
             later = np.prod(self.features[rows.indices(count)[1] :], axis=0)
             preparation = replace(preparation, last_prices=(preparation.last_prices / later).tolist())
-        return replace(
-            self, preparation=preparation, **{name: part[rows] for name, part in parts.items() if part is not None}
-        )
+        taken = {name: part[rows] for name, part in parts.items() if part is not None}
+        lineage = self.lineage.take(rows) if self.lineage and self.lineage.places.size == count else None
+        return replace(self, preparation=preparation, lineage=lineage, **taken)

@@ -1,14 +1,14 @@
 """The entry point: check the options, read the source, and build the rounds."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 from ftdrl.data.cells.durations import NANOSECONDS
 from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.dataset import Dataset
+from ftdrl.data.exports.choosing import unlearned
 from ftdrl.data.formats.detect import Reading, Source, read_table
-from ftdrl.data.messages import counted, listed, option
+from ftdrl.data.messages import listed, option
 from ftdrl.data.preparation import Preparation
 from ftdrl.data.rounds.new_rows import build_like, prepared_features
 from ftdrl.data.rounds.portfolio import QUOTES, build_portfolio, portfolio_like
@@ -97,11 +97,7 @@ def _load_like(source: Source, task: str, like: Any, reading: Reading, date_orde
     table = read_table(source, reading._replace(expected=preparation.expected))
     numbers = NumberReader(table, reading.decimal, preparation.decimal)
     data = (portfolio_like if task == "portfolio" else build_like)(table, numbers, preparation, date_order, drop)
-    seen = preparation.seen.count_in(data.features)
-    if not seen:
-        return data
-    notes = (*data.notes, f"Skipped the first {counted(seen, 'round')}, which the earlier run has played.")
-    return replace(data.take(slice(seen, None)), notes=notes)
+    return unlearned(data, preparation.seen)
 
 
 def load_features(source: Source, like: Preparation, reading: Reading) -> tuple[Any, list[str]]:

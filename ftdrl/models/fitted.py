@@ -1,6 +1,6 @@
 """A run's final model, as plain data: what `predict` applies, and what the report shows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,9 @@ import pandas as pd
 
 from ftdrl.arrays import Array
 from ftdrl.data.preparation import Preparation
-from ftdrl.models.linear import LinearModel
+from ftdrl.models.linear import LinearModel, scorecard_of
 from ftdrl.models.named_losses import checked_loss, likeliest, probabilities
-from ftdrl.models.scorecard import Scorecard, scorecard_of
+from ftdrl.models.scorecard import Scorecard
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,6 @@ class Fitted:
     @classmethod
     def of(cls, model: LinearModel, decisions: Array, comparator: Array, final: Array) -> "Fitted":
         data, preparation = model.data, model.data.preparation
-        if preparation is not None:
-            preparation = replace(preparation, seen=preparation.seen.after(data.features))
         names, scorecard = list(map(str, data.names)), scorecard_of(model, decisions, comparator)
         weights = final.reshape(model.shape) + 0.0
         return cls(

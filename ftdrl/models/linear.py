@@ -11,6 +11,7 @@ from ftdrl.arrays import Array
 from ftdrl.data.dataset import Dataset
 from ftdrl.exceptions import FtdrlError
 from ftdrl.models.named_losses import checked_loss, losses_of
+from ftdrl.models.scorecard import Aim, Scorecard, judged
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class LinearModel:
         if not isinstance(self.data, Dataset):
             raise FtdrlError(f"A LinearModel takes a Dataset, as load_data gives, not {type(self.data).__name__}.")
         if not self.data.features.shape[0]:
-            raise FtdrlError(" ".join(["There are no new rows to play.", *self.data.notes[-1:]]))
+            raise FtdrlError(" ".join(["There are no new rows to play, and no new labels.", *self.data.notes[-1:]]))
         object.__setattr__(self, "loss", checked_loss(self.task, self.loss, self.quantile))
 
     @property
@@ -68,8 +69,6 @@ class LinearModel:
 
     def evaluate(self, decisions: Array, comparator: Array) -> dict[str, tuple[float, float, float]]:
         """Each score, such as "RMSE", for a run's decisions, a trivial baseline, and its comparator."""
-        from ftdrl.models.scorecard import scorecard_of  # It is written in terms of this class.
-
         return {score.measure: score[1:] for score in scorecard_of(self, decisions, comparator).scores}
 
     def scores(self, points: Array) -> Array:
@@ -82,3 +81,10 @@ class LinearModel:
             return np.einsum("ti,tik->tk", features, points).reshape(-1, *tail)
         columns = [(features * points[:, :, k]).sum(axis=1) for k in range(points.shape[2])]
         return np.column_stack(columns).reshape(-1, *tail)
+
+
+@np.errstate(all="ignore")
+def scorecard_of(model: LinearModel, decisions: Array, comparator: Array) -> Scorecard:
+    """Each row is scored by the decision in force before its target was known."""
+    aim = Aim(model.data, model.task, str(model.loss), model.quantile, model.targets)
+    return judged(aim, model.scores(decisions), model.scores(comparator))

@@ -6,10 +6,20 @@ import numpy as np
 from scipy.special import log_softmax, xlogy
 
 from ftdrl.arrays import Array
+from ftdrl.data.dataset import Dataset
 from ftdrl.guarantees.trace import spread_rounds
-from ftdrl.models.linear import LinearModel
 
 _CURVE_POINTS = 200
+
+
+class Aim(NamedTuple):
+    """What a model's scores are held against, and by which loss."""
+
+    data: Dataset
+    task: str
+    loss: str
+    quantile: float
+    targets: Array
 
 
 class Score(NamedTuple):
@@ -36,21 +46,20 @@ class Scorecard(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def scorecard_of(model: LinearModel, decisions: Array, comparator: Array) -> Scorecard:
-    """Each row is scored by the decision in force before its target was known."""
-    is_known = ~np.isnan(model.targets)
-    played, best = model.scores(decisions), model.scores(comparator)
-    if model.task == "portfolio":
-        baseline, growths = "equal weights", np.array([played, model.data.features.mean(axis=1), best])
+def judged(aim: Aim, played: Array, best: Array) -> Scorecard:
+    """`played` and `best` are each row's scores, by the learner and by the best fixed model."""
+    is_known = ~np.isnan(aim.targets)
+    if aim.task == "portfolio":
+        baseline, growths = "equal weights", np.array([played, aim.data.features.mean(axis=1), best])
         running = {"Wealth from 1": np.exp(np.cumsum(np.log(growths), axis=1))}
-    elif model.task == "classification":
-        baseline, running = _classification(model, played[is_known], best[is_known], model.targets[is_known])
+    elif aim.task == "classification":
+        baseline, running = _classification(aim, played[is_known], best[is_known], aim.targets[is_known])
     else:
-        baseline, running = _regression(
-            model, _in_units(model, played)[is_known], _in_units(model, best)[is_known], is_known
-        )
+        baseline, running = _regression(aim, _in_units(aim, played)[is_known], _in_units(aim, best)[is_known], is_known)
     stops = spread_rounds(int(is_known.sum()), _CURVE_POINTS) - 1
-    scores = [Score(measure, *values[:, -1].tolist()) for measure, values in running.items()]
+    # New rows may all be waiting for their labels, and then have no score.
+    finals = [values[:, -1] if stops.size else np.full(3, np.nan) for values in running.values()]
+    scores = [Score(measure, *final.tolist()) for measure, final in zip(running, finals)]
     rounds = (np.flatnonzero(is_known)[stops] + 1).tolist()
     return Scorecard(baseline, scores, rounds, next(iter(running.values()))[:, stops].tolist())
 
@@ -61,8 +70,8 @@ def _means(each: Any) -> Array:
     return sums / np.arange(1, sums.shape[1] + 1)
 
 
-def _classification(model: LinearModel, played: Array, best: Array, targets: Array) -> tuple[str, dict[str, Array]]:
-    classes = model.data.classes
+def _classification(aim: Aim, played: Array, best: Array, targets: Array) -> tuple[str, dict[str, Array]]:
+    classes = aim.data.classes
     right = (targets > 0 if len(classes) == 2 else targets).astype(int)
     shares = np.bincount(right, minlength=len(classes)) / right.size
     tables = [np.column_stack([-own / 2, own / 2]) if own.ndim == 1 else own for own in (played, best)]
@@ -71,14 +80,14 @@ def _classification(model: LinearModel, played: Array, best: Array, targets: Arr
     # A tie between k classes counts as 1/k right.
     tops = [table == table.max(axis=1, keepdims=True) for table in tables]
     running = {"Accuracy": _means([top[rows, right] / top.sum(axis=1) for top in tops])}
-    if model.loss == "logistic":
+    if aim.loss == "logistic":
         running = {"Log loss": _means([-log_softmax(table, axis=1)[rows, right] for table in tables])} | running
     return "each class's overall share", running
 
 
-def _in_units(model: LinearModel, scores: Array) -> Array:
-    data = model.data
-    if model.loss == "poisson":
+def _in_units(aim: Aim, scores: Array) -> Array:
+    data = aim.data
+    if aim.loss == "poisson":
         return np.exp(scores)
     if data.units is not None:
         return data.units[:, 0] + data.units[:, 1] * scores
@@ -87,19 +96,21 @@ def _in_units(model: LinearModel, scores: Array) -> Array:
     )
 
 
-def _regression(model: LinearModel, played: Array, best: Array, is_known: Array) -> tuple[str, dict[str, Array]]:
-    truth = (model.targets if model.data.outcomes is None else model.data.outcomes)[is_known]
-    level = np.quantile(truth, model.quantile) if model.loss == "quantile" else truth.mean()
+def _regression(aim: Aim, played: Array, best: Array, is_known: Array) -> tuple[str, dict[str, Array]]:
+    truth = (aim.targets if aim.data.outcomes is None else aim.data.outcomes)[is_known]
+    level = np.nan
+    if truth.size:
+        level = np.quantile(truth, aim.quantile) if aim.loss == "quantile" else truth.mean()
     guesses = np.array([played, np.full(truth.size, level), best])
     errors = truth - guesses
-    if model.loss == "quantile":
-        pinball = np.maximum(model.quantile * errors, (model.quantile - 1) * errors)
-        running = {"Pinball loss": _means(pinball), f"Share at or below (aim {model.quantile:g})": _means(errors <= 0)}
+    if aim.loss == "quantile":
+        pinball = np.maximum(aim.quantile * errors, (aim.quantile - 1) * errors)
+        running = {"Pinball loss": _means(pinball), f"Share at or below (aim {aim.quantile:g})": _means(errors <= 0)}
         return "the target's overall quantile", running
     squares = _means(errors * errors)
     running = {"RMSE": np.sqrt(squares), "R²": 1 - squares / squares[1]}
-    if model.loss == "huber":
+    if aim.loss == "huber":
         running["Mean absolute error"] = _means(np.abs(errors))
-    if model.loss == "poisson":
+    if aim.loss == "poisson":
         running["Poisson deviance"] = _means(2 * (xlogy(truth, truth / guesses) - errors))
     return "the target's overall mean", running

@@ -1,8 +1,7 @@
 """An earlier run's folder, as something to predict with or to go on from."""
 
-import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from ftdrl.learners.leader import Leader
 from ftdrl.learners.saving import load_learner
 from ftdrl.losses.history import History
 from ftdrl.models.fitted import Fitted
+from ftdrl.named.late_labels import pending_decisions
 from ftdrl.named.problems import data_digest
 from ftdrl.runs.run_folder import LEARNER, read_model
 
@@ -47,6 +47,20 @@ class EarlierRun:
             raise FtdrlError("A run under the doubling trick cannot take new rows; use --eta adaptive.")
         return learner
 
+    def like(self) -> Preparation:
+        """Its preparation, for reading a later export. Of a folder with no log, the learner tells what is awaited."""
+        seen = self.preparation.seen
+        if not seen.tail or seen.awaited is not None:
+            return self.preparation
+        first = self.summary["learner"].get("earlier_rounds", 0) + 1
+        last = first + self.summary["rounds"] - 1
+        options = self.summary["options"]
+        # After either of these, a row's place in the file does not tell its round.
+        is_in_place = not (options.get("shuffle") or options.get("drop_incomplete"))
+        pending = pending_decisions(self.learner()) if is_in_place else {}
+        awaited = [[last - played, played] for played in pending if first <= played <= last]
+        return replace(self.preparation, seen=replace(seen, awaited=awaited))
+
     @property
     def reference(self) -> dict[str, Any]:
         """What a later run keeps of it."""
@@ -62,4 +76,4 @@ def history_of_earlier_run(reference: dict[str, Any] | None) -> History | None:
     if not isinstance(learner, Leader):
         return None
     kept = learner._state.algorithm.kept
-    return kept.history.scaled(2.0 ** ((kept.base - learner.round) / (learner.half_life or math.inf)))
+    return kept.weighted_as_in(learner.round, learner.half_life)

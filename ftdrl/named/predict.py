@@ -1,11 +1,13 @@
 """`predict`: a run's final model, applied to new rows."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ftdrl.arrays import Array
+from ftdrl.data.dataset import Dataset
 from ftdrl.data.formats.detect import Reading, Source
 from ftdrl.data.load import load_data, load_features
 from ftdrl.exceptions import FtdrlError
@@ -13,6 +15,7 @@ from ftdrl.learners.feedback import Feedback, gradient_at
 from ftdrl.losses.sequences import VectorLosses
 from ftdrl.models.linear import LinearModel
 from ftdrl.named.earlier import EarlierRun
+from ftdrl.named.late_labels import LateLabels, learn_late
 from ftdrl.named.problems import built_in_name
 
 
@@ -61,26 +64,39 @@ def predict(
 
 def _weights_after(run: EarlierRun, data: Source, reading: Reading, date_order: str | None) -> tuple[Array, list[str]]:
     encoding, sheet, decimal, _ = reading
-    market = load_data(
-        data,
-        "portfolio",
-        like=run.preparation,
-        encoding=encoding,
-        sheet=sheet,
-        decimal=decimal,
-        date_order=date_order,
-        drop_incomplete=bool(run.summary["options"].get("drop_incomplete")),
-    )
-    rounds = len(market.features)
-    if not rounds:
+    like = run.like()
+
+    def loaded(wants_late: bool) -> Dataset:
+        return load_data(
+            data,
+            "portfolio",
+            like=replace(like, seen=replace(like.seen, wants_late=wants_late)),
+            encoding=encoding,
+            sheet=sheet,
+            decimal=decimal,
+            date_order=date_order,
+            drop_incomplete=bool(run.summary["options"].get("drop_incomplete")),
+        )
+
+    market = loaded(wants_late=False)
+    if not len(market.features):
         return run.fitted.weights, ["There are no rows after those of the run, so these are its last weights."]
     if built_in_name(run.summary["problem"]) is None:
         raise FtdrlError("The losses of this run are its problem file's, so add new rows with ftdrl run --from.")
     learner = run.learner()
     geometry = learner.geometry
+    earlier_rounds = learner.round
+    assert market.lineage is not None
     with np.errstate(all="ignore"):
-        for loss in VectorLosses(LinearModel(market).losses(geometry.x), geometry):
-            takes_gradient = learner.feedback is Feedback.GRADIENT
-            feedback = gradient_at(loss, learner.decision, geometry) if takes_gradient else loss
-            learner.update([feedback], rounds=[learner.round + 1])
+        if market.lineage.arrivals is None:
+            for loss in VectorLosses(LinearModel(market).losses(geometry.x), geometry):
+                takes_gradient = learner.feedback is Feedback.GRADIENT
+                feedback = gradient_at(loss, learner.decision, geometry) if takes_gradient else loss
+                learner.update([feedback], rounds=[learner.round + 1])
+        rounds = learner.round - earlier_rounds + market.lineage.late
+        if market.lineage.late:
+            answered = loaded(wants_late=True)
+            assert answered.lineage is not None
+            losses = VectorLosses(LinearModel(answered).losses(geometry.x), geometry)
+            learn_late(learner, LateLabels(losses, answered.lineage), earlier_rounds)
     return learner.decision, [*market.notes, f"Learned from {rounds} more rounds; the run folder is unchanged."]

@@ -10,10 +10,13 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.learners.tolerance import describe_rho
 from ftdrl.models.fitted import Fitted
 from ftdrl.named.earlier import EarlierRun
+from ftdrl.named.going_on import going_on_notes, has_no_new_rows, late_labels_of, with_rows_logged
+from ftdrl.named.late_labels import learn_late
 from ftdrl.named.plan import Plan, Stream
 from ftdrl.named.problems import build_problem, built_in_name, data_digest
 from ftdrl.progress import announced
 from ftdrl.result import Result, result_of
+from ftdrl.runs.model_warnings import with_model_warnings
 from ftdrl.runs.play import Replay
 from ftdrl.runs.players import Player
 
@@ -45,14 +48,16 @@ def run_named(
         options, plan = _going_on(earlier, name, options, plan)
     digest, is_slow = data_digest(options.get("data")), progress and _is_large(options.get("data"))
     with announced("Reading the data", is_slow):
-        like = {} if earlier is None else {"like": earlier.preparation}
-        problem = build_problem(source, {**options, **like}, seed, plan.max_delay)
+        like = None if earlier is None else earlier.like()
+        problem = build_problem(source, options if like is None else {**options, "like": like}, seed, plan.max_delay)
         stream = Stream.of(problem)
+        late = None if like is None else late_labels_of(source, options, like, problem, seed, plan)
     lags = plan.delays(problem.delays, problem.rounds, seed)
     with announced("Setting the rate", is_slow):
         learner = plan.learner(stream, lags, seed) if earlier is None else earlier.learner(problem.geometry.x)
     learner.strict = plan.strict
-    replay = Replay(Player(learner, learner.round), stream.losses, lags, problem.hint)
+    earlier_rounds = learner.round
+    replay = Replay(Player(learner, earlier_rounds), stream.losses, lags, problem.hint)
     result = result_of(replay, progress)
     notes = (*result._findings.notes, *problem.notes)
     if problem.delays is not None and plan.sets_delays:
@@ -61,7 +66,7 @@ def run_named(
     if earlier is not None:
         stored = {key: value for key, value in earlier.summary["options"].items() if key in PLAN_OPTIONS}
         stored |= {key: value for key in _OF_THE_DELAYS if (value := getattr(plan, key)) is not None}
-        notes += (f"Went on from {earlier.folder}. The scores and the regret are those of the new rows.",)
+        notes += going_on_notes(earlier, problem, late)
     stored |= dict(options) | ({} if digest is None else {"data": os.path.abspath(options["data"])})
     origin = {
         "problem": name,
@@ -75,9 +80,19 @@ def run_named(
     fitted = None
     if problem.model is not None:
         replay.hand_over_the_rest()
+        if earlier is not None and late is not None:
+            if has_no_new_rows(problem):
+                # Those rounds only scored the earlier model. The learner has played them already.
+                learner = earlier.learner(problem.geometry.x)
+                learner.strict = plan.strict
+            learn_late(learner, late, earlier_rounds)
         fitted = Fitted.of(problem.model, result.decisions, result.comparator, learner.decision)
-        fitted = replace(fitted, prepared_like=None if earlier is None else earlier.preparation)
+        preparation = like if has_no_new_rows(problem) else fitted.preparation
+        preparation = preparation and with_rows_logged(preparation, problem.model, lags, earlier_rounds, late)
+        fitted = replace(fitted, preparation=preparation, prepared_like=like)
     findings = replace(result._findings, origin=origin, notes=notes, metrics=figures, fitted=fitted)
+    if problem.model is not None and not has_no_new_rows(problem):
+        findings = with_model_warnings(findings, problem.model)
     return Result(findings, result._setting, progress, learner if fitted and fitted.preparation else None)
 
 

@@ -52,21 +52,28 @@ class NumberReader:
         self.table, self.decimal, self.mark = table, decimal, decimal or usual_mark
         self._usual_mark = usual_mark
         self.percentages: set[str] = set()
+        self._converted: dict[str, np.ndarray] = {}
 
     def read(self, name: str, *, allow_infinite: bool = False) -> np.ndarray:
         """The column as float64, with NaN where a value is missing."""
-        values = self._convert(name, must_be_numeric=True)
+        values = self._numbers(name, must_be_numeric=True)
         assert values is not None
         return values if allow_infinite else self._finite(values, name)
 
     def read_unless_text(self, name: str) -> np.ndarray | None:
         """None if most cells are not numbers. A few words among numbers are mistakes, not categories."""
-        values = self._convert(name, must_be_numeric=self.table.kinds.get(name) == "number")
+        values = self._numbers(name, must_be_numeric=self.table.kinds.get(name) == "number")
         return None if values is None else self._finite(values, name)
 
     def _finite(self, values: np.ndarray, name: str) -> np.ndarray:
         self.table.refuse(np.isinf(values), name, "{cell} is not a finite number. Correct it.")
         return values
+
+    def _numbers(self, name: str, must_be_numeric: bool) -> np.ndarray | None:
+        """Converting text is slow, so it is done once for a column."""
+        if name not in self._converted and (values := self._convert(name, must_be_numeric)) is not None:
+            self._converted[name] = values
+        return self._converted.get(name)
 
     def _convert(self, name: str, must_be_numeric: bool) -> np.ndarray | None:
         column = self.table.column(name)

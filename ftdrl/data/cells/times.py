@@ -1,7 +1,8 @@
 """Time columns to ranks. Only the order of times matters, and ranks keep it exactly at any resolution."""
 
+import datetime
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,18 @@ from ftdrl.exceptions import FtdrlError
 Dates = list[WrittenDate | None]
 
 _ASK_FOR_ORDER = f"Pass {option('date_order', 'dmy')} or {option('date_order', 'mdy')}."
+_EPOCH_MICROSECONDS = datetime.date(1970, 1, 1).toordinal() * 86_400 * 10**6
+
+
+class Times(NamedTuple):
+    """Each has a row for each column, with NaN where a time is missing.
+
+    `ranks` are exact, and comparable across the columns. `instants` are comparable across files: they are the plain
+    numbers, or else microseconds since 1970.
+    """
+
+    ranks: np.ndarray
+    instants: np.ndarray
 
 
 def holds_dates(table: Table, name: str) -> bool:
@@ -31,20 +44,18 @@ def holds_dates(table: Table, name: str) -> bool:
     return 2 * dates > present
 
 
-def rank_times(
+def read_times(
     table: Table, numbers: NumberReader, names: Sequence[str], order: str | None, waits: np.ndarray | None = None
-) -> np.ndarray:
-    """One row of ranks per column, comparable across the columns, with NaN where a time is missing.
-
-    `waits` add a row: the first column's times that much later, in nanoseconds if those are dates.
-    """
+) -> Times:
+    """`waits` add a row: the first column's times that much later, in nanoseconds if those are dates."""
     dated = [name for name in names if holds_dates(table, name)]
     if waits is None and all(table.column(name).dtype.kind == "f" for name in names):
         plain = np.array([table.column(name) for name in names], dtype=float)
-        return _ranks(plain, plain < np.inf)
+        return Times(_ranks(plain, plain < np.inf), np.where(plain < np.inf, plain, np.nan))
     if dated and waits is None and all(table.column(name).dtype.kind == "M" for name in names):
         stamps = np.array([table.column(name) for name in names])
-        return _ranks(stamps, ~np.isnat(stamps))
+        microseconds = np.where(np.isnat(stamps), np.nan, stamps.astype("datetime64[us]").astype(np.int64))
+        return Times(_ranks(stamps, ~np.isnat(stamps)), microseconds)
     if dated:
         times = _instants(table, {name: _parse_column(table, name, dated[0]) for name in names}, order)
     else:
@@ -53,7 +64,10 @@ def rank_times(
         pairs = zip(times[0], waits.tolist())
         times.append([None if t is None or not w < np.inf else t + (round(w) if dated else w) for t, w in pairs])
     is_present = np.array([[time is not None for time in column] for column in times])
-    return _ranks(np.array(times, dtype=object), is_present)
+    exact = np.array(times, dtype=object)
+    instants = np.full(exact.shape, np.nan)
+    instants[is_present] = exact[is_present] // 1000 - _EPOCH_MICROSECONDS if dated else exact[is_present]
+    return Times(_ranks(exact, is_present), instants)
 
 
 def _ranks(times: np.ndarray, is_present: np.ndarray) -> np.ndarray:

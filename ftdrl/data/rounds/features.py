@@ -9,7 +9,7 @@ import numpy as np
 
 from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.cells.text import category, tidy
-from ftdrl.data.cells.times import holds_dates, rank_times
+from ftdrl.data.cells.times import holds_dates, read_times
 from ftdrl.data.messages import listed, option, quoted
 from ftdrl.data.sizes import check_shape
 from ftdrl.data.table import Table
@@ -57,7 +57,7 @@ def encode_columns(table: Table, numbers: NumberReader, columns: Sequence[str], 
 def _note_reversed_time(table: Table, numbers: NumberReader, name: str) -> None:
     ends = Table(table.source, {name: table.column(name)[np.linspace(0, len(table) - 1, 50).astype(int)]}, range(50))
     with suppress(FtdrlError):
-        steps = np.diff(rank_times(ends, NumberReader(ends, numbers.decimal), [name], None)[0])
+        steps = np.diff(read_times(ends, NumberReader(ends, numbers.decimal), [name], None).ranks[0])
         if (steps <= 0).all() and steps.any():
             table.notes.append(
                 f"The dates in {quoted(name)} run backwards; to order by them, pass {option('time_column')}."

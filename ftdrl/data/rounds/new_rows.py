@@ -7,6 +7,10 @@ from scipy.sparse import csr_array, diags_array, hstack
 
 from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.dataset import Dataset
+from ftdrl.data.exports import last_rows
+from ftdrl.data.exports.digests import of_labels
+from ftdrl.data.exports.examples import row_keys
+from ftdrl.data.exports.merging import lineage_of
 from ftdrl.data.messages import counted, listed, quoted
 from ftdrl.data.preparation import Preparation
 from ftdrl.data.rounds.features import categories_of
@@ -143,8 +147,14 @@ def build_like(table: Table, numbers: NumberReader, like: Preparation, date_orde
         read_response(table, numbers, target)
         outcomes = read_like(table, numbers, like, like.target, target)
     order = rows_to_play(table, schedule, target, outcomes)
-    features, outcomes, delays = prepared_features(table, numbers, like)[order], outcomes[order], schedule.delays()
+    features = prepared_features(table, numbers, like)[order]
+    delays = schedule.delays()
     table.notes.append("Prepared the rows as the earlier ones were.")
+    keys = row_keys(table, numbers, like, find_columns(table, like, like.columns))
+    lineage = lineage_of(table, schedule, keys, of_labels(outcomes), like.seen)
+    played = last_rows.count_played(features, like)
+    table.notes.extend(last_rows.doubts(played, like.seen))
+    outcomes = outcomes[order]
     return Dataset(
         features,
         coded(outcomes, like.classes) if like.classes else (outcomes - like.target_centre) / like.target_scale,
@@ -154,4 +164,5 @@ def build_like(table: Table, numbers: NumberReader, like: Preparation, date_orde
         classes=tuple(like.classes),
         outcomes=None if like.classes else outcomes,
         preparation=like,
+        lineage=last_rows.with_first_played(lineage, played, like.seen),
     )

@@ -6,11 +6,14 @@ import numpy as np
 
 from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.dataset import Dataset
+from ftdrl.data.exports import digests, last_rows
+from ftdrl.data.exports.merging import lineage_of
 from ftdrl.data.messages import counted, listed, option
 from ftdrl.data.preparation import Preparation
 from ftdrl.data.rounds.assets import choose_assets, find_time_column
 from ftdrl.data.rounds.new_rows import find_columns, read_like, timing_like
 from ftdrl.data.rounds.schedule import Schedule, Timing
+from ftdrl.data.seen import LEARNED, Lineage
 from ftdrl.data.sizes import check_shape
 from ftdrl.data.table import Table
 from ftdrl.exceptions import FtdrlError
@@ -78,20 +81,36 @@ def _rounds(table: Table, schedule: Schedule, columns: dict[str, np.ndarray], pr
             problem = "{cell} would lose more than everything."
             problem += f" If 1 is one percent, pass {option('quotes', 'percent')}." if lowest == -1 else ""
         table.refuse((column < lowest) & schedule.is_kept, name, problem)
+    lineage = _lineage(table, schedule, columns, preparation)
     if quotes == "prices":
         for name, column in columns.items():
             table.refuse(
                 (column == 0) & schedule.is_kept, name, "a price must be above 0. Correct it or leave the asset out."
             )
-        matrix, delays, preparation = _from_prices(table, matrix, delays, preparation)
+        prices = Dataset(matrix, None, delays, (), (), lineage=lineage)
+        data = _from_prices(table, prices, preparation, is_timed=schedule.instants is not None)
     else:
         matrix = matrix if quotes == "relatives" else 1 + matrix / whole
         is_ruin = np.zeros(len(table), dtype=bool)
         is_ruin[order] = ~matrix.any(axis=1)
         table.refuse(is_ruin, next(iter(columns)), "every price relative of the row is 0, so no wealth is left.")
+        played = last_rows.count_played(matrix, preparation)
+        table.notes.extend(last_rows.doubts(played, preparation.seen))
+        lineage = last_rows.with_first_played(lineage, played, preparation.seen)
+        data = Dataset(matrix, None, delays, (), (), preparation=preparation, lineage=lineage)
     table.notes.append(f"The {counted(len(columns), 'asset')}: {listed(preparation.names, 50)}.")
-    names = tuple(preparation.names)
-    return Dataset(matrix, None, delays, names, tuple(table.notes), preparation=replace(preparation, quotes=quotes))
+    assert data.preparation is not None
+    preparation = replace(data.preparation, quotes=quotes)
+    return replace(data, names=tuple(preparation.names), notes=tuple(table.notes), preparation=preparation)
+
+
+def _lineage(table: Table, schedule: Schedule, columns: dict[str, np.ndarray], preparation: Preparation) -> Lineage:
+    """A period is known by its time alone if it has one, since adjusted prices change with every dividend."""
+    quotes = np.zeros(len(table), np.uint64)
+    for name, values in zip(preparation.columns, columns.values()):
+        quotes += digests.of_numbers(values, digests.of_texts([name]))
+    keys = quotes if schedule.instants is None else digests.bits(schedule.instants)
+    return lineage_of(table, schedule, keys, digests.shortened(quotes), preparation.seen)
 
 
 def _leave_out_gaps(table: Table, schedule: Schedule, columns: dict[str, np.ndarray]) -> None:
@@ -107,26 +126,52 @@ def _leave_out_gaps(table: Table, schedule: Schedule, columns: dict[str, np.ndar
         schedule.leave_out(np.isnan(column), name, f"the value is missing. {advice}", f"with no value for {name}")
 
 
-def _from_prices(
-    table: Table, prices: np.ndarray, delays: np.ndarray | None, preparation: Preparation
-) -> tuple[np.ndarray, np.ndarray | None, Preparation]:
-    """New prices follow the last of the earlier ones, or the row in which they repeat those."""
-    rows, last = len(prices), preparation.last_prices
-    repeats = (
-        np.flatnonzero(np.isclose(prices, last, rtol=1e-10, atol=0.0).all(axis=1)) if last else np.zeros(1, dtype=int)
-    )
-    if repeats.size:
-        # Prices that all stand still repeat as well, and are then a round like any other.
-        first = int(repeats[0])
-        prices, delays = prices[first:], None if delays is None else delays[first + 1 :]
-    else:
-        prices = np.vstack([last, prices])
+def _from_prices(table: Table, prices: Dataset, preparation: Preparation, *, is_timed: bool) -> Dataset:
+    """Each row over the one played before it. For the first new row, that is the last of the earlier runs."""
+    rows = prices.features.shape[0]
+    if not preparation.last_prices and rows < 2:
+        raise FtdrlError(f"{table.source} has one row of prices. A round needs two.")
+    lineage = _with_start(prices, preparation, is_timed)
+    logged = np.flatnonzero(lineage.records["state"] >= LEARNED)
+    is_played = lineage.states >= LEARNED
+    # A round spans any rows that it skipped, so those cannot be played later.
+    is_usable = is_played | (lineage.places > logged.max(initial=-1))
+    prices = replace(prices, lineage=lineage).take(np.flatnonzero(is_usable))
+    is_played = is_played[is_usable]
+    matrix = np.asarray(prices.features)
+    # How many played rows the log has before each row, and so whether the file has the one just before it.
+    earlier = np.searchsorted(logged, lineage.places[is_usable])
+    follows = np.diff(earlier, prepend=-2) == np.append(0, is_played[:-1])[: len(matrix)]
+    before = np.where(follows[:, None], np.roll(matrix, 1, axis=0), preparation.last_prices or matrix[0])
+    if (~follows & ~is_played).any():
         table.notes.append("The first prices follow the last of the earlier rows.")
-    relatives = np.zeros((0, len(last))) if last and len(prices) == 1 else _relatives(prices, table.source)
-    table.notes.append(
-        f"Divided each price by the one before: {counted(rows, 'row')} give {counted(len(relatives), 'round')}."
-    )
-    return relatives, delays, replace(preparation, last_prices=prices[-1].tolist())
+    with np.errstate(over="ignore"):
+        relatives = matrix / before
+    if np.isinf(relatives).any():
+        raise FtdrlError(f"{table.source} has a price over 1e308 times the one before it. Correct it.")
+    new = int((~is_played).sum())
+    table.notes.append(f"Divided each price by the one before: {counted(rows, 'row')} give {counted(new, 'round')}.")
+    # Without the price before it, a played row cannot give the feedback that it owes.
+    delays = None if prices.delays is None else np.where(is_played & ~follows, np.inf, prices.delays)
+    data = replace(prices, features=relatives, delays=delays)
+    if not preparation.last_prices:
+        data = data.take(slice(1, None))
+    last_prices = matrix[-1].tolist() if new else preparation.last_prices
+    return replace(data, preparation=replace(preparation, last_prices=last_prices))
+
+
+def _with_start(prices: Dataset, preparation: Preparation, is_timed: bool) -> Lineage:
+    """Where the log does not tell, rounds start after the first row, or the one that repeats the last prices."""
+    lineage = prices.lineage
+    assert lineage is not None
+    seen = preparation.seen
+    if not preparation.last_prices:
+        return lineage.with_states(slice(1), LEARNED)
+    if seen.log and (is_timed or (lineage.states >= LEARNED).any()):
+        return lineage
+    is_repeat = np.isclose(np.asarray(prices.features), preparation.last_prices, rtol=1e-10, atol=0.0).all(axis=1)
+    # Prices that all stand still repeat as well, and are then a round like any other.
+    return last_rows.with_first_played(lineage, int(is_repeat.argmax()) + 1, seen) if is_repeat.any() else lineage
 
 
 def _guess_quotes(
@@ -179,13 +224,3 @@ def _prices_or_relatives(matrix: np.ndarray, source: str) -> str:
         f"{source}: the values could be prices or price relatives (each price over the one before). "
         f"Pass {option('quotes', 'prices')} or {option('quotes', 'relatives')}; or, for returns, {_ASK_FOR_RETURNS}."
     )
-
-
-def _relatives(prices: np.ndarray, source: str) -> np.ndarray:
-    if len(prices) < 2:
-        raise FtdrlError(f"{source} has one row of prices. A round needs two.")
-    with np.errstate(over="ignore"):
-        relatives = prices[1:] / prices[:-1]
-    if np.isinf(relatives).any():
-        raise FtdrlError(f"{source} has a price over 1e308 times the one before it. Correct it.")
-    return relatives

@@ -7,7 +7,7 @@ import numpy as np
 
 from ftdrl.data.cells.durations import NANOSECONDS, names_a_unit, read_durations
 from ftdrl.data.cells.numbers import NumberReader
-from ftdrl.data.cells.times import holds_dates, rank_times
+from ftdrl.data.cells.times import holds_dates, read_times
 from ftdrl.data.messages import counted, option, quoted, switch
 from ftdrl.data.table import Table
 from ftdrl.exceptions import FtdrlError, FtdrlWarning
@@ -31,19 +31,27 @@ class Timing:
 
 
 class Schedule:
-    """The times of a table's rows. A row that cannot be played is refused, unless the user asked to `drop` it."""
+    """The times of a table's rows. A row that cannot be played is refused, unless the user asked to `drop` it.
+
+    `instants` are the rows' times, and `feedback` their feedback times or delays, as any other file would give them.
+    """
 
     def __init__(self, table: Table, numbers: NumberReader, timing: Timing, *, drop: bool) -> None:
         self._table, self._timing, self._drop = table, timing, drop
         self.is_kept = np.ones(len(table), dtype=bool)
         self._times = self._arrivals = self._delays = None
+        self.instants: np.ndarray | None = None
+        self.feedback = np.zeros(len(table))
         waits = None if timing.delay is None else _waits(table, numbers, timing)
         if timing.time is not None:
             names = [timing.time] if timing.feedback is None else [timing.time, timing.feedback]
-            self._times, *later = rank_times(table, numbers, names, timing.date_order, waits)
+            times = read_times(table, numbers, names, timing.date_order, waits)
+            self._times, *later = times.ranks
+            self.instants = times.instants[0]
             self.leave_out(np.isnan(self._times), timing.time, "the time is missing. Fill it in.", "with no time")
             table.notes.append(f"Ordered the rows by {quoted(timing.time)}.")
             if later:
+                self.feedback = times.instants[1]
                 self._arrivals, name = later[0], timing.feedback or timing.delay or ""
                 problem = f"the feedback at {{cell}} comes before the row's time in {quoted(timing.time)}. Correct one."
                 self.leave_out(self._arrivals < self._times, name, problem, "whose feedback comes before their time")
@@ -51,6 +59,7 @@ class Schedule:
                 table.notes.append(f"Derived the delays from the {kind} in {quoted(name)}.")
         if timing.delay is not None and waits is None:
             self._delays = _given_delays(table, numbers, timing)
+            self.feedback = self._delays
 
     def leave_out(self, is_bad: np.ndarray, name: str, problem: str, reason: str) -> None:
         is_bad = is_bad & self.is_kept
@@ -64,6 +73,10 @@ class Schedule:
                 raise FtdrlError(f"{self._table.source} has no row left once those {reason} are left out.")
 
     @property
+    def has_feedback_times(self) -> bool:
+        return self._arrivals is not None
+
+    @property
     def never_answered(self) -> np.ndarray:
         if self._arrivals is not None:
             return np.isnan(self._arrivals)
@@ -74,6 +87,13 @@ class Schedule:
         """The rows that are kept, in play order."""
         kept = np.flatnonzero(self.is_kept)
         return kept if self._times is None else kept[np.argsort(self._times[kept], kind="stable")]
+
+    @property
+    def whole_order(self) -> np.ndarray:
+        """The same with the rows that are left out, except those that have no time."""
+        if self._times is None:
+            return np.arange(len(self._table))
+        return np.argsort(self._times, kind="stable")[: np.count_nonzero(~np.isnan(self._times))]
 
     def require_distinct_times(self) -> None:
         if self._times is not None and self._timing.time is not None:

@@ -8,6 +8,9 @@ from scipy.sparse import csr_array, hstack
 
 from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.dataset import Dataset
+from ftdrl.data.exports.digests import of_labels
+from ftdrl.data.exports.examples import row_keys
+from ftdrl.data.exports.merging import lineage_of
 from ftdrl.data.messages import counted, listed, option, quoted
 from ftdrl.data.preparation import Preparation
 from ftdrl.data.rounds.features import Feature, encode_columns
@@ -54,6 +57,8 @@ def build_supervised(table: Table, numbers: NumberReader, timing: Timing, choice
     else:
         classes, outcomes = [], read_response(table, numbers, target)
     order = rows_to_play(table, schedule, target, outcomes)
+    if np.isnan(outcomes[order]).all():
+        raise FtdrlError(f"{table.source} has no row with a value of the target {quoted(target)}.")
     if choices.task == "classification":
         check_classes(table, target, classes, outcomes)
     delays = schedule.delays()
@@ -92,7 +97,9 @@ def build_supervised(table: Table, numbers: NumberReader, timing: Timing, choice
         percentages=sorted(numbers.percentages),
         places=[] if table.has_names else table.names,
     )
-    data = Dataset(matrix.values, None, delays, feature_names(preparation), (), classes=tuple(classes))
+    keys = row_keys(table, numbers, preparation, {name: name for name in used})
+    lineage = lineage_of(table, schedule, keys, of_labels(outcomes), preparation.seen)
+    data = Dataset(matrix.values, None, delays, feature_names(preparation), (), classes=tuple(classes), lineage=lineage)
     if classes:
         return replace(data, target=coded(outcomes[order], classes), notes=tuple(table.notes), preparation=preparation)
     return _with_response(data, outcomes[order], preparation, choices.scale, table.notes)
@@ -110,8 +117,6 @@ def rows_to_play(table: Table, schedule: Schedule, target: str, outcomes: np.nda
         is_missing & ~schedule.never_answered, target, "the target is missing. Fill it in.", "with no target"
     )
     order = schedule.order
-    if is_missing[order].all():
-        raise FtdrlError(f"{table.source} has no row with a value of the target {quoted(target)}.")
     if pending := int(is_missing[order].sum()):
         table.notes.append(f"Played, but did not score, {counted(pending, 'row')} with no feedback and so no target.")
     return order
