@@ -1,29 +1,57 @@
-"""Draws the README's picture from the first table of docs/quality.md:  python benchmarks/picture.py"""
+"""Draws the README's picture from the two tables of streams in docs/quality.md:  python benchmarks/picture.py"""
 
 from pathlib import Path
 
-import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parents[1] / "docs"
-DELAY = "10"
-# Each learner's column in the table, and its marker.
-LEARNERS = {"ftdrl": (2, "o", "C0"), "river, SGD": (5, "x", "C1"), "river, AdaGrad": (6, "+", "C2")}
-VOWPAL_WABBIT, WIDEST = 4, 1.5
+# Each column that is drawn, with its name in the legend, its marker and its colour.
+LEARNERS = {
+    "Adaptive": ("ftdrl", "o", "C0"),
+    "river SGD": ("river, SGD", "x", "C1"),
+    "river AdaGrad": ("river, AdaGrad", "+", "C2"),
+}
+REFERENCE = "Vowpal Wabbit"
+# A larger ratio is drawn here, with its value beside it.
+WIDEST = 1.9
+Row = dict[str, str]
 
-table = (DOCS / "quality.md").read_text().split("| Stream |")[1].split("\n\n")[0]
-cells = [[cell.strip() for cell in line.strip("|").split("|")] for line in table.splitlines()[2:]]
-rows = sorted((row for row in cells if row[1] == DELAY), key=lambda row: -float(row[2]) / float(row[VOWPAL_WABBIT]))
 
-figure = Figure(figsize=(7.5, 3), layout="constrained")
-axes = figure.subplots()
-axes.axvline(1, color="black", linewidth=1, label="Vowpal Wabbit")
-for name, (column, marker, colour) in LEARNERS.items():
-    ratios = np.array([float(row[column]) / float(row[VOWPAL_WABBIT]) for row in rows])
-    axes.plot(np.minimum(ratios, WIDEST), [row[0] for row in rows], marker, color=colour, label=name)
-    for place in np.flatnonzero(ratios > WIDEST):
-        axes.annotate(f" {ratios[place]:.0f}x", (WIDEST, place), (4, 0), textcoords="offset points", va="center")
-axes.set(xlim=(0.5, WIDEST + 0.12), xlabel="Mean loss as a multiple of Vowpal Wabbit's. Less is better.")
-axes.grid(axis="y", alpha=0.3)
-figure.legend(loc="outside right center", frameon=False)
+def table_under(heading: str) -> list[Row]:
+    section = (DOCS / "quality.md").read_text().split(f"## {heading}\n")[1].split("\n## ")[0]
+    lines = [line.strip("|").split("|") for line in section.splitlines() if line.startswith("| ")]
+    names, *rows = ([cell.strip() for cell in line] for line in lines)
+    return [dict(zip(names, row)) for row in rows]
+
+
+def ratio(row: Row, column: str) -> float:
+    return float(row[column]) / float(row[REFERENCE])
+
+
+def draw(axes: Axes, heading: str, title: str) -> None:
+    """Of a table with several largest delays for each stream, only the middle one is drawn."""
+    table = table_under(heading)
+    if "Delay" in table[0]:
+        cases = {f"{row['Stream']}, delay {row['Delay']}": row for row in table if row["Delay"].isdigit()}
+    else:
+        cases = {row["Stream"]: row for row in table if row["Largest delay"] == "10"}
+    names = sorted(cases, key=lambda name: -ratio(cases[name], "Adaptive"))
+    axes.axvline(1, color="black", linewidth=1, label=REFERENCE)
+    for column, (label, marker, colour) in LEARNERS.items():
+        ratios = [ratio(cases[name], column) for name in names]
+        axes.plot([min(value, WIDEST) for value in ratios], names, marker, color=colour, label=label)
+        for place, value in enumerate(ratios):
+            if value > WIDEST:
+                axes.annotate(f" {value:.0f}x", (WIDEST, place), (4, 0), textcoords="offset points", va="center")
+    axes.set_title(title, loc="left", fontsize="medium", fontweight="bold")
+    axes.grid(axis="y", alpha=0.3)
+
+
+figure = Figure(figsize=(7.5, 5.8), layout="constrained")
+upper, lower = figure.subplots(2, sharex=True, height_ratios=(11, 9))
+draw(upper, "Streams in time order", "Streams in time order, with a constant delay")
+draw(lower, "The nine streams that the rule was tuned on", "Streams that ftdrl's rule was tuned on, delays up to 10")
+lower.set(xlim=(0.5, WIDEST + 0.14), xlabel="Mean loss as a multiple of Vowpal Wabbit's. Less is better.")
+figure.legend(*upper.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
 figure.savefig(DOCS / "quality.png", dpi=110)

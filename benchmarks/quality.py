@@ -1,6 +1,6 @@
 """How good the adaptive rate's decisions are:  python benchmarks/quality.py DATA_FOLDER [CASE ...]
 
-It needs the benchmark extra, and a folder with german.numer, triazines.arff and taxis.csv.
+It needs the benchmark extra, and a folder with the data files that docs/quality.md lists.
 """
 
 import math
@@ -89,6 +89,26 @@ def streams(folder: Path) -> Iterator[Sequence[Any]]:
     yield "Against the best constant", "worst", *(f"{value:.3f}" for value in (table / table[:, [1]]).max(axis=0))
 
 
+def _ordered_row(stream: Stream, delay: int) -> list[float]:
+    delays = np.full(len(stream), delay)
+    rivals = [rival(stream, delays) for rival in RIVALS.values()]
+    return [adaptive(stream, delays), *rivals, stream.mean_loss(np.zeros(len(stream)))]
+
+
+def ordered(folder: Path) -> Iterator[Sequence[Any]]:
+    cases = quality_streams.ordered_streams(folder)
+    rows = Parallel(-1)(delayed(_ordered_row)(stream, delay) for (_, delay), stream in cases.items())
+    learners = ["Adaptive", *RIVALS, "Never moving"]
+    yield "Stream", "Delay", *learners
+    for case, row in zip(cases, rows):
+        yield *case, *(f"{value:#.4g}" for value in row)
+    table = np.array(rows)
+    ratios = table / table[:, [learners.index("Vowpal Wabbit")]]
+    yield "Against Vowpal Wabbit", "geometric mean", *(f"{value:.3f}" for value in gmean(ratios))
+    yield "Against Vowpal Wabbit", "worst", *(f"{value:.3f}" for value in ratios.max(axis=0))
+    yield "Lower than Vowpal Wabbit", f"of {len(table)}", *(ratios < 1).sum(axis=0)
+
+
 _VARIANTS: dict[str, dict[str, float]] = {
     "Radius 5": {"radius": 5},
     "Radius 50": {"radius": 50},
@@ -164,7 +184,7 @@ def models(folder: Path) -> Iterator[Sequence[Any]]:
     yield from Parallel(-1, return_as="generator")(delayed(_model_row)(name) for name in MODELS)
 
 
-CASES = {case.__name__: case for case in (streams, invariance, drift, ensemble, models)}
+CASES = {case.__name__: case for case in (ordered, streams, invariance, drift, ensemble, models)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or set(sys.argv[2:]) - set(CASES):

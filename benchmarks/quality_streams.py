@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from river import datasets
+from scipy.stats import zscore
 from sklearn.datasets import load_digits
+from statsmodels.datasets import co2
 
 import ftdrl
 
 MAX_DELAYS = (1, 10, 100)
+# A stream in time order is cut to its first rows.
+ORDERED_ROWS = 4000
+HOURS_A_DAY = 24
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,57 @@ def streams(folder: Path) -> dict[str, Stream]:
         "Phishing": _load(_frame(datasets.Phishing()), "classification"),
         "Bananas": _load(_frame(datasets.Bananas()), "classification"),
         "TrumpApproval": _load(_frame(datasets.TrumpApproval()), "regression"),
+    }
+
+
+def _standardised(features: pd.DataFrame, target: pd.Series, task: str) -> Stream:
+    rows = features.to_numpy(float)[:ORDERED_ROWS]
+    rows = zscore(rows[:, np.ptp(rows, axis=0) > 0])
+    values = target.to_numpy(float)[:ORDERED_ROWS]
+    targets = np.where(values > 0, 1.0, -1.0) if task == "classification" else zscore(values)
+    return Stream(np.column_stack([rows, np.ones(len(rows))]), targets, task)
+
+
+def _by_last_column(table: pd.DataFrame, task: str) -> Stream:
+    return _standardised(table.iloc[:, :-1], table.iloc[:, -1], task)
+
+
+def _oil_temperature(path: Path) -> Stream:
+    """A transformer's temperature follows from its loads, the hour, and its temperature a day before."""
+    table = pd.read_csv(path)
+    angle = 2 * np.pi * pd.to_datetime(table.pop("date")).dt.hour / HOURS_A_DAY
+    temperature = table.pop("OT")
+    features = table.assign(day_before=temperature.shift(HOURS_A_DAY), sine=np.sin(angle), cosine=np.cos(angle))
+    return _standardised(features.iloc[HOURS_A_DAY:], temperature.iloc[HOURS_A_DAY:], "regression")
+
+
+def _autoregression(series: pd.Series, delay: int, lags: int) -> Stream:
+    """The features are the latest values of the series that are known under this delay."""
+    series = series.interpolate()
+    features = pd.DataFrame({lag: series.shift(delay + lag) for lag in range(lags)})
+    first = delay + lags
+    return _standardised(features.iloc[first:], series.iloc[first:], "regression")
+
+
+def ordered_streams(folder: Path) -> dict[tuple[str, int], Stream]:
+    """Streams in the order recorded, by name and constant delay. `folder` holds the public data."""
+    prices = pd.read_csv(folder / "elec.csv")
+    electricity = _standardised(prices.iloc[:, :3], prices["class"], "classification")
+    approval = _by_last_column(_frame(datasets.TrumpApproval()), "regression")
+    # Every eighth row is kept, so that the rows played span the generator's abrupt changes.
+    sea = pd.read_csv(folder / "sea_stream.csv").iloc[::8]
+    return {
+        ("electricity", 1): electricity,
+        ("electricity", 48): electricity,
+        ("weather", 7): _by_last_column(pd.read_csv(folder / "weather.csv"), "classification"),
+        ("SEA", 10): _by_last_column(sea, "classification"),
+        ("ETTh1", HOURS_A_DAY): _oil_temperature(folder / "ETTh1.csv"),
+        ("ETTh2", HOURS_A_DAY): _oil_temperature(folder / "ETTh2.csv"),
+        ("TrumpApproval", 1): approval,
+        ("TrumpApproval", 10): approval,
+        ("WaterFlow", 6): _autoregression(_frame(datasets.WaterFlow())["target"], delay=6, lags=3),
+        ("CO2", 4): _autoregression(co2.load_pandas().data["co2"], delay=4, lags=4),
+        ("Phishing", 10): _by_last_column(_frame(datasets.Phishing()), "classification"),
     }
 
 
