@@ -92,11 +92,15 @@ def _verify(arguments: Namespace) -> int:
         "solved_rounds": found.solved_rounds,
         "proven_rounds": found.proven_rounds,
         "coverage": found.coverage,
+        "complete": found.complete,
+        "rounds_asked": found.rounds_asked,
+        "largest_rho": found.largest_rho,
+        "trusted": found.trusted,
     }
     print(
         to_json(summary | {"checks": [check._asdict() for check in found.checks]}).rstrip() if arguments.json else found
     )
-    return int(not found.passed)
+    return int(not (found.complete if arguments.strict else found.passed))
 
 
 def _study(arguments: Namespace) -> int:

@@ -178,6 +178,7 @@ def parser() -> argparse.ArgumentParser:
     verify.add_argument("--data", metavar="FILE", help="the data file, if it has moved")
     verify.add_argument("--all", action="store_true", help="solve every round afresh, besides proving it")
     verify.add_argument("--exact", action="store_true", help="prove in ball arithmetic, with no model of rounding")
+    verify.add_argument("--strict", action="store_true", help="exit 1 unless every round asked for is proved")
     verify.add_argument("--rounds", type=_rounds, metavar="LIST", help="prove only these, such as 1-100,500")
     verify.add_argument("--time-limit", type=float, metavar="S", help="begin no more rounds after so many seconds")
     verify.add_argument(

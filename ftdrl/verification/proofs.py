@@ -16,15 +16,19 @@ from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.runs.findings import Findings
 from ftdrl.verification.checker import Checker
-from ftdrl.verification.claims import Claim, Gradient, Round
+from ftdrl.verification.claims import Claim, Gradient, Round, stored_gradients
 from ftdrl.verification.proposer import Minimum, Proposer
 from ftdrl.verification.records import whole_run
+from ftdrl.verification.schedule import Schedule
 
 if TYPE_CHECKING:
     from ftdrl.verification.exact.run import ExactRun
 
 # Stored gradients, and the comparator's gap, are confirmed to this share of the function's size.
 _RESOLUTION = 1e-6
+# With rho = 0, a gap counts as exact below this share of the objective, or this multiple of its rounding error.
+_EXACT_SHARE = 1.000001e-8
+_EXACT_ROUNDINGS = 1000
 _GAP = "gap <= rho, by the checker's own bounds"
 _UPPER, _LOWER = "objective at the decision <= stored upper", "stored lower <= a fresh solve's value"
 _HONEST_GAP = "no point is better by more than rho, or than the gap of a reported miss"
@@ -38,15 +42,32 @@ class _Measured(NamedTuple):
     slack: float = 0.0
 
 
-class Proofs:
-    """`proven` lists the rounds, from 0, whose every gap was proved to be within rho."""
+class _Outcome(NamedTuple):
+    """The tolerance that a claim was held to, and the reason, if its gap was not proved to be within that."""
 
-    def __init__(self, setting: Setting, exact: "ExactRun | None") -> None:
-        self._setting, self._exact, self._proposer = setting, exact, Proposer()
+    rho: float
+    reason: str | None
+
+
+class Proofs:
+    """`proven` lists the rounds, from 0, whose every gap was proved to be within rho.
+
+    `largest_rho` is the loosest of those tolerances. A start of which nothing is asked does not count.
+    """
+
+    def __init__(self, setting: Setting, schedule: Schedule, exact: "ExactRun | None") -> None:
+        self._setting = setting
+        self._schedule = schedule
+        self._exact = exact
+        self._proposer = Proposer()
         self.proven: list[int] = []
+        self.largest_rho: float | None = None
         self._unproven: dict[str, list[int]] = defaultdict(list)
         self._measured: dict[str, list[_Measured]] = defaultdict(list)
-        self._last: tuple[tuple, list[str | None]] = ((), [])
+        self._last_content: tuple = ()
+        self._last_outcomes: list[_Outcome] = []
+        # By epoch: a leader keeps a gradient in all its later objectives, and so any doubt about it.
+        self._doubts: dict[int, str | None] = {}
 
     def leave(self, rounds: list[int], reason: str) -> None:
         if rounds:
@@ -54,24 +75,50 @@ class Proofs:
 
     def prove(self, current: Round, *, afresh: bool) -> None:
         """With `afresh`, each objective is also solved as tightly as can be."""
-        t, reasons = current.t, [current.obstacle]
-        for claim, difference in current.differences.items():
-            self._measured[claim].append(_Measured(t, difference, 1e-9))
-            reasons.append(None if difference <= 1e-9 else "its inner steps do not follow from the feedback")
-        reasons += [self._check_gradient(t, gradient) for gradient in current.gradients]
+        t = current.t
+        doubt = _first([self._check_gradient(t, gradient) for gradient in current.gradients])
+        if self._setting.trace.moves is None:
+            epoch = int(self._setting.trace.epochs[t])
+            doubt = self._doubts[epoch] = self._doubts.get(epoch) or doubt
         # A decision that was carried through an empty round has the same claims again.
-        content = tuple(_content(claim) for claim in current.claims)
-        if afresh or content != self._last[0]:
-            self._last = (content, [self._check_claim(t, claim, afresh) for claim in current.claims])
-        reason = next(filter(None, reasons + self._last[1]), None)
-        (self.proven if reason is None else self._unproven[reason]).append(t)
+        content = tuple((*_content(claim), self._schedule.tolerance(t, claim.step)) for claim in current.claims)
+        if afresh or content != self._last_content:
+            self._last_content = content
+            self._last_outcomes = [self._check_claim(t, claim, afresh) for claim in current.claims]
+        reasons = [current.obstacle, self._schedule.departure(t), doubt]
+        reason = _first([*reasons, *(outcome.reason for outcome in self._last_outcomes)])
+        if reason is not None:
+            self._unproven[reason].append(t)
+            return
+        self.proven.append(t)
+        for outcome in self._last_outcomes:
+            if outcome.rho < math.inf:
+                self.largest_rho = max(self.largest_rho or 0.0, outcome.rho)
 
-    def _check_claim(self, t: int, claim: Claim, afresh: bool) -> str | None:
-        """The reason, if its gap was not proved."""
+    def check_unused_gradients(self) -> None:
+        """Those that came too late for any decision still go into the regret bounds."""
+        trace = self._setting.trace
+        last_rounds = np.searchsorted(trace.epochs, trace.epochs, side="right") - 1
+        rounds = np.flatnonzero(trace.arrivals >= last_rounds)
+        for t, gradient in zip(rounds.tolist(), stored_gradients(self._setting, rounds)):
+            self._check_gradient(t, gradient)
+
+    def _check_claim(self, t: int, claim: Claim, afresh: bool) -> _Outcome:
         checker = Checker(self._setting.steps_in, claim.history, 1 / claim.recipe.eta)
         least_value, value = checker.value(claim.x)
+        asked, stated = self._schedule.tolerance(t, claim.step)
+        rho = min(stated, max(asked, _exact_tolerance(least_value, value)))
+        if rho < stated < math.inf:
+            return _Outcome(stated, "its stored rho stands for 0, but is looser than rounding explains")
+        return _Outcome(rho, self._check_gap(t, claim, checker, (least_value, value), rho, afresh))
+
+    def _check_gap(
+        self, t: int, claim: Claim, checker: Checker, bracket: tuple[float, float], rho: float, afresh: bool
+    ) -> str | None:
+        """The reason, if it was not proved. `bracket` holds the objective at the decision."""
+        least_value, value = bracket
         # The run may have owned up to a miss, and is then held to the gap that it gave.
-        allowed = max(claim.rho, claim.upper - claim.lower)
+        allowed = max(rho, claim.upper - claim.lower)
         found = Minimum(-math.inf, math.inf, claim.x)
         if value < math.inf and allowed < math.inf:
             found = self._proposer.decide(checker, claim.x, value - allowed, allowed)
@@ -90,23 +137,23 @@ class Proofs:
             self._measured[_HONEST_GAP].append(_Measured(t, max(least_value - reached, 0.0), allowed))
         gap = value - found.lower
         if self._exact is not None:
-            return self._check_exactly(t, claim, checker, allowed)
-        if gap <= claim.rho:
-            self._measured[_GAP].append(_Measured(t, gap, claim.rho))
+            return self._check_exactly(t, claim, checker, rho, allowed)
+        if gap <= rho:
+            self._measured[_GAP].append(_Measured(t, gap, rho))
             return None
-        return _why_not(claim, allowed, least_value - reached > claim.rho)
+        return _why_not(rho, allowed, least_value - reached > rho)
 
-    def _check_exactly(self, t: int, claim: Claim, checker: Checker, allowed: float) -> str | None:
+    def _check_exactly(self, t: int, claim: Claim, checker: Checker, rho: float, allowed: float) -> str | None:
         assert self._exact is not None
-        found = self._exact.prove(claim, lambda: self._proposer.solve(checker, claim.x).x)
+        found = self._exact.prove(claim, rho, lambda: self._proposer.solve(checker, claim.x).x)
         if isinstance(found, str):
             return found
         if claim.recipe.push is None:
             self._measured[f"{_UPPER}, exactly"].append(_Measured(t, found.least_value, claim.upper))
-        if found.gap <= claim.rho:
-            self._measured[f"{_GAP}, exactly"].append(_Measured(t, found.gap, claim.rho))
+        if found.gap <= rho:
+            self._measured[f"{_GAP}, exactly"].append(_Measured(t, found.gap, rho))
             return None
-        return _why_not(claim, allowed, False)
+        return _why_not(rho, allowed, False)
 
     def _check_gradient(self, t: int, gradient: Gradient) -> str | None:
         """A slope is a subgradient at x exactly when x minimises the function less it."""
@@ -182,8 +229,19 @@ class Proofs:
 _NO_BOUND = "neither a better point nor a tight enough bound was found"
 
 
-def _why_not(claim: Claim, allowed: float, is_refuted: bool) -> str:
-    if allowed > claim.rho:
+def _first(reasons: list[str | None]) -> str | None:
+    return next(filter(None, reasons), None)
+
+
+def _exact_tolerance(least_value: float, value: float) -> float:
+    """The most that rho = 0 may stand for, where the checker finds the objective between these."""
+    if value == math.inf:
+        return 0.0
+    return max(_EXACT_SHARE * max(1.0, abs(least_value), abs(value)), _EXACT_ROUNDINGS * (value - least_value))
+
+
+def _why_not(rho: float, allowed: float, is_refuted: bool) -> str:
+    if allowed > rho:
         return "the run itself reports a miss there"
     return "a better point was found" if is_refuted else _NO_BOUND
 
@@ -193,5 +251,5 @@ def _content(claim: Claim) -> tuple:
     recipe = claim.recipe
     is_timeless = recipe.ages is None and recipe.hint is None
     vectors: list[Array | None] = [claim.x, recipe.push, recipe.centre, recipe.rounds[:1]]
-    numbers = (recipe.eta, recipe.rounds.size, claim.upper, claim.lower, claim.rho)
+    numbers = (recipe.eta, recipe.rounds.size, claim.upper, claim.lower)
     return (*numbers, is_timeless or object(), *(None if vector is None else vector.tobytes() for vector in vectors))

@@ -2,15 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality
 
-from ftdrl.arrays import EPS, Array
-from ftdrl.exceptions import FtdrlError
-from ftdrl.expressions.entries import entry_of
+from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.region import equality_tolerances
 from ftdrl.guarantees.setting import Setting
@@ -19,56 +16,12 @@ from ftdrl.limits import EQUALITY_TOLERANCE
 from ftdrl.progress import with_progress
 from ftdrl.runs.problem import Problem
 from ftdrl.runs.run_folder import RunFolder
+from ftdrl.verification.audit import Audit
 from ftdrl.verification.records import agree, number_in, whole_run
+from ftdrl.verification.values import SecondOpinion
 
 # cvxpy evaluates a longer vector only at common points, and our reading of it stands in at each round's own.
 _LONG_VECTOR = 20_000
-
-
-def _cvxpy_values(expression: Any, geometry: Geometry, point: Array) -> Array:
-    if not isinstance(expression, cp.Expression):
-        return np.ravel(expression).astype(float)
-    try:
-        values = geometry.reader().value_at(expression, point).ravel()
-    except (FtdrlError, np.linalg.LinAlgError):  # A point that is not finite, or outside the domain.
-        return np.full(expression.size, math.inf)
-    return np.where(np.isfinite(values), values, math.inf)
-
-
-def _cancelled(expression: Any, geometry: Geometry, point: Array) -> float:
-    """What cvxpy's own value may have lost, where the expression's parts are far larger than it is."""
-    largest, pending = 0.0, [expression]
-    while pending and isinstance(node := pending.pop(), cp.Expression):
-        values = np.abs(_cvxpy_values(node, geometry, point))
-        largest, pending = max(largest, values[values < math.inf].max(initial=0.0)), pending + node.args
-    return 16 * EPS * largest
-
-
-class _Expressions:
-    def __init__(self, problem: Problem) -> None:
-        self.stream, self.geometry = problem.stream, problem.geometry
-        self.is_vector = isinstance(self.stream, cp.Expression)
-
-    def __getitem__(self, t: int) -> Any:
-        return entry_of(self.stream, t) if self.is_vector else self.stream[t]
-
-    def at(self, point: Array) -> Array:
-        whole = [self.stream] if self.is_vector else self.stream
-        return np.concatenate([_cvxpy_values(each, self.geometry, point) for each in whole])
-
-    def settled(self, theirs: Array, ours: Array, points: Array) -> Array:
-        """cvxpy's values, but ours where the two differ by no more than its rounding, or where ours is infinite.
-
-        cvxpy's value can be finite outside the domain. There is one point, or one for each round.
-        """
-        values = np.where(np.isinf(ours), ours, theirs)
-        for t in np.flatnonzero(~np.isclose(values, ours, 1e-10, 1e-10)).tolist():
-            if not abs(values[t] - ours[t]) <= _cancelled(
-                self[t], self.geometry, points[t] if points.ndim > 1 else points
-            ):
-                break
-            values[t] = ours[t]
-        return values
 
 
 def feasibility_checks(stored: RunFolder, geometry: Geometry, progress: bool) -> Iterator[Check]:
@@ -92,25 +45,34 @@ def feasibility_checks(stored: RunFolder, geometry: Geometry, progress: bool) ->
     yield whole_run(at_most("the comparator lies in X", best, EQUALITY_TOLERANCE, np.zeros(1)))
 
 
-def loss_checks(stored: RunFolder, problem: Problem, setting: Setting, seed: int, progress: bool) -> Iterator[Check]:
+def loss_checks(
+    stored: RunFolder, problem: Problem, setting: Setting, audit: Audit, seed: int, progress: bool
+) -> Iterator[Check]:
     findings, trace, geometry = stored.findings, setting.trace, problem.geometry
-    expressions, rounds, region = _Expressions(problem), np.arange(len(trace)), geometry.region
+    opinion = SecondOpinion(problem)
+    rounds = np.arange(len(trace))
+    region = geometry.region
     # A random point of X, since the others were chosen by the run.
     scale = 0.1 * (np.abs(findings.comparator).max() or 1.0)
     probe = region.restore(
         (findings.comparator + region.anchor) / 2 + np.random.default_rng(seed).normal(0, scale, geometry.dim)
     )
-    is_long = expressions.is_vector and len(trace) > _LONG_VECTOR
-    ours, theirs = np.empty((3, len(trace))), np.empty(len(trace))
+    is_long = opinion.is_vector and len(trace) > _LONG_VECTOR
+    ours = np.empty((3, len(trace)))
+    paid = np.empty(len(trace))
     for t in with_progress(range(len(trace)), progress, "Losses", "round"):
-        loss, x = setting.losses[t], trace.decisions[t]
+        loss = setting.losses[t]
+        x = trace.decisions[t]
         ours[:, t] = [loss.value(point, geometry.potential) for point in (x, findings.comparator, probe)]
-        theirs[t] = ours[0, t] if is_long else _cvxpy_values(expressions[t], geometry, x).sum()
-    paid = expressions.settled(theirs, ours[0], trace.decisions)
-    best, probed = (
-        expressions.settled(expressions.at(x), own, x) for x, own in zip((findings.comparator, probe), ours[1:])
-    )
+        is_skipped = is_long and ours[0, t] < math.inf
+        paid[t] = ours[0, t] if is_skipped else opinion.of_round(t, x, ours[0, t])
+    best = opinion.of_all_rounds(findings.comparator, ours[1])
+    probed = opinion.of_all_rounds(probe, ours[2])
     yield agree("our reading of each loss = cvxpy's values", ours.T, np.column_stack([paid, best, probed]), rounds)
+    if opinion.unconfirmed:
+        claim = f"our reading of {len(opinion.unconfirmed)} of the losses = a cvxpy solve"
+        yield Check(claim, None, None, "inconclusive, because cvxpy gave no sure value", min(opinion.unconfirmed) + 1)
+        audit.trust("our reading of a partial_optimize, where cvxpy gave no sure value")
     whose = "our reading's" if is_long else "cvxpy's"
     yield agree(f"losses = {whose} values at the decisions", trace.losses, paid, rounds)
     yield agree("comparator's losses = cvxpy's values", findings.comparator_losses, best, rounds)

@@ -1,5 +1,6 @@
-"""The checks of `verify` that need no loss: the folder against itself, and against the learner's settings."""
+"""The folder against itself, and its regret bounds and stored checks against fresh ones."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -7,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from ftdrl.arrays import Array
-from ftdrl.guarantees.adaptive import Rule
-from ftdrl.guarantees.leader import RegularisedLeader
-from ftdrl.guarantees.setting import ADAPTIVE, Setting
+from ftdrl.guarantees.lemmas import DISTANCE, lemma_checks
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check, at_most, regret_check
-from ftdrl.learners.tolerance import Decay, TheoremRho, as_rho
 from ftdrl.runs.run_folder import RunFolder, row_checksums, summarise
 
 _DERIVED_FIELDS = [
@@ -56,6 +55,7 @@ def record_checks(stored: RunFolder) -> Iterator[Check]:
     written = table["checksum"].tolist() if "checksum" in table else [None] * len(trace)
     changed = np.array([a != b for a, b in zip(written, row_checksums(table, trace))], float)
     yield at_most("rows and decisions match their checksums", changed, 0.0, rounds)
+    yield agree("the rounds are numbered from 1", table["round"], rounds + 1, rounds, 0.0)
     yield agree("gap = upper - lower", table["gap"], trace.gaps, rounds, 0.0)
     yield agree("regret column = running sum of the losses", table["regret"], findings.regret_curve, rounds)
     claimed = table["certified"].to_numpy(bool)
@@ -65,12 +65,21 @@ def record_checks(stored: RunFolder) -> Iterator[Check]:
         trace.rhos[claimed],
         rounds[claimed],
     )
+    yield agree("no other round has gap <= rho", claimed[~claimed], findings.certified[~claimed], rounds[~claimed], 0.0)
     fresh = summarise(findings)
     wrong = [
         name for name in _DERIVED_FIELDS if stored.summary.get(name, [] if name == "scores" else None) != fresh[name]
     ]
-    named = f" ({', '.join(wrong)})" * bool(wrong)
-    yield Check(f"the summary follows from the rounds{named}", float(len(wrong)), 0.0, VIOLATED if wrong else HOLDS)
+    if not math.isclose(number_in(stored.summary.get("seconds")), fresh["seconds"], rel_tol=1e-9):
+        wrong.append("seconds")
+    yield none_of("the summary follows from the rounds", wrong)
+
+
+def none_of(claim: str, wrong: list[str]) -> Check:
+    """A claim about several fields, which names those that break it."""
+    if wrong:
+        return Check(f"{claim} ({', '.join(wrong)})", float(len(wrong)), 0.0, VIOLATED)
+    return Check(claim, 0.0, 0.0, HOLDS)
 
 
 def number_in(value: Any) -> float:
@@ -78,76 +87,43 @@ def number_in(value: Any) -> float:
     return math.inf if value is None else float(value) if isinstance(value, int | float) else math.nan
 
 
-def schedule_checks(setting: Setting) -> Iterator[Check]:
-    """The stored rho and eta against the learner's settings."""
-    trace, method = setting.trace, setting.method
-    rounds = np.arange(len(trace))
-    if method.is_own:
-        return
-    yield at_most("eta is positive", 1.0 * ~(trace.etas > 0), 0.0, rounds)
-    if method.eta == ADAPTIVE:
-        safe = rounds[1:][trace.rules[:-1] == Rule.SAFE] if trace.rules is not None else rounds[:0]
-        yield at_most("eta never rises under the safe rule", trace.etas[safe], trace.etas[safe - 1], safe)
-    elif method.eta is not None:
-        solved = np.isfinite(trace.etas) | (trace.moves is None)
-        yield agree(
-            "eta is the stated rate", trace.etas[solved], np.full(solved.sum(), method.eta), rounds[solved], 0.0
-        )
-    elif trace.moves is None:
-        yield at_most("eta never rises", trace.etas[1:], trace.etas[:-1], rounds[1:])
-    rho = None if method.rho == "a function of t" else as_rho(method.rho)
-    chosen = np.flatnonzero((trace.arriving()[:-1] > 0) & (trace.epochs[1:] == 0)) + 1
-    if isinstance(rho, Decay) and rho.scale:
-        limits = np.array([rho(method.earlier_rounds + t) for t in chosen.tolist()])
-        chosen, limits = chosen[limits > 0], limits[limits > 0]
-    elif isinstance(rho, float) and rho:
-        limits = np.full(chosen.size, rho)
-    elif (
-        isinstance(rho, TheoremRho)
-        and rho.multiple
-        and not method.earlier_rounds
-        and type(setting.guarantee) is RegularisedLeader
-    ):
-        chosen = chosen[
-            np.isfinite(trace.etas[chosen]) & (trace.rhos[chosen] > 1e-8 * np.maximum(1, np.abs(trace.uppers[chosen])))
-        ]
-        steepest = method.lipschitz or setting.slopes.max()
-        limits = rho.multiple * trace.etas[chosen] * steepest**2 / (8 * setting.geometry.sigma)
-    else:
-        return
-    yield at_most("rho is within the stated schedule", trace.rhos[chosen], limits, chosen, 1e-9 * limits)
-
-
-def move_checks(setting: Setting) -> Iterator[Check]:
-    """Mirror descent's inner steps against each other and the decisions."""
-    trace = setting.trace
-    if trace.moves is None:
-        return
-    moves = trace.moves
-    last = np.searchsorted(moves.rounds, np.arange(len(trace))) - 1
-    moved = last >= 0
-    moved[moved] = moves.rounds[last[moved]] >= trace.epochs[moved]
-    expected = trace.decisions[trace.epochs]
-    expected[moved] = moves.points[last[moved]]
-    yield agree("decisions are where the inner steps end", trace.decisions, expected, np.arange(len(trace)), 0.0)
-    follows = np.flatnonzero((np.diff(trace.epochs[moves.rounds]) == 0) & (moves.applied[1:] > 0)) + 1
-    yield agree(
-        "each inner step starts where the last ended",
-        moves.centres[follows],
-        moves.thetas[follows - 1],
-        moves.rounds[follows],
-        0.0,
-    )
-
-
 def bound_checks(stored: RunFolder, setting: Setting) -> Iterator[Check]:
     findings = stored.findings
-    for stated, fresh in zip((findings.derived, findings.theorem), setting.bounds()):
+    bounds = setting.bounds()
+    mislabelled = []
+    for stated, fresh in zip((findings.derived, findings.theorem), bounds):
         yield regret_check(fresh, findings.regret, findings.trace.losses)
         if stated.value is not None or fresh.value is not None:
-            same = fresh.value is not None and math.isclose(
-                number_in(stated.value), fresh.value, rel_tol=1e-7, abs_tol=1e-9
-            )
-            yield Check(
-                f"{fresh.name}, recomputed = stated", fresh.value, number_in(stated.value), HOLDS if same else VIOLATED
-            )
+            is_same = stated.value is not None and _is_same_figure(stated.value, fresh.value)
+            verdict = HOLDS if is_same else VIOLATED
+            yield Check(f"{fresh.name}, recomputed = stated", fresh.value, number_in(stated.value), verdict)
+        if stated.name != fresh.name or (stated.reason is None) == (stated.value is None):
+            mislabelled.append(fresh.name)
+    yield none_of("each bound has its name, and a value or a reason", mislabelled)
+    if findings.checks:
+        regrets = [regret_check(bound, findings.regret, findings.trace.losses) for bound in bounds]
+        wrong = _unlike_checks(findings.checks, itertools.chain(regrets, lemma_checks(setting)))
+        yield none_of("the run's own checks come out the same again", wrong)
+
+
+def _unlike_checks(stored: tuple[Check, ...], fresh: Iterator[Check]) -> list[str]:
+    """The distance to the minimiser rests on a solver, and the proofs have their own, so the comparison ends there."""
+    comparable = itertools.takewhile(lambda check: not check.claim.startswith(DISTANCE), stored)
+    return [stated.claim for stated in comparable if not _is_same_check(stated, next(fresh, None))]
+
+
+def _is_same_figure(stated: Any, fresh: float | None) -> bool:
+    if fresh is None or not math.isfinite(fresh):
+        return stated is None
+    return math.isclose(number_in(stated), fresh, rel_tol=1e-7, abs_tol=1e-9)
+
+
+def _is_same_check(stated: Check, fresh: Check | None) -> bool:
+    """A reason's wording is not compared. Nor are the figures of the closest round, which rounding can choose."""
+    if fresh is None or stated.claim != fresh.claim:
+        return False
+    if stated.verdict.partition(",")[0] != fresh.verdict.partition(",")[0]:
+        return False
+    if fresh.round is not None:
+        return True
+    return _is_same_figure(stated.measured, fresh.measured) and _is_same_figure(stated.limit, fresh.limit)

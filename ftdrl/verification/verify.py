@@ -1,7 +1,7 @@
 """`verify`: the sceptic's check of a run folder."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -19,7 +19,6 @@ from ftdrl.learners import guarantee_of
 from ftdrl.losses.history import History
 from ftdrl.losses.scalar import USERS_OWN
 from ftdrl.named.earlier import history_of_earlier_run
-from ftdrl.named.plan import Plan
 from ftdrl.named.problems import Source, build_problem, built_in_name, data_digest
 from ftdrl.named.run import PLAN_OPTIONS
 from ftdrl.progress import with_progress
@@ -29,9 +28,12 @@ from ftdrl.runs.problem import Problem
 from ftdrl.runs.run_folder import RunFolder, read_run
 from ftdrl.runs.streams import read_whole
 from ftdrl.storage.archive import DAMAGE
-from ftdrl.verification import readings, records
-from ftdrl.verification.claims import rounds_of
+from ftdrl.verification import origins, readings, records
+from ftdrl.verification.audit import Audit
+from ftdrl.verification.claims import HINT_DIFFERS, rounds_of
+from ftdrl.verification.prefixes import prefix_checks
 from ftdrl.verification.proofs import Proofs
+from ftdrl.verification.schedule import Schedule, check_form
 
 _TIGHTEST = 3
 
@@ -45,6 +47,9 @@ class Verification:
         solved_rounds: those whose objective was solved afresh, as tightly as can be.
         coverage: a few sentences on what was covered.
         proven_rounds: those whose gap the checker proved to be within rho. Any other is in an inconclusive check.
+        trusted: what could not be worked out, so that the proofs rest on the folder's word for it.
+        largest_rho: the loosest tolerance among the proofs, or None if there was none.
+        rounds_asked: how many rounds were to be proved.
 
     >>> x = cp.Variable()
     >>> problem = ftdrl.Problem(ftdrl.Euclidean(x, 5), [cp.abs(x - y) for y in (1, 3, 2)])
@@ -52,37 +57,52 @@ class Verification:
     >>> found = ftdrl.verify("checked", problem)
     >>> found.passed, found.proven_rounds
     (True, (1, 2, 3))
+    >>> found.complete, found.trusted[-1]
+    (True, "the adaptive rate's choices of rho")
     """
 
     checks: tuple[Check, ...]
     solved_rounds: tuple[int, ...]
     coverage: str
     proven_rounds: tuple[int, ...] = ()
+    trusted: tuple[str, ...] = ()
+    largest_rho: float | None = None
+    rounds_asked: int = 0
 
     @property
     def passed(self) -> bool:
         """Whether no claim was violated."""
         return not any(check.violated for check in self.checks)
 
+    @property
+    def complete(self) -> bool:
+        """Whether, besides, every round that was asked for was proved."""
+        return self.passed and 0 < len(self.proven_rounds) == self.rounds_asked
+
     def __bool__(self) -> bool:
         return self.passed
 
     def __repr__(self) -> str:
+        lines = [aligned([summary.CHECK_HEADINGS, *summary.check_rows(self.checks)]), "", printable(self.coverage)]
+        if self.passed and self.proven_rounds and self.trusted:
+            lines += ["Taken on trust:", *(f"  - {what}" for what in self.trusted)]
+        return "\n".join([*lines, self._verdict()])
+
+    def _verdict(self) -> str:
         broken = [check for check in self.checks if check.violated]
-        rounds = sorted({check.round for check in broken if check.round is not None})
-        unsure = sum(check.verdict.startswith("inconclusive") for check in self.checks)
         if broken:
-            ending = f"FAILED: {len(broken)} violated" + (f", first in round {rounds[0]}." if rounds else ".")
+            rounds = [check.round for check in broken if check.round is not None]
+            return f"FAILED: {len(broken)} violated" + (f", first in round {min(rounds)}." if rounds else ".")
+        if not self.proven_rounds:
+            return "NOT PROVED: nothing was violated, but no round was proved."
+        if self.complete:
+            unsure = sum(check.verdict.startswith("inconclusive") for check in self.checks)
+            verdict = "Passed" + (", on that trust" if self.trusted else "")
+            verdict += f", with {unsure} inconclusive." if unsure else "."
         else:
-            ending = "Passed" + (f", with {unsure} inconclusive." if unsure else ".")
-        return "\n".join(
-            [
-                aligned([summary.CHECK_HEADINGS, *summary.check_rows(self.checks)]),
-                "",
-                printable(self.coverage),
-                ending,
-            ]
-        )
+            share = f"{len(self.proven_rounds)} of the {self.rounds_asked} rounds asked for"
+            verdict = f"PARTLY PROVED: nothing was violated, but the proofs cover only {share}."
+        return verdict if self.largest_rho is None else f"{verdict} The largest rho proved is {self.largest_rho:.3g}."
 
 
 class _Scope(NamedTuple):
@@ -135,13 +155,14 @@ def verify(
     scope = _Scope(None if all_rounds else samples, seed, exact, chosen, deadline, progress)
     try:
         with np.errstate(all="ignore"):
-            return _verify(stored, problem, data, scope)
+            found = _verify(Path(folder), stored, problem, data, scope)
     except (RecursionError, InvalidLoss) as error:
         raise FtdrlError(
             f"cvxpy cannot rebuild one of the losses as written, so the run cannot be verified: {error}"
         ) from error
     except DAMAGE as error:
         raise FtdrlError(f"The run in {folder} is damaged: {type(error).__name__}: {error}") from error
+    return replace(found, rounds_asked=len(stored.findings.trace if chosen is None else chosen))
 
 
 def _checked_rounds(rounds: Any, total: int) -> list[int]:
@@ -149,9 +170,14 @@ def _checked_rounds(rounds: Any, total: int) -> list[int]:
     return sorted({arguments.whole("Each of rounds", t, 1, total) - 1 for t in listed})
 
 
-def _verify(stored: RunFolder, source: Source | None, data: Any, scope: _Scope) -> Verification:
+def _verify(folder: Path, stored: RunFolder, source: Source | None, data: Any, scope: _Scope) -> Verification:
     findings, origin, trace = stored.findings, stored.findings.origin, stored.findings.trace
-    found = list(records.record_checks(stored))
+    audit = Audit(len(trace), has_fixed_settings=origin["problem"] is not None)
+    found = audit.checks
+    check_form(findings.method, trace, audit)
+    if audit.is_violated:
+        return Verification(tuple(found), (), "This is not a run of the stated learner, so nothing else was checked.")
+    found += records.record_checks(stored)
     options = {name: value for name, value in origin["options"].items() if name not in PLAN_OPTIONS}
     options |= {} if data is None else {"data": data}
     if findings.fitted is not None and findings.fitted.prepared_like is not None:
@@ -177,47 +203,70 @@ def _verify(stored: RunFolder, source: Source | None, data: Any, scope: _Scope) 
     setting = Setting.of(
         findings.method, guarantee_of(findings.method), problem.geometry, losses, trace, findings.comparator
     )
-    found += [
-        *readings.feasibility_checks(stored, problem.geometry, scope.progress),
-        *readings.loss_checks(stored, problem, setting, scope.seed, scope.progress),
-        *_delay_checks(origin, problem, trace),
-        *records.schedule_checks(setting),
-        *records.move_checks(setting),
-    ]
-    coverage = f"The figures were checked in all {len(trace)} rounds."
-    if any(check.violated for check in found):
-        return Verification(tuple(found), (), f"{coverage} They failed, so no gap was proved.")
-    # A bound is worked out again from the Lipschitz constants that the run had, which a ScalarLoss has a say in.
+    # Rates and bounds come from the Lipschitz constants that the run had, which a ScalarLoss has a say in.
     as_run = replace(setting, losses=read_whole(problem.stream, problem.geometry)) if USERS_OWN else setting
+    found += readings.feasibility_checks(stored, problem.geometry, scope.progress)
+    found += readings.loss_checks(stored, problem, setting, audit, scope.seed, scope.progress)
+    origins.check_origin(folder, findings, problem, as_run, audit)
+    coverage = f"The figures were checked in all {len(trace)} rounds."
+    schedule = None if audit.is_violated else Schedule(as_run, audit)
+    if schedule is None or audit.is_violated:
+        return Verification(tuple(found), (), f"{coverage} They failed, so no gap was proved.")
     found += records.bound_checks(stored, as_run)
-    return _prove(stored, problem, setting, scope, Verification(tuple(found), (), coverage))
+    return _prove(stored, problem, setting, schedule, audit, scope, coverage)
 
 
-def _prove(stored: RunFolder, problem: Problem, setting: Setting, scope: _Scope, so_far: Verification) -> Verification:
-    findings, trace, total = stored.findings, setting.trace, len(setting.trace)
+def _prove(
+    stored: RunFolder,
+    problem: Problem,
+    setting: Setting,
+    schedule: Schedule,
+    audit: Audit,
+    scope: _Scope,
+    coverage: str,
+) -> Verification:
+    findings = stored.findings
+    total = len(setting.trace)
     exact = None
     if scope.exact:
         from ftdrl.verification.exact.run import ExactRun
 
         exact = ExactRun(problem, setting)
-    proofs, chosen = Proofs(setting, exact), list(range(total)) if scope.rounds is None else scope.rounds
-    sampled = set() if findings.method.is_own else _sampled_rounds(trace, chosen, scope.samples, scope.seed)
-    earlier, done = history_of_earlier_run(findings.origin["from"]), 0
+    proofs = Proofs(setting, schedule, exact)
+    asked = list(range(total)) if scope.rounds is None else scope.rounds
+    chosen = []
+    for t in asked:
+        if (obstacle := schedule.obstacle(t)) is None:
+            chosen.append(t)
+        else:
+            proofs.leave([t], obstacle)
+    sampled = _sampled_rounds(setting.trace, chosen, scope.samples, scope.seed)
+    earlier = history_of_earlier_run(findings.origin["from"])
+    if earlier is not None:
+        audit.trust("the losses of the earlier run, as its saved learner holds them")
+    done = 0
+    wrongly_hinted = []
     for current in with_progress(
         rounds_of(setting, chosen, problem.hint, earlier), scope.progress, "Proving", "round", len(chosen)
     ):
         if perf_counter() > scope.deadline:
             break
         proofs.prove(current, afresh=current.t in sampled)
+        if current.obstacle == HINT_DIFFERS:
+            wrongly_hinted.append(current.t)
         done += 1
+    if wrongly_hinted and audit.has_fixed_settings:
+        audit.forbid("the hinted rounds are the problem's", np.array(wrongly_hinted))
+    if done == total:
+        proofs.check_unused_gradients()
     proofs.leave(chosen[done:], "the time limit was reached")
-    proofs.leave(sorted(set(range(total)) - set(chosen)), "other rounds were asked for")
+    proofs.leave(sorted(set(range(total)) - set(asked)), "other rounds were asked for")
+    audit.checks += prefix_checks(findings, setting, scope.deadline)
     history = History.of(problem.geometry.dim, setting.losses.summed(slice(0, total)))
-    checks = (*so_far.checks, *proofs.checks(), *proofs.comparator_checks(findings, history))
+    checks = (*audit.checks, *proofs.checks(), *proofs.comparator_checks(findings, history))
     solved, proven = tuple(t + 1 for t in chosen[:done] if t in sampled), tuple(t + 1 for t in proofs.proven)
-    sentences = [so_far.coverage, f"The gap was proved{' exactly' * scope.exact} in {len(proven)} of them."]
-    if earlier is not None:
-        sentences.append("The losses of the earlier run were taken from its saved learner, as they stand.")
+    proved = "proved exactly" if scope.exact else "proved"
+    sentences = [coverage, f"The gap was {proved} in {len(proven)} of them."]
     if len(solved) == total:
         sentences.append("All were also solved afresh.")
     elif solved:
@@ -225,7 +274,7 @@ def _prove(stored: RunFolder, problem: Problem, setting: Setting, scope: _Scope,
         sentences.append(
             f"Rounds {listing} were also solved afresh: a sample with seed {scope.seed}, and the tightest."
         )
-    return Verification(checks, solved, " ".join(sentences), proven)
+    return Verification(checks, solved, " ".join(sentences), proven, tuple(audit.trusted), proofs.largest_rho)
 
 
 def _rebuild(source: Source | None, origin: dict[str, Any], options: dict[str, Any]) -> Problem:
@@ -238,14 +287,6 @@ def _rebuild(source: Source | None, origin: dict[str, Any], options: dict[str, A
     if isinstance(source, Problem):
         options = {name: value for name, value in options.items() if name == "rounds"}
     return build_problem(source, options, origin["seed"] or 0, origin["options"].get("max_delay"))
-
-
-def _delay_checks(origin: dict[str, Any], problem: Problem, trace: Trace) -> Iterator[Check]:
-    """A run made from Python was free to use any delays."""
-    if origin["problem"] is not None:
-        plan = Plan(max_delay=origin["options"].get("max_delay"), delay_pattern=origin["options"].get("delay_pattern"))
-        expected = plan.delays(problem.delays, len(trace), origin["seed"] or 0)
-        yield records.agree("delays are the problem's", trace.delays, expected, np.arange(len(trace)), 0.0)
 
 
 def _sampled_rounds(trace: Trace, chosen: list[int], samples: int | None, seed: int) -> set[int]:

@@ -155,4 +155,5 @@ def test_descent_must_have_applied_the_true_gradients_of_all_that_arrived(tmp_pa
     deaf = ftdrl.run(ftdrl.DMD(geometry, 1.0, 1e-6), losses, 100)
     deaf._findings.trace.delays[:] = 1
     deaf.save(tmp_path / "deaf")
-    assert ftdrl.verify(tmp_path / "deaf", ftdrl.Problem(geometry, losses)).proven_rounds == (1,)
+    found = ftdrl.verify(tmp_path / "deaf", ftdrl.Problem(geometry, losses))
+    assert "the inner steps applied just the feedback that had arrived" in {c.claim for c in found.checks if c.violated}

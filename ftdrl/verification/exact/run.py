@@ -73,14 +73,14 @@ class ExactRun:
             function, weight = self._objective(recipe)
             return self._evaluated(function, weight, _balls(x))[1]
 
-    def prove(self, claim: Claim, minimiser: Callable[[], Array]) -> ExactGap | str:
+    def prove(self, claim: Claim, rho: float, minimiser: Callable[[], Array]) -> ExactGap | str:
         """Or the reason that it is not covered. `minimiser` proposes a point, if the decision will not do."""
         try:
             with ctx.workprec(_BITS):
                 function, weight = self._objective(claim.recipe)
                 at, value = self._evaluated(function, weight, _balls(claim.x))
                 gap = _above(value - self._read()[0].lower(at, function, weight, Proposed()))
-                if not gap <= claim.rho and value.is_finite():
+                if not gap <= rho and value.is_finite():
                     gap = min(gap, _above(value - self._lower(function, weight, minimiser())))
                 return ExactGap(-_above(-value), gap)
         except NotCovered as missing:
