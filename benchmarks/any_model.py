@@ -9,7 +9,6 @@ from time import perf_counter
 import cvxpy as cp
 import numpy as np
 import stacked_numpy
-from cvxpy.transforms.partial_optimize import PartialProblem
 from models import MODELS, Model
 from run import Row, best, print_table
 from scipy.special import softmax
@@ -22,10 +21,14 @@ from ftdrl.losses.reader import read_loss
 ROUNDS, WINDOW, RHO = 1000, 30, 0.01
 # Long enough to count its share of a large Hessian, which is made anew only now and then.
 LONG_WINDOW = 200
-COMPOSITIONS: dict[str, Callable[[cp.Expression], cp.Expression]] = {
-    "pos(max(r) - 1)": lambda r: cp.pos(cp.max(r) - 1),
-    "norm(r)**1.5": lambda r: cp.norm(r) ** 1.5,
-    "sum_largest(abs(r), 3)": lambda r: cp.sum_largest(cp.abs(r), 3),
+# The stacked and the listed form of a model must have the same minimum, to this share of it.
+AGREEMENT = 1e-5
+OfResiduals = Callable[[cp.Expression], cp.Expression]
+# Each is given for one round's residuals, and then for a matrix with a row for each round.
+COMPOSITIONS: dict[str, tuple[OfResiduals, OfResiduals]] = {
+    "pos(max(r) - 1)": (lambda r: cp.pos(cp.max(r) - 1), lambda r: cp.pos(cp.max(r, axis=1) - 1)),
+    "norm(r)**1.5": (lambda r: cp.norm(r) ** 1.5, lambda r: cp.norm(r, axis=1) ** 1.5),
+    "sum_largest(abs(r), 3)": (lambda r: cp.sum_largest(cp.abs(r), 3), lambda r: cp.sum_largest(cp.abs(r), 3, axis=1)),
 }
 
 
@@ -42,49 +45,61 @@ def _batches() -> tuple[np.ndarray, np.ndarray]:
     return rows, rows @ rng.normal(0, 20**-0.5, 20) + rng.standard_normal((ROUNDS, 10))
 
 
-def _of_residuals(loss: Callable[[cp.Expression], cp.Expression]) -> Model:
+def _of_residuals(loss: OfResiduals, stacked: OfResiduals) -> Model:
     x = cp.Variable(20)
-    return Model([x], [], [loss(rows @ x - targets) for rows, targets in zip(*_batches())])
+    rows, targets = _batches()
+    losses = [loss(some @ x - y) for some, y in zip(rows, targets)]
+    residuals = cp.reshape(rows.reshape(-1, 20) @ x, targets.shape, order="C") - targets
+    return Model([x], [], losses, cp.sum(stacked(residuals)))
 
 
 def against_numpy() -> Iterator[Row]:
     by_hand = (stacked_numpy.log_sum_exp, stacked_numpy.two_norm, stacked_numpy.max_norm)
     for atom, theirs in zip((cp.log_sum_exp, cp.norm, cp.norm_inf), by_hand):
         rival = partial(stacked_numpy.late_round_time, theirs, *_batches(), RHO, WINDOW)
-        times = best(partial(late_round_time, _of_residuals(atom)), rival, repeats=3)
+        model = _of_residuals(atom, partial(atom, axis=1))
+        times = best(partial(late_round_time, model), rival, repeats=3)
         yield Row(f"`{atom.__name__}` of 10 rows", "stacked NumPy", *times, 3)
 
 
-def _written_out(model: Model) -> Model:
-    """With each second stage's objective and constraints in the one program, as cvxpy fails on the nested form."""
-    losses, constraints = [], list(model.constraints)
-    for loss in model.losses:
-        if isinstance(loss.args[-1], PartialProblem):
-            stage = loss.args[-1].args[0]
-            loss, constraints = sum(loss.args[:-1]) + stage.objective.args[0], constraints + stage.constraints
-        losses.append(loss)
-    return Model(model.variables, constraints, losses)
+def _stacked_problem(model: Model) -> cp.Problem:
+    psi = sum(cp.sum_squares(variable) for variable in model.variables) / 2
+    return cp.Problem(cp.Minimize(model.total + psi), [*model.constraints, *model.second_stage])
+
+
+def _solve(problem: cp.Problem) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem.solve(cp.CLARABEL)
 
 
 def _cvxpy_time(model: Model) -> float:
-    psi = sum(cp.sum_squares(variable) for variable in model.variables) / 2
+    """Each round's problem has one more loss than the last, so cvxpy must compile it anew."""
     started = perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            cp.Problem(cp.Minimize(cp.sum(model.losses) + psi), model.constraints).solve(cp.CLARABEL)
-        except cp.SolverError:
-            print("  (cvxpy failed on the next row; its time until then is counted)")
+    _solve(_stacked_problem(model))
     return perf_counter() - started
+
+
+def _require_same_optimum(name: str, model: Model) -> None:
+    """The stacked problem's minimum must lie in the bracket that ftdrl proves for the list of losses."""
+    problem = _stacked_problem(model)
+    _solve(problem)
+    tolerance = AGREEMENT * max(abs(problem.value), 1.0)
+    geometry = ftdrl.Euclidean(model.variables, constraints=model.constraints)
+    bracket = ftdrl.FTDRL(geometry, eta=1, rho=tolerance, strict=True).update(model.losses).certificate
+    if not bracket.lower - tolerance <= problem.value <= bracket.upper + tolerance:
+        raise RuntimeError(f"{name}: stacked, the minimum is {problem.value}, not {bracket.lower} to {bracket.upper}")
 
 
 def against_cvxpy() -> Iterator[Row]:
     builders = {name: partial(build, ROUNDS) for name, build in MODELS.items()}
-    builders |= {f"`{name}`": partial(_of_residuals, loss) for name, loss in COMPOSITIONS.items()}
+    builders |= {f"`{name}`": partial(_of_residuals, *forms) for name, forms in COMPOSITIONS.items()}
     for name, build in builders.items():
-        model, is_recourse = build(), name == "recourse"
-        ours = late_round_time(model, 10 if is_recourse else WINDOW)
-        yield Row(name, "one cvxpy solve", ours, _cvxpy_time(_written_out(model)), 1 / 5 if is_recourse else 1 / 50)
+        model = build()
+        _require_same_optimum(name, model)
+        ours = late_round_time(model, 10 if model.second_stage else WINDOW)
+        (theirs,) = best(partial(_cvxpy_time, model), repeats=2)
+        yield Row(name, "cvxpy, stacked", ours, theirs, 1)
 
 
 def _refit_time(rows: np.ndarray, labels: np.ndarray) -> float:
@@ -107,7 +122,9 @@ def digits() -> Iterator[Row]:
     images, labels = load_digits(return_X_y=True)
     rows, labels, weights = images[:ROUNDS] / 16, labels[:ROUNDS], cp.Variable((64, 10))
     losses = [cp.log_sum_exp(row @ weights) - row @ weights[:, label] for row, label in zip(rows, labels)]
-    ours = partial(late_round_time, Model([weights], [], losses), LONG_WINDOW)
+    scores = rows @ weights
+    total = cp.sum(cp.log_sum_exp(scores, axis=1)) - cp.sum(cp.multiply(np.eye(10)[labels], scores))
+    ours = partial(late_round_time, Model([weights], [], losses, total), LONG_WINDOW)
     yield Row("softmax on digits", "scikit-learn", *best(ours, partial(_refit_time, rows, labels), repeats=2), 1 / 3)
 
 

@@ -1,9 +1,10 @@
 """Textbook convex models as online problems, each written as a cvxpy user first would, on synthetic data.
 
-Most are from Boyd and Vandenberghe's Convex Optimization or cvxpy's examples.
+Each is also stacked into a few vectorised expressions, as a skilled user would. Most are from Boyd and
+Vandenberghe's Convex Optimization or cvxpy's examples.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -12,9 +13,13 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 
 class Model(NamedTuple):
+    """`total` is the sum of the losses, stacked by hand. `second_stage` constrains any variables that only it has."""
+
     variables: list[cp.Variable]
     constraints: list[cp.Constraint]
     losses: list[cp.Expression]
+    total: cp.Expression
+    second_stage: Sequence[cp.Constraint] = ()
 
 
 MODELS: dict[str, Callable[[int], Model]] = {}
@@ -45,20 +50,31 @@ def _fully_invested(weights: cp.Variable) -> list[cp.Constraint]:
     return [weights >= 0, cp.sum(weights) == 1]
 
 
+def _repeated(vector: cp.Expression, count: int) -> cp.Expression:
+    """A matrix with this in each row. Broadcasting would put cvxpy on a slower backend."""
+    return np.ones((count, 1)) @ cp.reshape(vector, (1, vector.size), order="C")
+
+
 @model
 def sparse_svm(rng: Generator, rounds: int) -> Model:
     rows, scores = _linear_data(rng, rounds, 20, 0.3)
-    weights, bias = cp.Variable(20), cp.Variable()
-    margins = (np.sign(score + 0.5) * (row @ weights - bias) for row, score in zip(rows, scores))
-    return Model([weights, bias], [], [cp.pos(1 - margin) + 0.01 * cp.norm1(weights) for margin in margins])
+    labels = np.sign(scores + 0.5)
+    weights = cp.Variable(20)
+    bias = cp.Variable()
+    losses = [cp.pos(1 - y * (row @ weights - bias)) + 0.01 * cp.norm1(weights) for row, y in zip(rows, labels)]
+    total = cp.sum(cp.pos(1 - cp.multiply(labels, rows @ weights - bias))) + 0.01 * rounds * cp.norm1(weights)
+    return Model([weights, bias], [], losses, total)
 
 
 @model
 def softmax(rng: Generator, rounds: int) -> Model:
-    rows, weights = rng.standard_normal((rounds, 10)), cp.Variable((10, 5))
+    rows = rng.standard_normal((rounds, 10))
+    weights = cp.Variable((10, 5))
     classes = np.argmax(rows @ rng.standard_normal((10, 5)) + rng.gumbel(size=(rounds, 5)), axis=1)
     losses = [cp.log_sum_exp(row @ weights) - row @ weights[:, right] for row, right in zip(rows, classes)]
-    return Model([weights], [cp.norm(weights, "fro") <= 5], losses)
+    right_scores = cp.sum(cp.multiply(rows.T @ np.eye(5)[classes], weights))
+    total = cp.sum(cp.log_sum_exp(rows @ weights, axis=1)) - right_scores
+    return Model([weights], [cp.norm(weights, "fro") <= 5], losses, total)
 
 
 @model
@@ -67,128 +83,182 @@ def precision_matrix(rng: Generator, rounds: int) -> Model:
     draws[:, 1:] += 0.4 * draws[:, :-1].copy()
     precision = cp.Variable((5, 5), PSD=True)
     losses = [cp.trace(precision @ np.outer(draw, draw)) - cp.log_det(precision) for draw in draws]
-    return Model([precision], [cp.sum(cp.abs(precision)) <= 15], losses)
+    total = cp.trace(precision @ (draws.T @ draws)) - rounds * cp.log_det(precision)
+    return Model([precision], [cp.sum(cp.abs(precision)) <= 15], losses, total)
 
 
 @model
 def matrix_completion(rng: Generator, rounds: int) -> Model:
-    ratings, guess = rng.standard_normal((10, 2)) @ rng.standard_normal((2, 10)), cp.Variable((10, 10))
-    cells = map(tuple, rng.integers(10, size=(rounds, 2)))
-    losses = [cp.square(guess[cell] - rng.normal(ratings[cell], 0.1)) for cell in cells]
-    return Model([guess], [cp.normNuc(guess) <= np.linalg.svd(ratings, compute_uv=False).sum()], losses)
+    ratings = rng.standard_normal((10, 2)) @ rng.standard_normal((2, 10))
+    guess = cp.Variable((10, 10))
+    users, films = rng.integers(10, size=(rounds, 2)).T
+    seen = rng.normal(ratings[users, films], 0.1)
+    losses = [cp.square(guess[user, film] - rating) for user, film, rating in zip(users, films, seen)]
+    total = cp.sum_squares(guess[users, films] - seen)
+    return Model([guess], [cp.normNuc(guess) <= np.linalg.svd(ratings, compute_uv=False).sum()], losses, total)
 
 
 @model
 def group_lasso(rng: Generator, rounds: int) -> Model:
+    rows, targets = _linear_data(rng, rounds, 50, 0.1)
     weights = cp.Variable(50)
     groups = sum(cp.norm(weights[first : first + 5]) for first in range(0, 50, 5))
-    losses = [cp.square(row @ weights - y) + 0.05 * groups for row, y in zip(*_linear_data(rng, rounds, 50, 0.1))]
-    return Model([weights], [cp.norm(weights) <= 5], losses)
+    losses = [cp.square(row @ weights - y) + 0.05 * groups for row, y in zip(rows, targets)]
+    total = cp.sum_squares(rows @ weights - targets) + 0.05 * rounds * groups
+    return Model([weights], [cp.norm(weights) <= 5], losses, total)
 
 
 @model
 def total_variation(rng: Generator, rounds: int) -> Model:
-    steps, guess = rng.normal(0, 0.3, 5).repeat(10), cp.Variable(50)
-    residuals = (probe @ (guess - steps) - rng.normal(0, 0.1) for probe in rng.standard_normal((rounds, 50)))
-    return Model([guess], [cp.norm(guess) <= 5], [cp.square(r) + 0.05 * cp.tv(guess) for r in residuals])
+    steps = rng.normal(0, 0.3, 5).repeat(10)
+    guess = cp.Variable(50)
+    probes = rng.standard_normal((rounds, 50))
+    noises = rng.normal(0, 0.1, rounds)
+    residuals = (probe @ (guess - steps) - noise for probe, noise in zip(probes, noises))
+    losses = [cp.square(residual) + 0.05 * cp.tv(guess) for residual in residuals]
+    total = cp.sum_squares(probes @ (guess - steps) - noises) + 0.05 * rounds * cp.tv(guess)
+    return Model([guess], [cp.norm(guess) <= 5], losses, total)
 
 
 @model
 def trading_costs(rng: Generator, rounds: int) -> Model:
-    (returns, covariance), weights = _returns(rng, rounds, 20), cp.Variable(20)
-    risk, trades = 0.05 * cp.norm(np.linalg.cholesky(covariance).T @ weights), cp.abs(weights - 0.05)
-    costs = (1e-4 * cp.sum(trades) + rng.uniform(5e-4, 2e-3, 20) @ trades**1.5 for _ in returns)
-    return Model(
-        [weights], _fully_invested(weights), [risk + cost - day @ weights for day, cost in zip(returns, costs)]
-    )
+    returns, covariance = _returns(rng, rounds, 20)
+    impacts = rng.uniform(5e-4, 2e-3, (rounds, 20))
+    weights = cp.Variable(20)
+    risk = 0.05 * cp.norm(np.linalg.cholesky(covariance).T @ weights)
+    trades = cp.abs(weights - 0.05)
+    costs = (1e-4 * cp.sum(trades) + impact @ trades**1.5 for impact in impacts)
+    losses = [risk + cost - day @ weights for day, cost in zip(returns, costs)]
+    total = rounds * (risk + 1e-4 * cp.sum(trades)) + impacts.sum(axis=0) @ trades**1.5 - returns.sum(axis=0) @ weights
+    return Model([weights], _fully_invested(weights), losses, total)
 
 
 @model
 def value_at_risk(rng: Generator, rounds: int) -> Model:
-    weights, level = cp.Variable(20), cp.Variable()
-    losses = [level + 20 * cp.pos(-day @ weights - level) for day in _returns(rng, rounds, 20)[0]]
-    return Model([weights, level], _fully_invested(weights), losses)
+    returns, _ = _returns(rng, rounds, 20)
+    weights = cp.Variable(20)
+    level = cp.Variable()
+    losses = [level + 20 * cp.pos(-day @ weights - level) for day in returns]
+    total = rounds * level + 20 * cp.sum(cp.pos(-returns @ weights - level))
+    return Model([weights, level], _fully_invested(weights), losses, total)
 
 
 @model
 def leverage_limit(rng: Generator, rounds: int) -> Model:
-    (returns, covariance), weights = _returns(rng, rounds, 50), cp.Variable(50)
+    returns, covariance = _returns(rng, rounds, 50)
+    weights = cp.Variable(50)
     losses = [5 * cp.quad_form(weights, covariance) - day @ weights for day in returns]
-    return Model([weights], [cp.norm1(weights) <= 2, cp.sum(weights) == 1], losses)
+    total = 5 * rounds * cp.quad_form(weights, covariance) - returns.sum(axis=0) @ weights
+    return Model([weights], [cp.norm1(weights) <= 2, cp.sum(weights) == 1], losses, total)
 
 
 @model
 def newsvendor(rng: Generator, rounds: int) -> Model:
-    costs, usual, orders = rng.uniform(1, 3, 20), rng.uniform(20, 100, 20), cp.Variable(20, nonneg=True)
+    costs = rng.uniform(1, 3, 20)
+    usual = rng.uniform(20, 100, 20)
     prices = rng.uniform(1.3, 2, 20) * costs
-    losses = [costs @ orders - prices @ cp.minimum(orders, rng.poisson(usual)) for _ in range(rounds)]
-    return Model([orders], [costs @ orders <= 0.9 * (costs @ usual)], losses)
+    demands = rng.poisson(usual, (rounds, 20))
+    orders = cp.Variable(20, nonneg=True)
+    losses = [costs @ orders - prices @ cp.minimum(orders, demand) for demand in demands]
+    total = rounds * costs @ orders - cp.sum(cp.minimum(_repeated(orders, rounds), demands) @ prices)
+    return Model([orders], [costs @ orders <= 0.9 * (costs @ usual)], losses, total)
 
 
 @model
 def recourse(rng: Generator, rounds: int) -> Model:
-    tariffs, stock = rng.uniform(0.2, 2, (10, 10)), cp.Variable(10, nonneg=True)
+    tariffs = rng.uniform(0.2, 2, (10, 10))
+    demands = rng.poisson(10, (rounds, 10))
+    stock = cp.Variable(10, nonneg=True)
 
     def delivery(demand: np.ndarray) -> cp.Expression:
         sent = cp.Variable((10, 10), nonneg=True)
         cost = cp.sum(cp.multiply(tariffs, sent)) + 5 * cp.sum(cp.pos(demand - cp.sum(sent, axis=0)))
         return partial_optimize(cp.Problem(cp.Minimize(cost), [cp.sum(sent, axis=1) <= stock]), [sent])
 
-    return Model([stock], [stock <= 30], [cp.sum(stock) + delivery(rng.poisson(10, 10)) for _ in range(rounds)])
+    losses = [cp.sum(stock) + delivery(demand) for demand in demands]
+    # Each row is one round's matrix of deliveries, flattened.
+    plans = cp.Variable((rounds, 100), nonneg=True)
+    shipped = plans @ np.repeat(np.eye(10), 10, axis=0)
+    received = plans @ np.tile(np.eye(10), (10, 1))
+    total = rounds * cp.sum(stock) + cp.sum(plans @ tariffs.ravel()) + 5 * cp.sum(cp.pos(demands - received))
+    return Model([stock], [stock <= 30], losses, total, [shipped <= _repeated(stock, rounds)])
 
 
 @model
 def forecast_ensemble(rng: Generator, rounds: int) -> Model:
-    spread, weights = rng.uniform(0.5, 2, 10), cp.Variable(10)
+    spread = rng.uniform(0.5, 2, 10)
     truths = rng.standard_normal((rounds, 100))
-    losses = [cp.norm(rng.normal(truth[:, None], spread) @ weights - truth) / 10 for truth in truths]
-    return Model([weights], _fully_invested(weights), losses)
+    forecasts = rng.normal(truths[:, :, None], spread)
+    weights = cp.Variable(10)
+    losses = [cp.norm(forecast @ weights - truth) / 10 for forecast, truth in zip(forecasts, truths)]
+    errors = cp.reshape(forecasts.reshape(-1, 10) @ weights, truths.shape, order="C") - truths
+    total = cp.sum(cp.norm(errors, axis=1)) / 10
+    return Model([weights], _fully_invested(weights), losses, total)
 
 
 @model
 def poisson(rng: Generator, rounds: int) -> Model:
-    (rows, rates), weights = _linear_data(rng, rounds, 20, 0), cp.Variable(20)
-    losses = [cp.exp(row @ weights) - count * (row @ weights) for row, count in zip(rows, rng.poisson(np.exp(rates)))]
-    return Model([weights], [cp.norm(weights) <= 3], losses)
+    rows, rates = _linear_data(rng, rounds, 20, 0)
+    counts = rng.poisson(np.exp(rates))
+    weights = cp.Variable(20)
+    losses = [cp.exp(row @ weights) - count * (row @ weights) for row, count in zip(rows, counts)]
+    total = cp.sum(cp.exp(rows @ weights)) - (counts @ rows) @ weights
+    return Model([weights], [cp.norm(weights) <= 3], losses, total)
 
 
 @model
 def probit(rng: Generator, rounds: int) -> Model:
+    rows, scores = _linear_data(rng, rounds, 20, 1)
+    labels = np.sign(scores)
     weights = cp.Variable(20)
-    losses = [-cp.log_normcdf(np.sign(y) * (row @ weights)) for row, y in zip(*_linear_data(rng, rounds, 20, 1))]
-    return Model([weights], [cp.norm(weights) <= 3], losses)
+    losses = [-cp.log_normcdf(y * (row @ weights)) for row, y in zip(rows, labels)]
+    total = -cp.sum(cp.log_normcdf((labels[:, None] * rows) @ weights))
+    return Model([weights], [cp.norm(weights) <= 3], losses, total)
 
 
 @model
 def water_filling(rng: Generator, rounds: int) -> Model:
-    noise, power = rng.uniform(0.05, 0.3, 20), cp.Variable(20)
-    losses = [-cp.sum(cp.log(power + noise * rng.uniform(0.5, 1.5, 20))) for _ in range(rounds)]
-    return Model([power], _fully_invested(power), losses)
+    noises = rng.uniform(0.05, 0.3, 20) * rng.uniform(0.5, 1.5, (rounds, 20))
+    power = cp.Variable(20)
+    losses = [-cp.sum(cp.log(power + noise)) for noise in noises]
+    total = -cp.sum(cp.log(_repeated(power, rounds) + noises))
+    return Model([power], _fully_invested(power), losses, total)
 
 
 @model
 def network_rates(rng: Generator, rounds: int) -> Model:
-    uses, rates = 1.0 * (rng.random((10, 20)) < 0.25), cp.Variable(20, nonneg=True)
+    uses = (rng.random((10, 20)) < 0.25).astype(float)
     uses[np.arange(20) % 10, np.arange(20)] = 1.0
-    return Model([rates], [uses @ rates <= 10], [-rng.uniform(0.5, 1.5, 20) @ cp.log(rates) for _ in range(rounds)])
+    worths = rng.uniform(0.5, 1.5, (rounds, 20))
+    rates = cp.Variable(20, nonneg=True)
+    losses = [-worth @ cp.log(rates) for worth in worths]
+    total = -worths.sum(axis=0) @ cp.log(rates)
+    return Model([rates], [uses @ rates <= 10], losses, total)
 
 
 @model
 def minimax_fit(rng: Generator, rounds: int) -> Model:
-    (rows, exact), weights = _linear_data(rng, 10 * rounds, 20, 0), cp.Variable(20)
-    batches = zip(np.split(rows, rounds), np.split(rng.uniform(exact - 0.2, exact + 0.2), rounds))
-    return Model([weights], [cp.norm(weights) <= 5], [cp.norm_inf(some @ weights - y) for some, y in batches])
+    rows, exact = _linear_data(rng, 10 * rounds, 20, 0)
+    targets = rng.uniform(exact - 0.2, exact + 0.2)
+    weights = cp.Variable(20)
+    losses = [cp.norm_inf(some @ weights - y) for some, y in zip(np.split(rows, rounds), np.split(targets, rounds))]
+    total = cp.sum(cp.norm_inf(cp.reshape(rows @ weights - targets, (rounds, 10), order="C"), axis=1))
+    return Model([weights], [cp.norm(weights) <= 5], losses, total)
 
 
 @model
 def quantile(rng: Generator, rounds: int) -> Model:
+    scores = np.abs(rng.standard_normal(rounds))
     level = cp.Variable()
-    losses = [cp.maximum(0.9 * (score - level), 0.1 * (level - score)) for score in np.abs(rng.standard_normal(rounds))]
-    return Model([level], [level >= 0, level <= 5], losses)
+    losses = [cp.maximum(0.9 * (score - level), 0.1 * (level - score)) for score in scores]
+    total = cp.sum(cp.maximum(0.9 * (scores - level), 0.1 * (level - scores)))
+    return Model([level], [level >= 0, level <= 5], losses, total)
 
 
 @model
 def lasso(rng: Generator, rounds: int) -> Model:
+    rows, targets = _linear_data(rng, rounds, 100, 0.1)
     weights = cp.Variable(100)
-    losses = [cp.square(row @ weights - y) for row, y in zip(*_linear_data(rng, rounds, 100, 0.1))]
-    return Model([weights], [cp.norm1(weights) <= 4], losses)
+    losses = [cp.square(row @ weights - y) for row, y in zip(rows, targets)]
+    total = cp.sum_squares(rows @ weights - targets)
+    return Model([weights], [cp.norm1(weights) <= 4], losses, total)

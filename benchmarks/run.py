@@ -30,7 +30,8 @@ class Row(NamedTuple):
     def __str__(self) -> str:
         ratio, scale = self.ours / self.theirs, 1e3 if self.unit == "ms" else 1e-6
         if self.target <= 1 and self.unit == "ms":
-            found, goal = f"{1 / ratio:,.{int(ratio > 0.01)}f}x faster", f"{1 / self.target:.0f}x faster"
+            found = f"{ratio:.1f}x slower" if ratio > 1 else f"{1 / ratio:,.{int(ratio > 0.01)}f}x faster"
+            goal = f"{1 / self.target:.0f}x faster" if self.target < 1 else "no slower"
         else:
             found, goal = f"{ratio:.2f}x", f"within {self.target:g}x"
         figures = [f"{float(f'{value * scale:.3g}'):,g} {self.unit}" for value in (self.ours, self.theirs)]
