@@ -29,6 +29,8 @@ import ftdrl
 from ftdrl.losses.summary import Summary
 
 WINDOW, SETTLING, CLASSES = 1000, 250, 5
+# How many rounds are played one by one, for each dimension.
+SINGLE_ROUNDS = {20: 50_000, 100: 20_000}
 
 
 @dataclass
@@ -148,6 +150,22 @@ def kinked() -> Iterator[Row]:
             yield _against_round_2000(loss, dim, 100_000, target)
 
 
+def one_by_one() -> Iterator[Row]:
+    """Every round is played and timed, so no batch helps the solver, and the dearest stretch cannot be missed."""
+    for loss in ("hinge", "quantile"):
+        for dim, rounds in SINGLE_ROUNDS.items():
+            source = Source(loss, dim)
+            learner = source.learner()
+            play(learner, source.rounds(WINDOW // 2))
+            # Each window is named by the round in its middle.
+            times = {t: play(learner, source.rounds(WINDOW)) for t in range(WINDOW, rounds + 1, WINDOW)}
+            early = f"its own at t = {WINDOW}"
+            dearest = max(times, key=times.__getitem__)
+            case = f"{loss}, n = {dim}, one by one"
+            yield Row(f"{case}, t = {rounds:,}", early, times[rounds], times[WINDOW], 5)
+            yield Row(f"{case}, at its dearest (t = {dearest:,})", early, times[dearest], times[WINDOW], 5)
+
+
 def drifting() -> Iterator[Row]:
     """Signals that turn a full circle, or swing to and fro so fast that no anchor lasts; and a tight rho."""
     cases = {"turning": (1e-3, None), "swinging": (0.05, None), "rho = 1e-6": (0.0, 1e-6)}
@@ -257,4 +275,4 @@ def command() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    print_table([smooth, kinked, drifting, refit, river, reading, command], sys.argv[1:])
+    print_table([smooth, kinked, one_by_one, drifting, refit, river, reading, command], sys.argv[1:])
