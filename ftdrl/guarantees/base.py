@@ -95,7 +95,7 @@ class Guarantee(ABC):
         try:
             _require_plain_objectives(setting)
             if np.isinf(setting.trace.losses).any():
-                raise NotApplicable("a loss was infinite at the point played")
+                raise NotApplicable("no finite value was found for a loss at the point played")
             if np.isinf(setting.slopes).any():
                 raise NotApplicable(setting.lipschitz_problem())
             total = float(sum(map(self._bound, setting.epochs())))

@@ -39,7 +39,7 @@ def _finding(vary: str, done: pd.DataFrame, threshold: float) -> str:
         return _rho_answer(done, threshold)
     regrets = over_seeds(done, vary, "regret")["mean"]
     if not np.isfinite(regrets).any():
-        return "The regret is infinite throughout: some loss was infinite at a point played."
+        return "No mean regret is finite, as no finite value was found for some loss at a point played."
     if vary == "delay":
         low, high = regrets.index.min(), regrets.index.max()
         if low == high:

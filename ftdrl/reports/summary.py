@@ -99,17 +99,24 @@ def _time(findings: Findings) -> str:
     return f"{speed}, on the fast path{exception}"
 
 
+def _regret(findings: Findings) -> str:
+    """A loss is stored as infinite also where a solve found no finite value, so only the interval can prove it."""
+    infinite = np.flatnonzero(np.isinf(findings.trace.losses))
+    low, high = findings.regret_interval
+    if infinite.size and low == math.inf:
+        return f"infinite: the loss of round {infinite[0] + 1} is infinite at the point played"
+    if infinite.size:
+        return f"not known: no finite value was found for the loss of round {infinite[0] + 1} at the point played"
+    if low == -math.inf:
+        return f"about {number(findings.regret)}, but no lower bound on it could be certified"
+    if high == math.inf:
+        return f"at least {number(low)}; no best fixed point could be certified, as X may be unbounded"
+    return f"{number(findings.regret)} (certified to within {high - low:.1g})"
+
+
 def facts(findings: Findings) -> list[tuple[str, str]]:
     trace = findings.trace
     delays, never = trace.counted_delays, int(np.isinf(trace.delays).sum())
-    infinite = np.flatnonzero(np.isinf(trace.losses))
-    low, high = findings.regret_interval
-    if infinite.size:
-        regret = f"infinite: the loss of round {infinite[0] + 1} is infinite at the point played"
-    elif high == math.inf:
-        regret = f"at least {number(low)}; no best fixed point could be certified, as X may be unbounded"
-    else:
-        regret = f"{number(findings.regret)} (certified to within {high - low:.1g})"
     lines = [
         ("Learner", _learner(findings)),
         (
@@ -118,7 +125,7 @@ def facts(findings: Findings) -> list[tuple[str, str]]:
             + f", {never} never arrived" * bool(never),
         ),
         ("Certified", _certified(findings)),
-        ("Regret", regret),
+        ("Regret", _regret(findings)),
         ("Regret bound", _bound(findings.derived)),
         ("Paper's bound", _bound(findings.theorem)),
         ("Time", _time(findings)),

@@ -1,9 +1,11 @@
 """Labels, settings and explanations say what was done."""
 
 import json
+import math
 
 import cvxpy as cp
 import pytest
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 import ftdrl
 
@@ -38,3 +40,23 @@ def test_a_check_that_was_not_made_is_not_said_to_hold(tmp_path):
     ftdrl.run(ftdrl.FTDRL(ftdrl.Euclidean(x, 2), "adaptive"), [cp.sum_squares(x - 1)] * 5, 2).save(tmp_path)
     rows = [row for row in (tmp_path / "report.html").read_text().splitlines() if "not applicable" in row]
     assert {row.rpartition("<td>")[2].split()[0] for row in rows} == {"Whether"}
+
+
+def result_of_a_loss_with_no_value_at_zero(loss):
+    with pytest.warns(ftdrl.FtdrlWarning, match="round 1"):
+        return ftdrl.run(ftdrl.FTDRL(ftdrl.Euclidean(loss.variables()[0], 5), 1.0, 1e-3), [loss] * 3, 1)
+
+
+def test_a_loss_outside_its_domain_makes_the_regret_infinite():
+    result = result_of_a_loss_with_no_value_at_zero(-cp.log(cp.Variable() - 1))
+    assert "infinite: the loss of round 1" in str(result)
+
+
+def test_a_solve_that_found_no_value_is_not_said_to_prove_an_infinite_regret(tmp_path):
+    x = cp.Variable()
+    y = cp.Variable()
+    recourse = partial_optimize(cp.Problem(cp.Minimize(y), [y >= 0, y <= x - 1]), [y])
+    result_of_a_loss_with_no_value_at_zero(x + recourse).save(tmp_path)
+    result = ftdrl.Result.load(tmp_path)
+    assert result.regret_interval == (-math.inf, math.inf)
+    assert "infinite" not in str(result)
