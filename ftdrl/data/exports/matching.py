@@ -5,6 +5,7 @@ taken for old ones only where chance would not explain the likeness.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,15 +14,27 @@ from ftdrl.data.exports.digests import bits, joined
 from ftdrl.data.seen import LEARNED, NO_LABEL
 
 NEW = -1
-# A likeness counts if new rows would show it less often than this.
-_CHANCE = 1e-3
-# Rows without times are other rows if a larger share of their labels differ. Features that recur prove less.
-_CHANGED_SHARE = 0.5
-_CHANGED_SHARE_OF_RECURRING = 0.1
 # Features in a cycle fit at many offsets. So many are tried, first on a few rows each.
 _MOST_OFFSETS = 5000
 _TRIAL_ROWS = 100
 _HASH_BASE = np.uint64(0x9E3779B97F4A7C15)
+
+
+class _Doubt(NamedTuple):
+    """What it takes for rows without times to count as old ones.
+
+    Attributes:
+        chance: new rows must show such a likeness less often than this.
+        changed_share: at most this share of their labels may differ.
+    """
+
+    chance: float
+    changed_share: float
+
+
+_OF_DISTINCT = _Doubt(chance=0.05, changed_share=0.5)
+# Where the same features come again and again, a likeness proves less.
+_OF_RECURRING = _Doubt(chance=1e-3, changed_share=0.1)
 
 
 def match_timed(log: Array, rows: Array) -> Array:
@@ -40,11 +53,10 @@ def match_timed(log: Array, rows: Array) -> Array:
 
 def match_untimed(log: Array, rows: Array, first: int = 0) -> Array:
     """Only the log's rows from `first` on can be matched."""
-    recur = bool((_counts(log["key"]) > 1).any())
-    changed_share = _CHANGED_SHARE_OF_RECURRING if recur else _CHANGED_SHARE
-    places = _overlap(log, rows, first, changed_share)
+    doubt = _OF_RECURRING if (_counts(log["key"]) > 1).any() else _OF_DISTINCT
+    places = _overlap(log, rows, first, doubt)
     if places is None:
-        places = _scattered(log[first:], rows, recur, changed_share)
+        places = _scattered(log[first:], rows, doubt)
     return np.where(places == NEW, NEW, places + first)
 
 
@@ -100,13 +112,14 @@ def _paired(log: Array, rows: Array, old_keys: Array, new_keys: Array) -> Array:
     return places
 
 
-def _scattered(log: Array, rows: Array, recur: bool, changed_share: float) -> Array:
+def _scattered(log: Array, rows: Array, doubt: _Doubt) -> Array:
     """Old rows in any order and among any others."""
+    recur = doubt is _OF_RECURRING
     places = _paired(log, rows, log["key"], rows["key"])
     is_old = places != NEW
     old = log[places[is_old]]
-    if differ(old, rows[is_old]).sum() <= changed_share * old.size:
-        if _log_chance_of_sharing(log["key"], rows["key"]) < math.log(_CHANCE):
+    if differ(old, rows[is_old]).sum() <= doubt.changed_share * old.size:
+        if _log_chance_of_sharing(log["key"], rows["key"]) < math.log(doubt.chance):
             return places
         if not recur and old.size == log.size:
             return places
@@ -133,7 +146,7 @@ def _log_chance_of_sharing(old_keys: Array, new_keys: Array) -> float:
     return shared - expected - shared * math.log(shared / expected) if shared > expected else 0.0
 
 
-def _overlap(log: Array, rows: Array, first: int, changed_share: float) -> Array | None:
+def _overlap(log: Array, rows: Array, first: int, doubt: _Doubt) -> Array | None:
     """The file as a window on the log, which may reach past either end. Places count from `first`."""
     key_surprises = _surprises(log["key"])[first:]
     row_surprises = _surprises(joined(log["key"], log["label"]))[first:]
@@ -144,10 +157,10 @@ def _overlap(log: Array, rows: Array, first: int, changed_share: float) -> Array
         old = log[stretch]
         new = rows[own_start : own_start + length]
         step = max(length // _TRIAL_ROWS, 1)
-        if differ(old[::step], new[::step]).mean() > 2 * changed_share:
+        if differ(old[::step], new[::step]).mean() > 2 * doubt.changed_share:
             continue
         is_changed = differ(old, new)
-        if is_changed.mean() > changed_share:
+        if is_changed.mean() > doubt.changed_share:
             continue
         if length == log.size and not own_start:
             return _window(rows.size, start, own_start, length)
@@ -155,7 +168,7 @@ def _overlap(log: Array, rows: Array, first: int, changed_share: float) -> Array
         surprise = np.where(agrees, row_surprises[stretch], key_surprises[stretch]).sum()
         # A stretch that lies wholly inside the other had this many places in which to fit.
         tries = abs(log.size - rows.size) + 1 if length == min(log.size, rows.size) else 1
-        if surprise > math.log(tries / _CHANCE):
+        if surprise > math.log(tries / doubt.chance):
             found.append((start, own_start, length))
         if len(found) > 1:
             # Rows that fit nearly as well at another offset only repeat themselves.
