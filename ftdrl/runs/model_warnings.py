@@ -1,6 +1,5 @@
 """Signs that a run of a linear model has gone wrong, in the data's own terms. Each warning names the likely remedy."""
 
-import warnings
 from dataclasses import replace
 from itertools import pairwise
 
@@ -8,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ftdrl.arrays import Array
-from ftdrl.exceptions import FtdrlWarning
 from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.models.linear import LinearModel
@@ -35,11 +33,10 @@ _HALF_LIFE_SHARE = 0.02
 
 
 def with_model_warnings(findings: Findings, model: LinearModel) -> Findings:
-    """`findings` must hold the fitted model. Learning from one class also raises an `FtdrlWarning`."""
+    """`findings` must hold the fitted model."""
     assert findings.fitted is not None
     found = []
     if (one_class := _one_class(findings, model)) is not None:
-        warnings.warn(one_class, FtdrlWarning, stacklevel=2)
         found.append(one_class)
     has_cause = bool(found) or any(note.startswith(WARNING) for note in findings.notes)
     if (defeat := _defeat(findings.fitted.scorecard)) is not None:
@@ -119,11 +116,25 @@ def _remedy(findings: Findings, model: LinearModel) -> str:
         half_life = max(_HALF_LIFE_SHARE * len(findings.trace), float(np.median(findings.trace.counted_delays)))
         return (
             f"The data changes along the file. If it is in time order, let old rows fade with --half-life "
-            f"{half_life:.0f} or so; if it is merely sorted, use --shuffle."
+            f"{half_life:.0f} or so; if it is merely sorted, use --set shuffle=True."
+        )
+    late = _late_score(findings, model, score.measure)
+    if _lead(late, late.learner) > _TIE * late.baseline:
+        return (
+            f"It lost in the early rounds: over the last half it is ahead ({late.learner:.4g} against "
+            f"{late.baseline:.4g}), so more rows should close the gap."
         )
     if _lead(score, score.best) < _LITTLE * score.baseline:
         return "Even the best fixed model hardly beats it, so these features say little; add better ones."
-    return "There are too few rows to learn so many coefficients; give it more rows, or fewer columns with --features."
+    return "There are too few rows to learn the coefficients; give it more rows, or fewer columns with --features."
+
+
+def _late_score(findings: Findings, model: LinearModel, measure: str) -> Score:
+    """The score on the last half of the rows, against the baseline of those rows alone."""
+    last_half = slice(len(findings.trace) // 2, None)
+    late_model = replace(model, data=model.data.take(last_half))
+    scores = late_model.evaluate(findings.trace.decisions[last_half], findings.comparator)
+    return Score(measure, *scores[measure])
 
 
 @np.errstate(all="ignore")

@@ -1,5 +1,6 @@
 """A run says when it has gone wrong, and is quiet when it has not."""
 
+import re
 from dataclasses import replace
 
 import cvxpy as cp
@@ -57,8 +58,8 @@ def test_nearly_separable_classes_do_not_blame_the_radius():
     assert warnings_of(result._findings) == []
 
 
-def model_warnings(data, delays=1, **options):
-    model = ftdrl.LinearModel(data)
+def model_warnings(data, delays=1, loss=None, **options):
+    model = ftdrl.LinearModel(data, loss)
     x = cp.Variable(model.shape)
     geometry = ftdrl.Entropic(x) if model.task == "portfolio" else ftdrl.Euclidean(x, radius=5)
     learner = ftdrl.FTDRL(geometry, **{"eta": "adaptive"} | options)
@@ -73,8 +74,8 @@ def table(target, task, rows=ROWS):
 
 def test_feedback_for_one_class_alone_is_the_named_cause():
     bought = NOISE > 1
-    with pytest.warns(ftdrl.FtdrlWarning, match=f"{(~bought).sum()} rows of other classes never got feedback"):
-        cause, defeat = model_warnings(table(bought.astype(int), "classification"), np.where(bought, 3, np.inf))
+    cause, defeat = model_warnings(table(bought.astype(int), "classification"), np.where(bought, 3, np.inf))
+    assert f"{(~bought).sum()} rows of other classes never got feedback" in cause
     assert f"{bought.sum()} are '1'" in cause
     assert defeat.endswith("The warning above is the likely cause.")
 
@@ -94,6 +95,24 @@ def test_drift_is_met_with_a_half_life_that_works():
     (warning,) = model_warnings(data, delays=5)
     half_life = float(warning.split("--half-life ")[1].split()[0])
     assert model_warnings(data, delays=5, half_life=half_life) == []
+
+
+def test_the_commands_that_a_warning_of_drift_names_work(command, tmp_path):
+    target = np.where(np.arange(200) < 100, 5, -5) * ROWS[:, 0] + NOISE
+    pd.DataFrame({"a": ROWS[:, 0], "y": target}).to_csv(tmp_path / "drift.csv", index=False)
+    line = ["run", "regression", "--data", tmp_path / "drift.csv", "--eta", "adaptive", "--overwrite"]
+    remedies = re.findall(r"(--[a-z-]+) ([\w=]+)", command(*line)[1].split("\n\n")[0])
+    assert [flag for flag, _ in remedies] == ["--half-life", "--set"]
+    for remedy in remedies:
+        status, out, _ = command(*line, *remedy)
+        assert status == 0
+        assert "The data changes" not in out
+
+
+def test_a_bad_start_is_not_blamed_on_the_columns():
+    counts = np.random.default_rng(2).poisson(np.exp(4 + 0.1 * ROWS[:, 0]))
+    (warning,) = model_warnings(table(counts, "regression"), delays=10, loss="poisson")
+    assert "It lost in the early rounds" in warning
 
 
 def test_noise_is_not_taken_for_drift():
