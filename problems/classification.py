@@ -30,7 +30,8 @@ def problem(
 
     def metrics(decisions: np.ndarray, comparator: np.ndarray) -> dict[str, float]:
         learner, _, best = model.evaluate(decisions, comparator)["Accuracy"]
-        return {"accuracy": learner, "comparator_accuracy": best}
+        # Rows that all await their labels have no accuracy.
+        return {} if math.isnan(learner) else {"accuracy": learner, "comparator_accuracy": best}
 
     space = make_geometry(geometry, x, radius, p, floor)
     return ftdrl.Problem(space, losses, data.delays, notes=data.notes, metrics=metrics, model=model)

@@ -1,7 +1,7 @@
 """However a log is cut into exports, a chain of runs with --from learns each label exactly once."""
 
-import shutil
 import tempfile
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +51,7 @@ def ridge(rows):
 
 
 def chain(folder, exports, *flags, problem="regression"):
-    """Runs on each export in turn, and returns the run folders."""
+    """Runs on each export in turn, and returns the run folders. `flags` are for the first."""
     runs = []
     for number, export in enumerate(exports):
         data = Path(folder) / f"export-{number}.csv"
@@ -94,7 +94,7 @@ def cut_logs(draw):
     exports = [as_of(log, days[0])]
     played = set(exports[0].index)
     learned = set(exports[0].dropna().index)
-    for before, day in zip(days, days[1:]):
+    for before, day in pairwise(days):
         export = as_of(log, day)
         is_new = export["sent"] > before
         is_answered = export["answered"] > before
@@ -211,6 +211,28 @@ def test_new_rows_with_no_label_leave_the_model_as_it_was(tmp_path):
     np.testing.assert_allclose(final(runs[1]), ridge(as_of(log, 19)), atol=2e-5)
 
 
+def test_a_classifier_with_no_new_label_verifies(tmp_path):
+    log = claims().assign(cost=np.arange(40) % 2)
+    exports = [as_of(log, 19), as_of(log, 24)[20:]]
+    assert ftdrl.verify(chain(tmp_path, exports, *TIMED, "--eta", "adaptive", problem="classification")[1]).passed
+
+
+def test_a_folder_without_a_log_of_rows_takes_late_labels_and_goes_on(tmp_path):
+    # The stored run had this log as of day 19, with TIMED and RIDGE.
+    log = pd.read_csv(STORED / "run-2-awaiting-log.csv")
+    exports = [as_of(log, 25), as_of(log, 45)[12:]]
+    runs = chain(tmp_path, exports, "--from", STORED / "run-2-awaiting")
+    np.testing.assert_allclose(final(runs[0]), ridge(as_of(log, 25)), atol=2e-5)
+    np.testing.assert_allclose(final(runs[1]), ridge(as_of(log, 45)), atol=2e-5)
+    assert ftdrl.verify(runs[0]).passed
+
+
+def test_a_window_is_found_among_features_that_go_in_a_cycle(tmp_path, monkeypatch):
+    monkeypatch.setattr("ftdrl.data.exports.matching._MOST_OFFSETS", 3)
+    log = claims(60)[[*FEATURES, "cost"]].assign(a=np.arange(60) % 2, b=np.arange(60) % 3)
+    np.testing.assert_allclose(final(chain(tmp_path, [log[:40], log[25:]], *RIDGE)[1]), ridge(log), atol=2e-5)
+
+
 def test_a_file_with_nothing_new_is_refused(command, tmp_path):
     export = as_of(claims(), 19)
     (run,) = chain(tmp_path, [export], *TIMED, *RIDGE)
@@ -256,3 +278,15 @@ def test_the_terminal_warns_of_learning_from_one_class(command):
     _, out, _ = command("run", "classification", "--data", "rows.csv", *TIMED, "--eta", "adaptive", "--out", "run")
     assert "Of the 15 labels that arrived" in out
     assert "lost to its baseline" in out
+
+
+def test_a_portfolio_learns_late_feedback_in_a_run_and_in_predict(tmp_path):
+    log = claims(20, wait=4).drop(columns="cost")
+    log[FEATURES] = np.exp(0.1 * log[FEATURES])
+    first = log[:12].assign(answered=log["answered"].where(log["answered"] < 12))
+    flags = (*TIMED, "--quotes", "relatives", "--eta", 1, "--rho", 1e-10)
+    runs = chain(tmp_path, [first, log], *flags, problem="portfolio")
+    (tmp_path / "whole").mkdir()
+    whole = final(chain(tmp_path / "whole", [log], *flags, problem="portfolio")[0])
+    np.testing.assert_allclose(final(runs[1]), whole, atol=2e-5)
+    np.testing.assert_allclose(ftdrl.predict(runs[0], log)["prediction"], whole, atol=2e-5)

@@ -152,7 +152,7 @@ def _overlap(log: Array, rows: Array, first: int, doubt: _Doubt) -> Array | None
     row_surprises = _surprises(joined(log["key"], log["label"]))[first:]
     log = log[first:]
     found: list[tuple[int, int, int]] = []
-    for start, own_start, length in _equal_stretches(log["key"], rows["key"])[:_MOST_OFFSETS].tolist():
+    for start, own_start, length in _likely_stretches(log, rows):
         stretch = slice(start, start + length)
         old = log[stretch]
         new = rows[own_start : own_start + length]
@@ -181,6 +181,14 @@ def _surprises(keys: Array) -> Array:
     counts = _counts(keys)
     recurring_share = ((counts > 1).sum() + 1) / (keys.size + 1)
     return -np.log(np.where(counts > 1, counts, recurring_share) / keys.size)
+
+
+def _likely_stretches(log: Array, rows: Array) -> list[tuple[int, int, int]]:
+    """The longest first. Those whose labels agree too are sought apart, or a cycle of features could crowd them out."""
+    by_features = _equal_stretches(log["key"], rows["key"])
+    by_rows = _equal_stretches(joined(log["key"], log["label"]), joined(rows["key"], rows["label"]))
+    stretches = [*by_features[:_MOST_OFFSETS].tolist(), *by_rows[:_MOST_OFFSETS].tolist()]
+    return sorted(dict.fromkeys(map(tuple, stretches)), key=lambda stretch: -stretch[2])
 
 
 def _equal_stretches(old: Array, new: Array) -> Array:
