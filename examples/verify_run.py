@@ -13,7 +13,9 @@ result = ftdrl.run(ftdrl.FTDRL(shops.geometry, eta="adaptive"), shops.losses, de
 
 with tempfile.TemporaryDirectory() as folder:
     result.save(folder)
-    print(ftdrl.verify(folder, shops))
+    found = ftdrl.verify(folder, shops)
+    print(found)
+    print("Every round is proved:", found.complete)
 
     decisions = result.decisions.copy()
     decisions[41] = result.comparator

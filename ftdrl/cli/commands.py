@@ -92,6 +92,7 @@ def _verify(arguments: Namespace) -> int:
         "solved_rounds": found.solved_rounds,
         "proven_rounds": found.proven_rounds,
         "coverage": found.coverage,
+        "verdict": found.verdict,
         "complete": found.complete,
         "rounds_asked": found.rounds_asked,
         "largest_rho": found.largest_rho,

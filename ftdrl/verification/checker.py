@@ -32,8 +32,11 @@ class Checker:
 
     def __init__(self, geometry: Geometry, history: History, regularisation: float) -> None:
         assert history.model is None, "only the rows themselves are trusted here"
-        self.geometry, self.history, self.regularisation = geometry, history, regularisation
-        self.psi, self.weight = geometry.potential, regularisation + history.psi_weight.total
+        self.geometry = geometry
+        self.history = history
+        self.regularisation = regularisation
+        self.psi = geometry.potential
+        self.weight = regularisation + history.psi_weight.total
 
     def rounding(self, minorant: Minorant, length: float, psi_size: float) -> float:
         """At points no longer than `length`."""
@@ -43,7 +46,8 @@ class Checker:
 
     def value(self, x: Array) -> tuple[float, float]:
         """Bounds on the objective at x."""
-        found, psi = self.history.at(x), self.psi.value(x) if self.weight else 0.0
+        found = self.history.at(x)
+        psi = self.psi.value(x) if self.weight else 0.0
         value = found.value + self.weight * psi
         error = self.rounding(found, norm(x), self.psi.size(x, psi) if self.weight else 0.0)
         return (value - error, value + error) if math.isfinite(value + error) else (-math.inf, math.inf)
@@ -58,19 +62,22 @@ class Checker:
         return max((bound for bound in self._minima(plane, proposal) if math.isfinite(bound)), default=-math.inf)
 
     def _loss_planes(self, proposal: Proposal) -> Iterator[Minorant]:
-        point, history = proposal.point, self.history
+        point = proposal.point
+        history = self.history
         yield history.affine_part(point)
         for rows, signs in zip(history.blocks, proposal.signs or [None] * len(history.blocks), strict=True):
             clipped = np.clip(signs, -1.0, 1.0) if rows.kind is ABSOLUTE and signs is not None else None
             yield rows.tangent(rows.residual(point), clipped)
         for group in history.groups.values():
-            weights, formula = group.multiples.total[:, None], group.formula
+            weights = group.multiples.total[:, None]
+            formula = group.formula
             is_smoothed = proposal.smoothing > 0 and formula.kinks
             widths = smoothing_widths(formula, weights, proposal.smoothing) if is_smoothed else {}
             yield _formula_plane(formula, weights, widths, point)
 
     def _constraint_planes(self, proposal: Proposal) -> Iterator[Minorant]:
-        region, bounds = self.geometry.region, proposal.on_bounds
+        region = self.geometry.region
+        bounds = proposal.on_bounds
         if bounds is not None:
             sides = np.where(bounds > 0, region.extra.upper, np.where(bounds < 0, region.lower, 0.0))
             yield Minorant(
@@ -86,7 +93,9 @@ class Checker:
 
     def _minima(self, plane: Minorant, proposal: Proposal) -> Iterator[float]:
         """Bounds on the least of plane + weight * psi over X."""
-        psi, weight, extent = self.psi, self.weight, self.geometry.extent
+        psi = self.psi
+        weight = self.weight
+        extent = self.geometry.extent
         if not weight >= 0:
             return
         if weight and isinstance(psi, ClosedForm):
@@ -107,13 +116,15 @@ class Checker:
             yield least - self.rounding(plane, 2 * norm(proposal.point) + norm(plane.slope) / curvature, 0.0)
         # Each loss has a floor of its own, which is tight where the data can be fitted perfectly.
         floor = self.history.least.total
-        size, depth = self.history.constant_size + abs(floor), 2 * rounding_depth(self.history.dim)
+        size = self.history.constant_size + abs(floor)
+        depth = 2 * rounding_depth(self.history.dim)
         yield floor - self.rounding(Minorant(0.0, floor, 0 * plane.slope, size, 0.0, depth), 0.0, 0.0)
 
     @cached_property
     def program(self) -> Program:
         """The objective in conic form, whose multipliers `conic_lower` takes."""
-        history, region = self.history, self.geometry.region
+        history = self.history
+        region = self.geometry.region
         blocks = [formula.block.scaled(multiple) for formula, multiple in history.formulas]
         blocks += [*map(rows_block, history.blocks), Block(history.linear.total, history.constant.total)]
         blocks += [self.psi.block().scaled(self.weight)] if self.weight else []
@@ -122,7 +133,8 @@ class Checker:
     def conic_lower(self, dual: Array, primal: Array) -> float:
         """On the minimum. `primal` only sizes the allowance for rounding."""
         is_open = not self.weight and self.geometry.extent.reach == math.inf
-        found, point = Duality(self.program, True, is_open).bound(dual, primal), primal[: self.history.dim]
+        found = Duality(self.program, True, is_open).bound(dual, primal)
+        point = primal[: self.history.dim]
         if found is None or not self.weight >= 0:
             return -math.inf
         return found.proven - self.rounding(self.history.affine_part(point), 2 * norm(point), 0.0)

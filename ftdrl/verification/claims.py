@@ -70,7 +70,8 @@ class Round(NamedTuple):
 def rounds_of(setting: Setting, chosen: Iterable[int], hint: Hint | None, earlier: History | None) -> Iterator[Round]:
     """`earlier` is the history that the learner started with, if the run went on from another."""
     hints = _Hints(hint, setting.trace.decisions)
-    trace, method = setting.trace, setting.method
+    trace = setting.trace
+    method = setting.method
     epochs = {start: trace.window(start, stop) for start, stop in trace.epoch_spans()}
     walkers: dict[int, _Leader | _Descent] = {}
     for t in chosen:
@@ -113,12 +114,18 @@ class _Hints:
 
 class _Leader:
     def __init__(self, setting: Setting, epoch: Trace, start: int, hints: _Hints, earlier: History | None) -> None:
-        self._setting, self._start, self._hints = setting, start, hints
-        self._order, self._known = start + epoch.order, epoch.known
-        self._history, self._t = earlier or History.of(setting.geometry.dim), start
+        self._setting = setting
+        self._start = start
+        self._hints = hints
+        self._order = start + epoch.order
+        self._known = epoch.known
+        self._history = earlier or History.of(setting.geometry.dim)
+        self._t = start
 
     def at(self, t: int) -> Round:
-        setting, trace, half_life = self._setting, self._setting.trace, self._setting.method.half_life
+        setting = self._setting
+        trace = self._setting.trace
+        half_life = self._setting.method.half_life
         known = self._order[: self._known[t - self._start]]
         new = known[self._known[self._t - self._start] :]
         if trace.gradients is not None:
@@ -148,22 +155,30 @@ class _Descent:
     def __init__(self, setting: Setting, epoch: Trace, start: int) -> None:
         assert epoch.moves is not None
         assert setting.trace.moves is not None
-        self._setting, self._epoch, self._start, self._moves = setting, epoch, start, epoch.moves
+        self._setting = setting
+        self._epoch = epoch
+        self._start = start
+        self._moves = epoch.moves
         self._steps_before = int(np.searchsorted(setting.trace.moves.rounds, start))
         self._applied_before = np.append(0, np.cumsum(epoch.moves.applied))
 
     def at(self, t: int) -> Round:
         """Its claims are those of the last round that moved. Before any did, the decision is the start."""
-        moves, found = self._moves, Round(t, [], [])
+        moves = self._moves
+        found = Round(t, [], [])
         stop = int(np.searchsorted(moves.rounds, t - self._start))
         for j in range(int(np.searchsorted(moves.rounds, moves.rounds[stop - 1])), stop) if stop else ():
             self._add_move(j, found)
         return found
 
     def _add_move(self, j: int, found: Round) -> None:
-        setting, moves, stored = self._setting, self._moves, self._setting.trace.gradients
+        setting = self._setting
+        moves = self._moves
+        stored = self._setting.trace.gradients
         z = moves.points[j - 1] if j else self._epoch.decisions[0]
-        eta, centre, push = moves.etas[j], moves.centres[j], moves.gradients[j]
+        eta = moves.etas[j]
+        centre = moves.centres[j]
+        push = moves.gradients[j]
         applied = self._start + self._epoch.order[self._applied_before[j] : self._applied_before[j + 1]]
         if applied.size:
             found.gradients.extend([Gradient([], z, centre), *stored_gradients(setting, applied)])
@@ -172,6 +187,7 @@ class _Descent:
         # The divergence from z, which is zero there.
         constant = (float(centre @ z) - setting.steps_in.potential.value(z)) / eta
         history = History.of(z.size, [Loss.linear(push), Loss.linear(centre / -eta, constant)])
-        upper, lower = moves.uppers[j], moves.lowers[j]
+        upper = moves.uppers[j]
+        lower = moves.lowers[j]
         recipe = Recipe(eta, push=push, centre=centre)
         found.claims.append(Claim(history, recipe, moves.points[j], upper, lower, self._steps_before + j))

@@ -9,10 +9,9 @@ from ftdrl.exceptions import InvalidLoss
 from ftdrl.geometry.potentials import ClosedForm
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import OVERRIDDEN
-from ftdrl.verification.audit import AGREEMENT, Audit, differ
+from ftdrl.verification.audit import AGREEMENT, Audit, Tolerances, differ, is_theorems
 from ftdrl.verification.leaders import doubling_rates
 from ftdrl.verification.timeline import Algorithm, Timeline
-from ftdrl.verification.tolerances import Tolerances, asked_rhos, checked_rhos, is_theorems
 
 # The anytime rate is cut to this share of its limit, whenever it is above that.
 _RATE_CUT = 0.9
@@ -79,6 +78,7 @@ class DescentAudit:
         }
         for claim, holds in checks.items():
             self._audit.forbid(claim, moves.rounds[[j for j in range(moves.rounds.size) if not holds(j)]])
+        self._audit.forbid("lower <= upper in each inner step", moves.rounds[~(moves.lowers <= moves.uppers)])
         self._audit.forbid("each inner step took the sum of its stored gradients", self._rounds_of_wrong_sums())
         trace = self._setting.trace
         rounds = np.flatnonzero(self.solved & ~self._timeline.starts & (trace.methods != OVERRIDDEN))
@@ -214,7 +214,7 @@ class DescentAudit:
         trace = self._setting.trace
         moves = self._moves
         theorem = moves.etas**3 / (2 * self._setting.steps_in.sigma)
-        asked = asked_rhos(method, method.earlier_rounds + moves.rounds + 1, theorem, self._audit)
+        asked = self._audit.asked_rhos(method, method.earlier_rounds + moves.rounds + 1, theorem)
         asked[self._is_at_rest] = 0.0
         # The theorem's rho soon falls below rounding, and is then read as 0.
         is_raised = (asked == 0) | (is_theorems(method) & (moves.uppers - moves.lowers > asked * (1 - AGREEMENT)))
@@ -224,7 +224,7 @@ class DescentAudit:
         shown = shown[shown >= 0]
         is_unknown = np.isnan(asked)
         claim = "rho is what the settings give"
-        asked[shown] = checked_rhos(claim, trace.rhos[rounds], asked[shown], is_raised[shown], rounds, self._audit)
+        asked[shown] = self._audit.checked_rhos(claim, trace.rhos[rounds], asked[shown], is_raised[shown], rounds)
         stated = np.where(is_raised, math.inf, asked)
         # A function gives one rho to all the steps of a round, and the last round's is not stored.
         stated[is_unknown] = trace.rhos[np.minimum(moves.rounds[is_unknown] + 1, len(trace) - 1)]

@@ -12,9 +12,8 @@ from ftdrl.guarantees.adaptive import Rule
 from ftdrl.guarantees.setting import ADAPTIVE, Setting
 from ftdrl.guarantees.trace import OVERRIDDEN
 from ftdrl.losses.constants import strong_convexity
-from ftdrl.verification.audit import Audit, differ
+from ftdrl.verification.audit import Audit, differ, is_theorems
 from ftdrl.verification.timeline import Algorithm, Timeline
-from ftdrl.verification.tolerances import asked_rhos, checked_rhos, is_theorems
 
 
 def doubling_rates(setting: Setting, timeline: Timeline) -> Array:
@@ -147,13 +146,13 @@ class LeaderAudit:
         """What was asked of the decisions of these rounds, each of which an update solved for."""
         method = self._setting.method
         trace = self._setting.trace
-        asked = asked_rhos(method, method.earlier_rounds + rounds, self._theorem_rhos()[rounds], self._audit)
+        asked = self._audit.asked_rhos(method, method.earlier_rounds + rounds, self._theorem_rhos()[rounds])
         if is_theorems(method) and np.isnan(asked).any():
             is_adaptive = method.eta == ADAPTIVE
             self._audit.trust(
                 "the adaptive rate's choices of rho" if is_adaptive else f"the theorem's rho, {self._why_unknown()}"
             )
-        return checked_rhos("rho is what the settings give", trace.rhos[rounds], asked, asked == 0, rounds, self._audit)
+        return self._audit.checked_rhos("rho is what the settings give", trace.rhos[rounds], asked, asked == 0, rounds)
 
     def _theorem_rhos(self) -> Array:
         """For each round: eta G^2 / (8 sigma), or for FTDL |F_t|^2 G^2 / (8 N_t lambda)."""

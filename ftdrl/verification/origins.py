@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ftdrl.data.preparation import Preparation
 from ftdrl.exceptions import FtdrlError
 from ftdrl.guarantees.setting import Method, Setting
 from ftdrl.learners.saving import load_learner
@@ -15,12 +16,16 @@ from ftdrl.named.plan import Plan, Stream
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.problem import Problem
 from ftdrl.runs.run_folder import LEARNER
+from ftdrl.storage.text import plain
 from ftdrl.verification.audit import AGREEMENT, Audit
 from ftdrl.verification.records import agree, none_of
 
 # These options go to a `Plan` under their own names.
 _PLAN_FIELDS = ("algorithm", "eta", "rho", "errors", "solver", "half_life")
 _TUNED_TO_THE_DATA = ("eta", "gamma", "lipschitz")
+# The parts of a preparation that turn a row into features, and a score into a prediction.
+_PREPARATION_WORDS = ("task", "names", "columns", "levels", "categories", "intercept", "target", "classes")
+_PREPARATION_NUMBERS = ("fills", "centres", "scales", "target_centre", "target_scale")
 
 
 def check_origin(folder: Path, findings: Findings, problem: Problem, setting: Setting, audit: Audit) -> None:
@@ -85,7 +90,7 @@ def _model_faults(folder: Path, findings: Findings, stated: Fitted, problem: Pro
         and stated.scorecard.rounds == fresh.scorecard.rounds
         and _is_same_table(stated.scorecard.curves, fresh.scorecard.curves)
     )
-    holds["preparation"] = _is_same_table(stated.coefficients(), fresh.coefficients())
+    holds["preparation"] = _is_same_preparation(stated.preparation, fresh.preparation)
     region = problem.geometry.region
     holds["weights"] = region.contains(weights) or _is_same_table(weights, region.restore(weights))
     if stated.preparation is not None and (folder / LEARNER).exists():
@@ -94,7 +99,17 @@ def _model_faults(folder: Path, findings: Findings, stated: Fitted, problem: Pro
     return [name for name, is_right in holds.items() if not is_right]
 
 
+def _is_same_preparation(stated: Preparation | None, fresh: Preparation | None) -> bool:
+    if stated is None or fresh is None:
+        return stated is fresh
+    first = plain(stated.to_document())
+    second = plain(fresh.to_document())
+    has_same_words = all(first[name] == second[name] for name in _PREPARATION_WORDS)
+    return has_same_words and all(_is_same_table(first[name], second[name]) for name in _PREPARATION_NUMBERS)
+
+
 def _is_same_table(stated: Any, fresh: Any) -> bool:
     """JSON keeps no difference between the numbers that are not finite."""
-    first, second = (np.where(np.isfinite(each), each, math.inf) for each in map(np.asarray, (stated, fresh)))
+    tables = (np.asarray(each, dtype=float) for each in (stated, fresh))
+    first, second = (np.where(np.isfinite(table), table, math.inf) for table in tables)
     return first.shape == second.shape and np.allclose(first, second, rtol=1e-9, atol=1e-9)

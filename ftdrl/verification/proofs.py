@@ -14,25 +14,27 @@ from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Check, at_most, not_applicable
 from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
-from ftdrl.runs.findings import Findings
 from ftdrl.verification.checker import Checker
 from ftdrl.verification.claims import Claim, Gradient, Round, stored_gradients
 from ftdrl.verification.proposer import Minimum, Proposer
-from ftdrl.verification.records import whole_run
 from ftdrl.verification.schedule import Schedule
 
 if TYPE_CHECKING:
     from ftdrl.verification.exact.run import ExactRun
 
-# Stored gradients, and the comparator's gap, are confirmed to this share of the function's size.
+# Stored gradients are confirmed to this share of the function's size.
 _RESOLUTION = 1e-6
+# Two evaluations of one objective may differ by this share of it.
+_SLACK = 1e-9
 # With rho = 0, a gap counts as exact below this share of the objective, or this multiple of its rounding error.
 _EXACT_SHARE = 1.000001e-8
 _EXACT_ROUNDINGS = 1000
 _GAP = "gap <= rho, by the checker's own bounds"
-_UPPER, _LOWER = "objective at the decision <= stored upper", "stored lower <= a fresh solve's value"
+_UPPER = "objective at the decision <= stored upper"
+_LOWER = "stored lower <= a fresh solve's value"
 _HONEST_GAP = "no point is better by more than rho, or than the gap of a reported miss"
 _GRADIENTS = "stored gradients are subgradients"
+NO_BOUND = "neither a better point nor a tight enough bound was found"
 
 
 class _Measured(NamedTuple):
@@ -126,11 +128,8 @@ class Proofs:
             solved = self._proposer.solve(checker, claim.x)
             found = solved._replace(lower=max(found.lower, solved.lower))
             self._measure_distance(t, claim, found, allowed)
-        reached, slack = (
-            min(found.upper, checker.upper(claim.x) if found.upper == math.inf else value),
-            1e-9 * (1 + abs(value)),
-        )
-        slack = slack if value < math.inf else 0.0
+        reached = min(found.upper, checker.upper(claim.x) if found.upper == math.inf else value)
+        slack = _SLACK * (1 + abs(value)) if value < math.inf else 0.0
         self._measured[_UPPER].append(_Measured(t, least_value if value < math.inf else value, claim.upper, slack))
         self._measured[_LOWER].append(_Measured(t, claim.lower, reached, slack))
         if value < math.inf and reached < math.inf:
@@ -157,7 +156,8 @@ class Proofs:
 
     def _check_gradient(self, t: int, gradient: Gradient) -> str | None:
         """A slope is a subgradient at x exactly when x minimises the function less it."""
-        setting, (losses, x, slope) = self._setting, gradient
+        setting = self._setting
+        losses, x, slope = gradient
         geometry = setting.geometry if losses else setting.steps_in
         try:
             psi = geometry.potential
@@ -180,10 +180,12 @@ class Proofs:
         return "distance to the exact minimiser <= sqrt(2 eta rho / sigma)"
 
     def _measure_distance(self, t: int, claim: Claim, found: Minimum, allowed: float) -> None:
-        setting, unsure = self._setting, max(found.upper - found.lower, 0.0) + 1e-9 * (1 + abs(found.upper))
+        setting = self._setting
+        unsure = max(found.upper - found.lower, 0.0) + _SLACK * (1 + abs(found.upper))
         modulus = setting.guarantee.modulus(setting, claim.recipe.eta, claim.recipe.rounds.size)
         if modulus and allowed + unsure < math.inf:
-            radius, doubt = math.sqrt(2 * allowed / modulus), math.sqrt(2 * unsure / modulus)
+            radius = math.sqrt(2 * allowed / modulus)
+            doubt = math.sqrt(2 * unsure / modulus)
             distance = norm(claim.x - found.x, setting.steps_in.norm)
             self._measured[self._distance_claim()].append(_Measured(t, distance, radius, doubt))
 
@@ -197,36 +199,6 @@ class Proofs:
         for reason, rounds in self._unproven.items():
             where = f"round {rounds[0] + 1}" if len(rounds) == 1 else f"{len(rounds)} rounds from {rounds[0] + 1}"
             yield Check(f"gap <= rho in {where}", None, None, f"inconclusive, because {reason}", rounds[0] + 1)
-
-    def comparator_checks(self, findings: Findings, history: History) -> Iterator[Check]:
-        """`history` is the sum of all the losses."""
-        checker, x, first = Checker(self._setting.geometry, history, 0.0), findings.comparator, np.zeros(1)
-        (lower, upper), (least_value, value) = findings.comparator_bracket, checker.value(x)
-        size = 1 + abs(value) if value < math.inf else 1.0
-        limit = upper - lower + _RESOLUTION * size
-        found = Minimum(-math.inf, value, x)
-        if limit < math.inf:
-            found = Proposer().decide(checker, x, value - limit, _RESOLUTION * size)
-        reached = min(found.upper, value)
-
-        def check(claim: str, measured: float, most: float) -> Check:
-            return whole_run(at_most(claim, np.array([measured]), most, first, 1e-9 * size))
-
-        yield check("comparator's total <= its stored upper", least_value, upper)
-        yield check("comparator's stored lower <= a fresh solve's value", lower, reached)
-        if limit < math.inf:
-            claim = "comparator's fresh gap <= the regret interval's width"
-            refuted, confirmed = (
-                check(claim, least_value - reached, upper - lower),
-                check(claim, value - found.lower, limit),
-            )
-            unsure = confirmed._replace(verdict=f"inconclusive, because {_NO_BOUND}")
-            yield refuted if refuted.violated else unsure if confirmed.violated else confirmed
-        if self._exact is not None:
-            yield self._exact.regret_check(findings, lambda: Proposer().solve(checker, x).x)
-
-
-_NO_BOUND = "neither a better point nor a tight enough bound was found"
 
 
 def _first(reasons: list[str | None]) -> str | None:
@@ -243,7 +215,7 @@ def _exact_tolerance(least_value: float, value: float) -> float:
 def _why_not(rho: float, allowed: float, is_refuted: bool) -> str:
     if allowed > rho:
         return "the run itself reports a miss there"
-    return "a better point was found" if is_refuted else _NO_BOUND
+    return "a better point was found" if is_refuted else NO_BOUND
 
 
 def _content(claim: Claim) -> tuple:

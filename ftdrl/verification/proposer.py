@@ -12,7 +12,8 @@ from ftdrl.solvers.minimise import UNSOLVED, minimise_quickly
 from ftdrl.solvers.objective import Memory, Objective, Solution
 from ftdrl.verification.checker import Checker, Relaxation
 
-_NEWTON_SOLVES, _CUT_PASSES = 4, 40
+_NEWTON_SOLVES = 4
+_CUT_PASSES = 40
 
 
 class Minimum(NamedTuple):
@@ -27,7 +28,8 @@ class Proposer:
     """One serves the objectives of a run in order, since each is much like the last."""
 
     def __init__(self) -> None:
-        self._memory, self._relaxation = Memory(), Relaxation()
+        self._memory = Memory()
+        self._relaxation = Relaxation()
 
     def decide(self, checker: Checker, x: Array, level: float, tolerance: float) -> Minimum:
         """Searches from x until the minimum is shown to be at least `level`, or clearly less, or no more can be done.
@@ -95,7 +97,8 @@ class Proposer:
             yield lower, (x := solved.x)
 
     def _clarabel(self, checker: Checker, x: Array, tolerance: float) -> Iterator[tuple[float, Array | None]]:
-        region, scale = checker.geometry.region, max(1.0, min(abs(checker.value(x)[1]), 1e100))
+        region = checker.geometry.region
+        scale = max(1.0, min(abs(checker.value(x)[1]), 1e100))
         tries = ([(tolerance, None)] if tolerance > 1e-8 * scale else []) + [
             (1e-10 * scale, own) for own in (None, *RESCUES)
         ]

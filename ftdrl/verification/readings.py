@@ -25,7 +25,8 @@ _LONG_VECTOR = 20_000
 
 
 def feasibility_checks(stored: RunFolder, geometry: Geometry, progress: bool) -> Iterator[Check]:
-    x, (rows, levels) = cp.Variable(geometry.dim), geometry.region.equalities
+    x = cp.Variable(geometry.dim)
+    rows, levels = geometry.region.equalities
     inequalities = [rule for rule in geometry.region.constraints(x) if not isinstance(rule, Equality)]
 
     def violation(point: Array) -> float:
@@ -48,7 +49,9 @@ def feasibility_checks(stored: RunFolder, geometry: Geometry, progress: bool) ->
 def loss_checks(
     stored: RunFolder, problem: Problem, setting: Setting, audit: Audit, seed: int, progress: bool
 ) -> Iterator[Check]:
-    findings, trace, geometry = stored.findings, setting.trace, problem.geometry
+    findings = stored.findings
+    trace = setting.trace
+    geometry = problem.geometry
     opinion = SecondOpinion(problem)
     rounds = np.arange(len(trace))
     region = geometry.region
@@ -84,14 +87,18 @@ def loss_checks(
 
 
 def _figure_checks(stored: RunFolder, problem: Problem) -> Iterator[Check]:
-    findings, first = stored.findings, np.zeros(1)
-    decisions, comparator = findings.trace.decisions, findings.comparator
-    if problem.metrics is not None and findings.metrics:
-        fresh = dict(problem.metrics(decisions, comparator))
+    findings = stored.findings
+    first = np.zeros(1)
+    decisions = findings.trace.decisions
+    comparator = findings.comparator
+    if findings.metrics:
+        fresh = {} if problem.metrics is None else dict(problem.metrics(decisions, comparator))
         if stored.summary["format_version"] == 1 and problem.model is not None and "accuracy" in fresh:
             yield not_applicable("the accuracy", "this format counted a tie as wrong")
         else:
-            figures = [[number_in(source.get(name)) for name in fresh] for source in (findings.metrics, fresh)]
+            # A figure that only one side has is NaN on the other, which agrees with nothing.
+            names = [*findings.metrics, *fresh]
+            figures = [[number_in(each.get(name, math.nan)) for name in names] for each in (findings.metrics, fresh)]
             yield whole_run(agree("the problem's own figures", np.array(figures[:1]), np.array(figures[1:]), first))
     if problem.model is not None and findings.fitted is not None:
         stated = np.array([score[1:] for score in findings.fitted.scorecard.scores])

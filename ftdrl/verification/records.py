@@ -33,7 +33,8 @@ _DERIVED_FIELDS = [
 
 def agree(claim: str, stored: Array, fresh: Array, rounds: Array, tolerance: float = 1e-9) -> Check:
     """The difference between two sets of numbers, in units of 1 + their size."""
-    stored, fresh = np.asarray(stored, float), np.asarray(fresh, float)
+    stored = np.asarray(stored, float)
+    fresh = np.asarray(fresh, float)
     differences = np.where(stored == fresh, 0.0, np.abs(stored - fresh) / (1 + np.abs(fresh)))
     differences = np.nan_to_num(differences, nan=math.inf, posinf=math.inf)
     return at_most(
@@ -50,12 +51,16 @@ def whole_run(check: Check) -> Check:
 
 def record_checks(stored: RunFolder) -> Iterator[Check]:
     """The folder against itself."""
-    findings, table, trace = stored.findings, stored.table, stored.findings.trace
+    findings = stored.findings
+    table = stored.table
+    trace = stored.findings.trace
     rounds = np.arange(len(trace))
     written = table["checksum"].tolist() if "checksum" in table else [None] * len(trace)
     changed = np.array([a != b for a, b in zip(written, row_checksums(table, trace))], float)
     yield at_most("rows and decisions match their checksums", changed, 0.0, rounds)
     yield agree("the rounds are numbered from 1", table["round"], rounds + 1, rounds, 0.0)
+    counts = np.column_stack([trace.epochs + 1, trace.iterations])
+    yield agree("epoch_start and iterations are whole", table[["epoch_start", "iterations"]], counts, rounds, 0.0)
     yield agree("gap = upper - lower", table["gap"], trace.gaps, rounds, 0.0)
     yield agree("regret column = running sum of the losses", table["regret"], findings.regret_curve, rounds)
     claimed = table["certified"].to_numpy(bool)

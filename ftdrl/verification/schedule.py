@@ -12,13 +12,12 @@ from ftdrl.arrays import Array
 from ftdrl.guarantees.setting import ADAPTIVE, Method, Setting
 from ftdrl.guarantees.trace import OVERRIDDEN, Trace
 from ftdrl.losses.history import History
-from ftdrl.verification.audit import CHANGED, Audit
+from ftdrl.verification.audit import CHANGED, Audit, Tolerances
 from ftdrl.verification.checker import Checker
 from ftdrl.verification.descents import DescentAudit
 from ftdrl.verification.leaders import LeaderAudit
 from ftdrl.verification.proposer import Proposer
 from ftdrl.verification.timeline import KNOWN_ALGORITHMS, Algorithm, Timeline
-from ftdrl.verification.tolerances import Tolerances, asked_rhos, checked_rhos
 
 _METHODS = ("closed form", "warm start", "summary", "mirror newton", "barrier newton", "cutting planes", "clarabel")
 # What rho = 0 stands for, where the objective is zero.
@@ -170,6 +169,9 @@ class Schedule:
         for column in (trace.uppers, trace.lowers, trace.rhos, trace.etas, trace.methods):
             has_changed |= column[carried] != column[carried - 1]
         self._audit.forbid("a decision and its figures stand while nothing changes", carried[has_changed])
+        # Otherwise a rho that is taken on trust could excuse any decision, and not show in the largest proved.
+        is_unbounded = (trace.rhos == math.inf) & solved & ~self._timeline.starts & ~self._is_replaced
+        self._audit.forbid("rho is finite in every solve", rounds[is_unbounded])
 
     def _check_starts(self, starts: Array) -> None:
         """An epoch starts at psi's minimiser, with the rho of round 1, or with infinity if its gap is above that."""
@@ -186,14 +188,14 @@ class Schedule:
             self._audit.trust("the first decision, which is not psi's minimiser")
         else:
             self._audit.forbid("the first decision minimises psi", elsewhere)
-        asked = asked_rhos(method, np.ones(starts.size), np.zeros(starts.size), self._audit)
+        asked = self._audit.asked_rhos(method, np.ones(starts.size), np.zeros(starts.size))
         if self._setting.trace.moves is not None:
             asked[asked == 0] = _EXACT_AT_ZERO
         stated = trace.rhos[starts]
         is_waived = (stated == math.inf) & (trace.gaps[starts] > asked)
         asked[is_waived] = math.inf
         claim = "the first decision's rho is what the settings give"
-        self._of_rounds.asked[starts] = checked_rhos(claim, stated, asked, asked == 0, starts, self._audit)
+        self._of_rounds.asked[starts] = self._audit.checked_rhos(claim, stated, asked, asked == 0, starts)
 
     def _minimises_psi(self, x: Array) -> bool:
         geometry = self._setting.steps_in

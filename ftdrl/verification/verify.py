@@ -16,7 +16,6 @@ from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Trace
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check
 from ftdrl.learners import guarantee_of
-from ftdrl.losses.history import History
 from ftdrl.losses.scalar import USERS_OWN
 from ftdrl.named.earlier import history_of_earlier_run
 from ftdrl.named.problems import Source, build_problem, built_in_name, data_digest
@@ -31,7 +30,7 @@ from ftdrl.storage.archive import DAMAGE
 from ftdrl.verification import origins, readings, records
 from ftdrl.verification.audit import Audit
 from ftdrl.verification.claims import HINT_DIFFERS, rounds_of
-from ftdrl.verification.prefixes import prefix_checks
+from ftdrl.verification.comparators import comparator_checks, prefix_checks
 from ftdrl.verification.proofs import Proofs
 from ftdrl.verification.schedule import Schedule, check_form
 
@@ -86,9 +85,11 @@ class Verification:
         lines = [aligned([summary.CHECK_HEADINGS, *summary.check_rows(self.checks)]), "", printable(self.coverage)]
         if self.passed and self.proven_rounds and self.trusted:
             lines += ["Taken on trust:", *(f"  - {what}" for what in self.trusted)]
-        return "\n".join([*lines, self._verdict()])
+        return "\n".join([*lines, self.verdict])
 
-    def _verdict(self) -> str:
+    @property
+    def verdict(self) -> str:
+        """The last line of the printed form. It begins with Passed, PARTLY PROVED, NOT PROVED or FAILED."""
         broken = [check for check in self.checks if check.violated]
         if broken:
             rounds = [check.round for check in broken if check.round is not None]
@@ -140,7 +141,7 @@ def verify(
         time_limit: seconds after which no more rounds are begun.
 
     >>> from ftdrl.cli import main
-    >>> status = main("run classification --rounds 50 --dim 5 --eta adaptive --out small".split())  # doctest: +ELLIPSIS
+    >>> status = main("run regression --rounds 50 --dim 5 --eta adaptive --out small".split())  # doctest: +ELLIPSIS
     Score...
     >>> len(ftdrl.verify("small").proven_rounds), ftdrl.verify("small", exact=True, rounds=[7, 50]).proven_rounds
     (50, (7, 50))
@@ -171,7 +172,9 @@ def _checked_rounds(rounds: Any, total: int) -> list[int]:
 
 
 def _verify(folder: Path, stored: RunFolder, source: Source | None, data: Any, scope: _Scope) -> Verification:
-    findings, origin, trace = stored.findings, stored.findings.origin, stored.findings.trace
+    findings = stored.findings
+    origin = findings.origin
+    trace = findings.trace
     audit = Audit(len(trace), has_fixed_settings=origin["problem"] is not None)
     found = audit.checks
     check_form(findings.method, trace, audit)
@@ -262,9 +265,9 @@ def _prove(
     proofs.leave(chosen[done:], "the time limit was reached")
     proofs.leave(sorted(set(range(total)) - set(asked)), "other rounds were asked for")
     audit.checks += prefix_checks(findings, setting, scope.deadline)
-    history = History.of(problem.geometry.dim, setting.losses.summed(slice(0, total)))
-    checks = (*audit.checks, *proofs.checks(), *proofs.comparator_checks(findings, history))
-    solved, proven = tuple(t + 1 for t in chosen[:done] if t in sampled), tuple(t + 1 for t in proofs.proven)
+    checks = (*audit.checks, *proofs.checks(), *comparator_checks(findings, setting, exact))
+    solved = tuple(t + 1 for t in chosen[:done] if t in sampled)
+    proven = tuple(t + 1 for t in proofs.proven)
     proved = "proved exactly" if scope.exact else "proved"
     sentences = [coverage, f"The gap was {proved} in {len(proven)} of them."]
     if len(solved) == total:

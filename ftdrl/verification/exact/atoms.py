@@ -6,7 +6,9 @@ from typing import NamedTuple
 from flint import arb
 
 Balls = Sequence[arb]
-ZERO, ONE, NAN = arb(0), arb(1), arb.nan()
+ZERO = arb(0)
+ONE = arb(1)
+NAN = arb.nan()
 # Where a slope is infinite at zero, the tangent is taken here.
 _NEAR_ZERO = arb(1e-60)
 
@@ -82,7 +84,8 @@ class Length:
 
 
 Function = Smooth | Largest | Length
-LARGEST, LENGTH = Largest(), Length()
+LARGEST = Largest()
+LENGTH = Length()
 SQUARE = Smooth(lambda r: r * r, lambda r: [2 * r])
 EXPONENTIAL = Smooth(arb.exp, lambda r: [r.exp()])
 LOGISTIC = Smooth(lambda r: r.exp().log1p(), lambda r: [1 / (1 + (-r).exp())])
@@ -114,7 +117,9 @@ def huber(width: arb) -> Smooth:
 
 def convex_power(exponent: float) -> Smooth:
     """r^p, negated for 0 < p < 1. As in cvxpy, only an even power takes negative r."""
-    p, sign, is_even = arb(exponent), -1 if 0 < exponent < 1 else 1, exponent > 0 and exponent % 2 == 0
+    p = arb(exponent)
+    sign = -1 if 0 < exponent < 1 else 1
+    is_even = exponent > 0 and exponent % 2 == 0
 
     def value(r: arb) -> arb:
         return sign * power(abs(r), p) if is_even or r >= 0 else NAN

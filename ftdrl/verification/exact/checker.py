@@ -26,7 +26,8 @@ class Evaluation:
     """Some forms at one point."""
 
     def __init__(self, forms: Sequence[Form], point: Balls) -> None:
-        self._column, self._dim = arb_mat(len(point), 1, list(point)), len(point)
+        self._column = arb_mat(len(point), 1, list(point))
+        self._dim = len(point)
         self.nodes = sorted(set().union(*(form.nodes for form in forms)), key=attrgetter("number"))
         self.arguments: dict[Node, list[arb]] = {}
         self._values: dict[Node, arb] = {}
@@ -35,7 +36,8 @@ class Evaluation:
             self._values[node] = node.function.value(*self.arguments[node])
 
     def of(self, form: Form) -> arb:
-        row, value = form.row(self._dim), form.constant
+        row = form.row(self._dim)
+        value = form.constant
         for node, coefficient in form.inner:
             value += coefficient * self._values[node]
         return value if row is None else value + (row * self._column)[0, 0]
@@ -45,7 +47,9 @@ class Evaluation:
 
     def plane(self, function: Weighted, multipliers: Multipliers) -> tuple[Balls, arb]:
         """A slope and an intercept below the function. A node gives way to its plane only if its weight is >= 0."""
-        slope, intercept, weights = arb_mat(1, self._dim), ZERO, dict[Node, arb]()
+        slope = arb_mat(1, self._dim)
+        intercept = ZERO
+        weights = dict[Node, arb]()
 
         def add(weight: arb, form: Form) -> None:
             nonlocal slope, intercept
@@ -85,7 +89,8 @@ class ExactSet(NamedTuple):
             declared = {name for name, value in variable.attributes.items() if value is not None and value is not False}
             if others := declared - {"nonneg", "nonpos", "pos", "neg", "bounds"}:
                 raise NotCovered(f"a variable that is declared {others.pop()}")
-        (base, constraints), (low, high) = geometry.as_written, declared_box(geometry.variables)
+        base, constraints = geometry.as_written
+        low, high = declared_box(geometry.variables)
         inequalities = [Form(arb(side), {j: -ONE}) for j, side in enumerate(low.tolist()) if side > -math.inf]
         inequalities += [Form(-arb(side), {j: ONE}) for j, side in enumerate(high.tolist()) if side < math.inf]
         equalities: list[Form] = []
@@ -110,7 +115,8 @@ class ExactSet(NamedTuple):
         """A lower bound on <slope, x> + weight * psi(x) over the ball or the simplex."""
         if isinstance(self.base, Simplex):
             return self._least_on_simplex(slope, weight, arb(self.base.floor))
-        order, radius = arb(self.base.order), self.base.radius
+        order = arb(self.base.order)
+        radius = self.base.radius
         length = p_norm(slope, order / (order - 1))
         if weight.is_zero():
             return ZERO if length.is_zero() else -length * arb(radius if radius < math.inf else self.outer_radius)
@@ -149,7 +155,8 @@ class ExactSet(NamedTuple):
         return None
 
     def _meets_inequalities(self, x: Balls) -> bool:
-        base, at = self.base, Evaluation(self.inequalities, x)
+        base = self.base
+        at = Evaluation(self.inequalities, x)
         if isinstance(base, Simplex):
             is_in_base = all(entry >= base.floor for entry in x)
         else:

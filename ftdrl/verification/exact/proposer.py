@@ -20,7 +20,8 @@ def proposed_at(at: Evaluation, function: Weighted, weight: float, space: ExactS
     if not (kinks or space.inequalities or space.equalities):
         return Proposed()
     rows, cones, starts = _constraints(at, space)
-    base, dim = space.base, space.base.dim
+    base = space.base
+    dim = space.base.dim
     columns: dict[int | Node, int] = {j: j for j in range(dim)} | {node: dim + j for j, node in enumerate(at.nodes)}
     cost = np.zeros(len(columns))
     for key, coefficient in Form.combining(function).terms.items():
@@ -33,7 +34,8 @@ def proposed_at(at: Evaluation, function: Weighted, weight: float, space: ExactS
     answer = solve_program(Program(dim, blocks + [psi.block().scaled(weight)] * bool(weight)), 1e-13, 1e-12)
     if not answer.usable:
         return Proposed()
-    dual, on_nodes = answer.dual, Multipliers()
+    dual = answer.dual
+    on_nodes = Multipliers()
     for node in kinks:
         own = dual[starts[node] : starts[node] + len(node.arguments) + (node.function is LENGTH)]
         on_nodes[node] = (own if node.function is LARGEST else -own[1:] / max(own[0], 1e-300)).tolist()
@@ -51,7 +53,8 @@ def _constraints(at: Evaluation, space: ExactSet) -> tuple[list[Form], list[Cone
     ]
     starts = {}
     for node in at.nodes:
-        height, starts[node] = Form(terms={node: ONE}), len(rows)
+        height = Form(terms={node: ONE})
+        starts[node] = len(rows)
         if node.function is LENGTH:
             rows += [height, *node.arguments]
         elif node.function is LARGEST:

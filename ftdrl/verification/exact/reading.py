@@ -30,19 +30,23 @@ class Node:
     """A convex function of some forms. A node's number is above those of the nodes in its arguments."""
 
     def __init__(self, function: Function, arguments: Sequence["Form"]) -> None:
-        self.function, self.arguments, self.number = function, arguments, next(_NUMBERS)
+        self.function = function
+        self.arguments = arguments
+        self.number = next(_NUMBERS)
 
 
 class Form:
     """constant + the sum of each coefficient in `terms` times its key: a coordinate of x, by number, or a node."""
 
     def __init__(self, constant: arb = ZERO, terms: dict[int | Node, arb] | None = None) -> None:
-        self.constant, self.terms = constant, terms or {}
+        self.constant = constant
+        self.terms = terms or {}
         self._row: arb_mat | None = None
 
     @classmethod
     def combining(cls, pairs: Iterable[tuple[arb, "Form"]]) -> "Form":
-        constant, terms = ZERO, dict[int | Node, arb]()
+        constant = ZERO
+        terms = dict[int | Node, arb]()
         for factor, form in pairs:
             constant += factor * form.constant
             for key, coefficient in form.terms.items():

@@ -46,14 +46,17 @@ def _linear(slope: Array) -> Form:
 
 class ExactRun:
     def __init__(self, problem: Problem, setting: Setting) -> None:
-        self._problem, self._setting, variables = problem, setting, problem.geometry.variables
+        self._problem = problem
+        self._setting = setting
+        variables = problem.geometry.variables
         self._starts = dict(zip(map(id, variables.listed), variables.starts))
         self._gradients: dict[int, Form] = {}
 
     @cached_property
     def _reading(self) -> tuple[ExactSet, list[Form]] | str:
         """X and each round's loss, or what is not covered."""
-        stream, reader = self._problem.stream, ExactReader(self._starts)
+        stream = self._problem.stream
+        reader = ExactReader(self._starts)
         try:
             space = ExactSet.of(self._problem.geometry, reader)
             if isinstance(stream, cp.Expression):
@@ -88,7 +91,8 @@ class ExactRun:
 
     def _objective(self, recipe: Recipe) -> tuple[Weighted, arb]:
         """The function, and the weight of psi."""
-        (_, losses), setting = self._read(), self._setting
+        _, losses = self._read()
+        setting = self._setting
         if setting.steps_in is not setting.geometry:
             raise NotCovered("Euclidean steps in another geometry")
         weight = ZERO if recipe.eta == math.inf else 1 / arb(recipe.eta)
@@ -115,7 +119,8 @@ class ExactRun:
         return at, at.total(function) + (ZERO if weight.is_zero() else weight * space.psi(x))
 
     def _lower(self, function: Weighted, weight: arb, point: Array) -> arb:
-        space, at = self._read()[0], self._evaluated(function, weight, _balls(point))[0]
+        space = self._read()[0]
+        at = self._evaluated(function, weight, _balls(point))[0]
         return space.lower(at, function, weight, proposed_at(at, function, float(weight), space))
 
     def regret_check(self, findings: Findings, minimiser: Callable[[], Array]) -> Check:
@@ -137,9 +142,12 @@ class ExactRun:
         )
 
     def _regret_interval(self, findings: Findings, minimiser: Callable[[], Array]) -> tuple[float, float]:
-        (space, losses), anchor = self._read(), self._problem.geometry.region.anchor
+        space, losses = self._read()
+        anchor = self._problem.geometry.region.anchor
         paid = total([Evaluation([loss], _balls(x)).of(loss) for loss, x in zip(losses, findings.trace.decisions)])
-        function, low, high = [(ONE, loss) for loss in losses], -math.inf, math.inf
+        function = [(ONE, loss) for loss in losses]
+        low = -math.inf
+        high = math.inf
         for propose in (lambda: findings.comparator, minimiser):
             point = propose()
             high = min(high, _above(paid - self._lower(function, ZERO, point)))

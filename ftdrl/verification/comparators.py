@@ -1,8 +1,9 @@
-"""Holds the stored regret of each prefix of a run against a fresh bracket on that prefix's least total loss."""
+"""Holds the stored regret, of the run and of each prefix, against fresh brackets on the least total loss."""
 
 import math
 from collections.abc import Iterator
 from time import perf_counter
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,12 +12,46 @@ from ftdrl.guarantees.verdicts import Check, at_most
 from ftdrl.losses.history import History
 from ftdrl.runs.findings import Findings
 from ftdrl.verification.checker import Checker
-from ftdrl.verification.proposer import Proposer
-from ftdrl.verification.records import none_of
+from ftdrl.verification.proofs import NO_BOUND
+from ftdrl.verification.proposer import Minimum, Proposer
+from ftdrl.verification.records import none_of, whole_run
 
-# Prefixes are for plots, so they are confirmed only to this share of the losses' size.
+if TYPE_CHECKING:
+    from ftdrl.verification.exact.run import ExactRun
+
+# A least total loss is confirmed to the first share of its size, and two evaluations may differ by the second.
 _RESOLUTION = 1e-6
+_SLACK = 1e-9
 _MEETS = "each prefix's regret interval meets a fresh one"
+
+
+def comparator_checks(findings: Findings, setting: Setting, exact: "ExactRun | None") -> Iterator[Check]:
+    history = History.of(setting.geometry.dim, setting.losses.summed(slice(0, len(setting.trace))))
+    checker = Checker(setting.geometry, history, 0.0)
+    x = findings.comparator
+    lower, upper = findings.comparator_bracket
+    least_value, value = checker.value(x)
+    size = 1 + abs(value) if value < math.inf else 1.0
+    limit = upper - lower + _RESOLUTION * size
+    found = Minimum(-math.inf, value, x)
+    if limit < math.inf:
+        found = Proposer().decide(checker, x, value - limit, _RESOLUTION * size)
+    reached = min(found.upper, value)
+
+    def check(claim: str, measured: float, most: float) -> Check:
+        return whole_run(at_most(claim, np.array([measured]), most, np.zeros(1), _SLACK * size))
+
+    yield check("comparator's total <= its stored upper", least_value, upper)
+    yield check("comparator's stored lower <= a fresh solve's value", lower, reached)
+    if limit < math.inf:
+        claim = "comparator's fresh gap <= the regret interval's width"
+        refutation = check(claim, least_value - reached, upper - lower)
+        confirmation = check(claim, value - found.lower, limit)
+        if confirmation.violated:
+            confirmation = confirmation._replace(verdict=f"inconclusive, because {NO_BOUND}")
+        yield refutation if refutation.violated else confirmation
+    if exact is not None:
+        yield exact.regret_check(findings, lambda: Proposer().solve(checker, x).x)
 
 
 def prefix_checks(findings: Findings, setting: Setting, deadline: float) -> Iterator[Check]:
