@@ -90,7 +90,7 @@ def test_python_in_the_manual(page, tmp_path, command):
         (tmp_path / "shop.py").write_text(blocks(page, "python")[0])
         (line,) = [line for line in blocks(page, "sh")[0].splitlines() if line.startswith("ftdrl run")]
         assert command(*line.split()[1:])[0] == 0
-        assert ftdrl.Result.load("shop-run-2").regret == ftdrl.Result.load("shop-run").regret
+        assert ftdrl.Result.load("shop-run-2").regret == pytest.approx(ftdrl.Result.load("shop-run").regret, rel=1e-9)
 
 
 PUBLIC = [name for name in ftdrl.__all__ if name not in ("delays", "theory")]

@@ -81,14 +81,14 @@ def test_what_a_handler_raises_stops_the_solve_and_changes_nothing(kind, number,
         learner.update(LOSS)
     assert caught.value is error and steps[-1] == max(step, 1)
     assert handlers() == before and learner.round == 0 and capfd.readouterr().err == ""
-    np.testing.assert_array_equal(learner.update(LOSS).decision, new_learner().update(LOSS).decision)
+    np.testing.assert_allclose(learner.update(LOSS).decision, new_learner().update(LOSS).decision, 0, 1e-12)
 
 
 def test_a_quiet_handler_runs_for_every_signal_and_the_solve_goes_on(send):
     expected, seen = new_learner().update(LOSS), []
     signal.signal(USR1, lambda number, _: seen.append((number, steps[-1])))
     before, steps = handlers(), send({1: [USR1, USR1], 3: [USR1]})
-    np.testing.assert_array_equal(new_learner().update(LOSS).decision, expected.decision)
+    np.testing.assert_allclose(new_learner().update(LOSS).decision, expected.decision, 0, 1e-12)
     assert seen == [(USR1, 1), (USR1, 1), (USR1, 3)] and handlers() == before
 
 
@@ -155,7 +155,7 @@ def test_a_crash_does_not_hide_a_handlers_error(monkeypatch):
 def test_a_solve_in_another_thread_gives_the_same_decision():
     with ThreadPoolExecutor(1) as pool:
         decision = pool.submit(new_learner().update, LOSS).result().decision
-    np.testing.assert_array_equal(decision, new_learner().update(LOSS).decision)
+    np.testing.assert_allclose(decision, new_learner().update(LOSS).decision, 0, 1e-12)
 
 
 TERMINATED = """

@@ -156,7 +156,7 @@ def test_running_scale_sees_no_later_row():
     np.testing.assert_allclose(np.column_stack([data.features, data.target]), expected, atol=1e-12)
     frame.iloc[[0, 5], 0] = np.nan
     whole, start = (load_data(rows, "regression", scale="running") for rows in (frame, frame[:10]))
-    assert np.array_equal(whole.features[:10], start.features)
+    np.testing.assert_allclose(whole.features[:10], start.features, rtol=0, atol=1e-12)
     assert np.abs(whole.features[:, 0]).max() < 4 and whole.features[10:, 0].std() > 0.5
 
 

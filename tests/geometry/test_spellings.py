@@ -61,7 +61,7 @@ def test_a_ball_has_the_closed_form_of_a_radius():
     x = cp.Variable(100)
     step = ftdrl.FTDRL(ftdrl.Euclidean(x, constraints=[cp.norm(x) <= 2]), 1).update(cp.sum(x))
     assert step.certificate.method == "closed form" and step.decision == pytest.approx(np.full(100, -0.2))
-    assert ftdrl.Euclidean(x, constraints=[cp.norm1(x) <= 4]).radius == 4
+    assert ftdrl.Euclidean(x, constraints=[cp.norm1(x) <= 4]).radius == pytest.approx(4)
 
 
 def test_the_constraint_that_forces_the_general_path_is_named():

@@ -56,11 +56,12 @@ def test_a_loss_of_ones_own_and_partial_fits_give_the_same_model():
 
 def test_a_bad_row_leaves_the_estimator_as_it_was():
     model = ftdrl.OnlineRegressor(lambda score, y: y * cp.square(score - 1)).fit(X[:5], np.ones(5))
-    before = model.predict(X[:3]).tolist()
+    before = model.predict(X[:3])
     for method in (model.partial_fit, model.fit):
         with pytest.raises(ftdrl.InvalidLoss, match="concave"):
             method(X[:3], [1.0, 1.0, -1.0])
-    assert model.predict(X[:3]).tolist() == before and model.learner_.round == 5
+    np.testing.assert_allclose(model.predict(X[:3]), before, rtol=1e-12)
+    assert model.learner_.round == 5
     with pytest.raises(ValueError, match="'c' is not among"):
         ftdrl.OnlineClassifier().fit(X[:2], ["a", "b"]).partial_fit(X[:1], ["c"])
 

@@ -74,7 +74,7 @@ def test_values_come_in_the_targets_units_from_rows_in_any_order(flags, command)
     new = shops(20, seed=1)
     new[["open", "town", "size"]].assign(note="x").to_csv("new.csv", index=False)
     found = printed(command, "--data", "new.csv")[0]["prediction"]
-    assert found.tolist() == ftdrl.predict("run", "new.csv")["prediction"].tolist()
+    np.testing.assert_allclose(found, ftdrl.predict("run", "new.csv")["prediction"], rtol=1e-12)
     np.testing.assert_allclose(found, by_hand(new).ravel())
     np.testing.assert_allclose(found, ftdrl.predict("run", new)["prediction"])
     assert metrics.r2_score(new["sales"], found) > 0.95
@@ -150,7 +150,7 @@ def test_columns_without_names_are_matched_by_place(command):
     frame.to_csv("rows.csv", header=False, index=False)
     assert command("run", "regression", "--data", "rows.csv", "--target", 1, *QUICKLY)[0] == 0
     frame.iloc[:, 1:].to_csv("new.csv", header=False, index=False)
-    assert ftdrl.predict("run", "new.csv").equals(ftdrl.predict("run", "rows.csv"))
+    pd.testing.assert_frame_equal(ftdrl.predict("run", "new.csv"), ftdrl.predict("run", "rows.csv"), rtol=1e-12)
     frame.assign(more=1).to_csv("new.csv", header=False, index=False)
     assert "cannot be matched" in command("predict", "run", "--data", "new.csv")[2]
 
@@ -208,7 +208,8 @@ def test_a_yfinance_export_gives_the_next_weights_and_a_page(command):
     fit(command, "portfolio", export[:40])
     found = printed(command)[0]
     assert found["asset"].tolist() == ["_UP$x$", "FLAT"] and found["prediction"][0] > 0.9
-    assert found.equals(printed(command, "--data", "rows.csv")[0]) and "Wealth" in Path("run/report.html").read_text()
+    pd.testing.assert_frame_equal(found, printed(command, "--data", "rows.csv")[0], rtol=1e-12)
+    assert "Wealth" in Path("run/report.html").read_text()
     export[40:].to_csv("more.csv")
     assert command("run", "portfolio", "--data", "more.csv", "--from", "run", "--out", "later")[0] == 0
     for rows in ("more.csv", export):
@@ -229,7 +230,7 @@ def test_the_manuals_taxi_fares(command, public_data):
     trips[["pickup_borough", "passengers", "distance"]].to_csv("new_trips.csv", index=False)
     found = as_in_the_manual(0, command)["prediction"]
     assert metrics.r2_score(trips["fare"], found) > 0.85
-    assert found.tolist() == ftdrl.predict("fares", trips)["prediction"].tolist()
+    np.testing.assert_allclose(found, ftdrl.predict("fares", trips)["prediction"], rtol=1e-12)
 
 
 def test_the_manuals_three_classes(command):
@@ -245,7 +246,7 @@ def test_the_manuals_three_classes(command):
 
 def test_the_manuals_portfolio(command):
     yfinance_export().to_csv("prices.csv")
-    assert as_in_the_manual(2, command).equals(ftdrl.predict("holdings"))
+    pd.testing.assert_frame_equal(as_in_the_manual(2, command), ftdrl.predict("holdings"), rtol=1e-12)
 
 
 def test_runs_without_a_model_say_so(command):

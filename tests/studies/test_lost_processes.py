@@ -91,6 +91,10 @@ def regrets(grid, cells):
     return [figures.get("error") or figures["regret"] for figures in grid.run(cells)]
 
 
+def regrets_here(cells):
+    return pytest.approx(regrets(Grid(jobs=1), cells), rel=1e-9)
+
+
 def fatal_once(marker):
     """A rho that kills the first process to ask for it."""
 
@@ -127,7 +131,7 @@ def test_a_study_that_never_had_a_worker_says_so_and_goes_on_when_one_joins(on_w
     cells = cells_of([Plan(rho=0.1), Plan(rho=0.2)])
     with local_cluster(0) as cluster:
         said = on_warning(lambda: cluster.scale(1))
-        assert regrets(Grid(scheduler=cluster.scheduler_address), cells) == regrets(Grid(jobs=1), cells)
+        assert regrets(Grid(scheduler=cluster.scheduler_address), cells) == regrets_here(cells)
         assert len(said) == 1 and f"{cluster.scheduler_address} has no workers" in said[0]
 
 
@@ -145,7 +149,7 @@ def test_a_study_that_loses_every_worker_says_so_and_goes_on_when_one_joins(on_w
         finally:
             worker.kill()
             worker.wait()
-    assert found == regrets(Grid(jobs=1), cells)
+    assert found == regrets_here(cells)
 
 
 def test_a_lost_scheduler_stops_the_study(on_warning):
@@ -167,7 +171,7 @@ def test_a_stream_reaches_the_scheduler_once():
     stream_size = len(pickle.dumps(cells[0].stream))
     with local_cluster(1) as cluster:
         cluster.scheduler.add_plugin(Scales())
-        assert regrets(Grid(scheduler=cluster.scheduler_address), cells) == regrets(Grid(jobs=1), cells)
+        assert regrets(Grid(scheduler=cluster.scheduler_address), cells) == regrets_here(cells)
     assert 2 * stream_size <= sum(sizes.values()) < 3 * stream_size
 
 

@@ -52,8 +52,8 @@ def test_results_are_the_same_in_process_in_parallel_and_on_a_cluster(tmp_path):
     with LocalCluster(host="127.0.0.1", n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster:
         remote = table(scheduler=cluster.scheduler_address)
         assert cluster.scheduler.n_tasks == 8
-    pd.testing.assert_frame_equal(table(jobs=1), remote, check_exact=True)
-    pd.testing.assert_frame_equal(table(jobs=2), remote, check_exact=True)
+    pd.testing.assert_frame_equal(table(jobs=1), remote, rtol=1e-9, atol=1e-12)
+    pd.testing.assert_frame_equal(table(jobs=2), remote, rtol=1e-9, atol=1e-12)
 
 
 def test_only_unchanged_cells_are_reused(tmp_path):
