@@ -76,7 +76,7 @@ def another(value):
     if isinstance(value, float):
         return value + 0.1 * (1 + abs(value)) if math.isfinite(value) else 1.0
     if isinstance(value, str):
-        return "x" + value[1:]
+        return "?" + value[1:]
     if isinstance(value, list):
         return [another(value[0]), *value[1:]] if value else [1]
     if isinstance(value, dict):
