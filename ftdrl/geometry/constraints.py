@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -202,7 +203,8 @@ def _narrow(x: cp.Variable, lower: Array, upper: Array) -> None:
     if x.attributes["diag"] or x.sparse_idx is not None:
         fixed = np.ones(x.shape, dtype=bool)
         # In a stack of matrices, the last two axes are those of each matrix.
-        fixed[(..., *np.diag_indices(x.shape[-1])) if x.sparse_idx is None else x.sparse_idx] = False
+        free: Any = (..., *np.diag_indices(x.shape[-1])) if x.sparse_idx is None else x.sparse_idx
+        fixed[free] = False
         lower[fixed] = upper[fixed] = 0.0
 
 

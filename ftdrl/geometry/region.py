@@ -60,8 +60,8 @@ class Region:
             if self.contains(self.anchor):
                 return
         raise FtdrlError(
-            "X is empty: no point satisfies the constraints together with the geometry's own set "
-            "(its ball, or its simplex and floor), as far as rounding lets that be told. Loosen or remove a constraint."
+            "X is empty, or too thin or too badly scaled to search: no point was found that satisfies the constraints "
+            "together with the geometry's own set (its ball, or its simplex and floor). Loosen or rescale a constraint."
         )
 
     def constraints(self, x: cp.Expression) -> list[cp.Constraint]:

@@ -59,7 +59,7 @@ class _DescentGuarantee(Guarantee):
             where = "entropy on the full simplex" if geometry.norm == 1 else "p < 2"
             raise NotApplicable(f"Assumption 2, a Lipschitz gradient of psi, fails for {where}")
         if geometry.radius == math.inf:
-            raise NotApplicable("Assumption 1 fails: X is unbounded")
+            raise NotApplicable("Assumption 1 is not known to hold: no bound on X was found")
         steepest = setting.gradient_bound()
         if not steepest:
             raise NotApplicable("every loss is constant, so xi is undefined")

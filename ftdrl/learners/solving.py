@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ftdrl.arrays import Array, norm
-from ftdrl.conic.solve import Outcome
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.learners.error_models import Errors
 from ftdrl.learners.feedback import Round, gradient_at, read_function
 from ftdrl.solvers import inexact
+from ftdrl.solvers.diagnosis import NoFiniteValue, NoMinimum, require_minimum
 from ftdrl.solvers.minimise import Added, minimise
 from ftdrl.solvers.objective import Objective, Solution
 
@@ -31,13 +31,15 @@ class StepSolver(NamedTuple):
             added,
             self.force_general,
         )
-        if solved.outcome is Outcome.INFEASIBLE:
-            raise InvalidLoss("no point of X lies in the domains of all the losses so far")
-        if solved.outcome is Outcome.UNBOUNDED:
+        try:
+            require_minimum(objective, solved)
+        except NoFiniteValue:
+            raise InvalidLoss("no point of X lies in the domains of all the losses so far") from None
+        except NoMinimum as error:
             raise FtdrlError(
-                f"Round {now.t}: the objective is unbounded below on X, so there is no leader. "
+                f"Round {now.t}: the objective {error}. "
                 "Give the geometry a radius, add a ridge term to the losses, or use FTDRL."
-            )
+            ) from None
         return solved
 
     def to_play(self, objective: Objective, solved: Solution, rho: float, now: Round, inner: int = 0) -> Solution:

@@ -124,8 +124,9 @@ def warn_of_infinite_losses(losses: Array) -> None:
     rounds = np.flatnonzero(losses == math.inf) + 1
     if rounds.size:
         warnings.warn(
-            f"The loss of round {rounds[0]} has no finite value at the point played ({rounds.size} such in all), so "
-            "the regret counts as infinite. Keep X inside the losses' domains, with a floor or constraints. "
+            f"The loss of round {rounds[0]} is infinite at the point played, or no solve found it finite "
+            f"({rounds.size} such in all), so the regret counts as infinite. "
+            "Keep X inside the losses' domains, with a floor or constraints. "
             "For a partial_optimize, no feasible point was found: give it a slack, or rescale it.",
             FtdrlWarning,
             stacklevel=5,

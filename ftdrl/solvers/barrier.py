@@ -26,6 +26,7 @@ _MAX_STEPS = 150
 _PATIENCE = 6
 # Steps this short are pressed against the edge of a domain.
 _CRAWL = 0.01
+_STANDSTILL = 1e-8
 
 
 class _Point(NamedTuple):
@@ -47,6 +48,7 @@ def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solutio
     path, best, idle, steps, asked, gentle = _Path(objective), start, 0, 0, rho, False
     if not path.begin(start):
         return start
+    decrement = math.inf
     while steps < _MAX_STEPS and idle < _PATIENCE:
         steps += 1
         progress = path.step()
@@ -57,6 +59,9 @@ def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solutio
         aim = rho if found.certificate.gap < 10 * rho or not path.open_ended else 0.0
         least_gap = 0.1 * max(aim, found.certificate.allowance, 1e-100)
         improved = found.certificate.gap < 0.9 * best.certificate.gap
+        # Where the infimum is not attained, the slope falls steadily for many steps before there is any bound.
+        improved = improved or (path.open_ended and 0 < progress.decrement < decrement / 2)
+        decrement = progress.decrement
         best = best.or_better(found)
         if best.certificate.settles(rho) or norm(found.x) > RUNAWAY:
             break
@@ -68,7 +73,7 @@ def barrier_newton(objective: Objective, start: Solution, rho: float) -> Solutio
         crawling = (
             (path.has_formulas or objective.history.model is not None) and not gentle and progress.length < _CRAWL
         )
-        stuck = progress.length == 0 or crawling or (centred and path.tau <= 1.01 * least_gap / path.count)
+        stuck = progress.length < _STANDSTILL or crawling or (centred and path.tau <= 1.01 * least_gap / path.count)
         idle = idle + 1 if stuck and not improved else 0
         if idle and centred and aim:
             path.admit_tied_kinks()
@@ -103,7 +108,7 @@ class _Path:
         self.has_formulas = bool(formulas)
         self.has_spectral_kinks = any(isinstance(atom, MatrixAtom) and atom.is_kinked for atom in atoms)
         self.has_barrier = bool(self.ball or self.inequalities.limits.size or curved)
-        self.open_ended = not objective.weight and objective.geometry.extent.reach == math.inf
+        self.open_ended = objective.is_open_ended
         # In a flat, open direction the barrier alone would push x out for ever. This pull stops it near the anchor.
         self.pull = 0.3 / (1 + norm(self.region.anchor, math.inf)) if self.open_ended else 0.0
         self.curvature = 0.0 if objective.weight else unregularised.least_curvature(self.history)

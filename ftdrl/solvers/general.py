@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ftdrl.arrays import Array, norm
+from ftdrl.arrays import Array, norm, stored_entries
 from ftdrl.conic.duality import Duality
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import RESCUES, Answer, Outcome, solve_program
 from ftdrl.geometry.potentials import ClosedForm
+from ftdrl.limits import MAX_CONIC_ENTRIES
 from ftdrl.losses.row_blocks import domain_blocks, dual_tangent, rows_block
 from ftdrl.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate, Witness
@@ -21,6 +22,14 @@ _TIGHTEST = 1e-12
 _LOOSEST_FEASIBILITY = 1e-2
 # Below this share of the heaviest, as after long discounting, a formula's dual is noise. Its tangent serves instead.
 _LIGHT = 1e-7
+
+
+def fits_clarabel(objective: Objective) -> bool:
+    return sum(stored_entries(rows.matrix).size for rows in objective.history.blocks) <= MAX_CONIC_ENTRIES
+
+
+def conic_program(objective: Objective) -> Program:
+    return _ConicProblem(objective, Solution(objective.geometry.region.anchor, Certificate(math.inf, 0.0, ""))).program
 
 
 def solve_general(objective: Objective, start: Solution, rho: float) -> Solution:
@@ -50,8 +59,7 @@ def solve_general(objective: Objective, start: Solution, rho: float) -> Solution
     if len(outcomes) == 1 and certificate.gap < rho / 10:
         ratio *= 2
     memory = start.memory._replace(tolerance_ratio=min(max(ratio, 1e-4), 1.0))
-    outcome = max(outcomes, key=outcomes.count) if certificate.gap == math.inf else Outcome.SOLVED
-    return Solution(problem.x, certificate, problem.minorant(), None, memory, start.iterations + iterations, outcome)
+    return Solution(problem.x, certificate, problem.minorant(), None, memory, start.iterations + iterations)
 
 
 class _ConicProblem:

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
 
-from ftdrl.arrays import Array, norm, stored_entries
-from ftdrl.conic.solve import Outcome
+from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
-from ftdrl.limits import MAX_CONIC_ENTRIES, MAX_HESSIAN_DIMENSION
+from ftdrl.limits import MAX_HESSIAN_DIMENSION
 from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.minorant import Minorant
@@ -17,9 +16,9 @@ from ftdrl.solvers.barrier import barrier_newton, exact_enough
 from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.coasting import after_coasting, coasted, with_coast
 from ftdrl.solvers.cutting_planes import cutting_planes
-from ftdrl.solvers.general import solve_general
+from ftdrl.solvers.general import fits_clarabel, solve_general
 from ftdrl.solvers.mirror_newton import fading_newton, mirror_newton
-from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
+from ftdrl.solvers.objective import Objective, Solution
 
 # New losses, or their tangents at the previous point where those are known.
 Added: TypeAlias = Sequence[Loss | Minorant]
@@ -70,11 +69,10 @@ def minimise(
         # Clarabel is no more accurate than this, however long it runs.
         if certificate.gap <= max(rho or certificate.exact_tolerance, 30 * certificate.allowance):
             return start
-    if sum(stored_entries(rows.matrix).size for rows in history.blocks) > MAX_CONIC_ENTRIES:
+    if not fits_clarabel(objective):
         return start
     general = solve_general(objective, start, rho)
-    best = start.or_better(general)._replace(memory=general.memory, iterations=general.iterations)
-    return best._replace(outcome=_diagnosis(objective, best, general))
+    return start.or_better(general)._replace(memory=general.memory, iterations=general.iterations)
 
 
 def minimise_quickly(objective: Objective, guess: Solution, rho: float) -> Solution:
@@ -105,21 +103,6 @@ def _fast_path(objective: Objective, start: Solution, rho: float) -> Solution:
         with suppress(*_NUMERICAL_FAILURES):
             best = barrier_newton(objective, best, rho)
     return best
-
-
-def _diagnosis(objective: Objective, best: Solution, general: Solution) -> Outcome:
-    """Clarabel's verdict of infeasible or unbounded, believed only where the problem can be so."""
-    history, reported = objective.history, general.outcome
-    if best.certificate.gap < math.inf:
-        return Outcome.SOLVED
-    if best.certificate.upper == math.inf:
-        restricted = [rows.kind.restricted for rows in history.blocks] + [
-            group.formula.is_restricted for group in history.groups.values()
-        ]
-        return reported if reported is Outcome.INFEASIBLE and any(restricted) else Outcome.STALLED
-    open_ended = not objective.weight and objective.geometry.extent.reach == math.inf
-    ran_away = reported is Outcome.UNBOUNDED or max(norm(best.x), norm(general.x)) > RUNAWAY
-    return Outcome.UNBOUNDED if open_ended and ran_away else Outcome.STALLED
 
 
 def _closed_form(objective: Objective, previous: Solution) -> Solution | None:

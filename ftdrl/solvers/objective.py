@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 from ftdrl.arrays import EPS, Array, norm
-from ftdrl.conic.solve import Outcome
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
 from ftdrl.losses.cuts import Cuts
@@ -56,7 +55,6 @@ class Solution(NamedTuple):
     theta: Array | None = None
     memory: Memory = Memory()
     iterations: int = 0
-    outcome: Outcome = Outcome.SOLVED
     proposal: Proposal | None = None
     coast: Coast | None = None
 
@@ -74,6 +72,11 @@ class Objective:
         self.geometry, self.history, self.psi = geometry, history, geometry.potential
         self.regularisation = regularisation
         self.weight: float = regularisation + history.psi_weight.total
+
+    @property
+    def is_open_ended(self) -> bool:
+        """Whether nothing is known to keep the minimiser near: there is neither psi nor a bound on X."""
+        return not self.weight and self.geometry.extent.reach == math.inf
 
     def has_outgrown_its_model(self, x: Array, rho: float) -> bool:
         """If so, more steps on a summary are wasted."""
