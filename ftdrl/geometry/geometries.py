@@ -14,6 +14,7 @@ from ftdrl import arguments, arrays
 from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.memo import Memo
+from ftdrl.expressions.parameters import ParameterWatch
 from ftdrl.expressions.reader import Reader, too_deep
 from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.bases import Ball, Base, Simplex
@@ -26,6 +27,10 @@ from ftdrl.geometry.region import Region
 Decision: TypeAlias = cp.Variable | Sequence[cp.Variable]
 
 
+def _listed(constraints: Iterable[cp.Constraint]) -> list[cp.Constraint]:
+    return [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
+
+
 class AsWritten(NamedTuple):
     """X before any arithmetic was done on it, for exact verification."""
 
@@ -34,7 +39,7 @@ class AsWritten(NamedTuple):
 
     @classmethod
     def of(cls, base: Base, constraints: Iterable[cp.Constraint]) -> "AsWritten":
-        return cls(base, [constraints] if isinstance(constraints, cp.Constraint) else list(constraints))
+        return cls(base, _listed(constraints))
 
 
 class Geometry:
@@ -77,7 +82,9 @@ class Geometry:
                 f"psi cannot be used: {error if isinstance(error, InvalidLoss) else too_deep()}."
             ) from None
         # psi's domain is part of X. Where it is linear, it joins the constraints, and so can bound X.
-        extra = read_constraints(variables, constraints, formula.linear_domain())
+        listed = _listed(constraints)
+        extra = read_constraints(variables, listed, formula.linear_domain())
+        self.parameters = ParameterWatch([*variables.listed, psi, *listed])
         self._define(variables, Symbolic(formula), arguments.positive("sigma", sigma), float(order), extra)
         self._refute_sigma()
 
@@ -100,6 +107,7 @@ class Geometry:
         self.as_written = written = AsWritten.of(ball, constraints)
         ball, extra = with_ball_taken_out(ball, read_constraints(variables, written.constraints))
         self._define(variables, HalfSquaredNorm(ball), order - 1, order, extra)
+        self.parameters = ParameterWatch([*variables.listed, *written.constraints])
 
     @classmethod
     def restored(
@@ -186,6 +194,11 @@ class Geometry:
         return 1.0 if euclidean else math.inf
 
     @cached_property
+    def parameters(self) -> ParameterWatch:
+        """A copy, or a geometry that was loaded, has no Parameters of its own to watch."""
+        return ParameterWatch()
+
+    @cached_property
     def _memo(self) -> Memo:
         return Memo()
 
@@ -262,3 +275,4 @@ class Entropic(Geometry):
             raise FtdrlError(f"floor must be below 1/n = {1 / dim:g}, or X is empty or one point; not {floor:g}.")
         self.as_written = written = AsWritten.of(base := Simplex(dim, floor), constraints)
         self._define(variables, Entropy(base), 1.0, 1.0, read_constraints(variables, written.constraints))
+        self.parameters = ParameterWatch([*variables.listed, *written.constraints])

@@ -89,6 +89,7 @@ class Learner(ABC):
         if self.x1 is not None:
             self.x1 = feasible_start(self.x1, self.geometry)
         self._warned = False
+        self.geometry.parameters.warn_of_changes(stacklevel=3)
         with np.errstate(all="ignore"):
             step, algorithm = self._start()
         history = None if self._plain_history(algorithm) else History.of(self.geometry.dim)
@@ -179,6 +180,7 @@ class Learner(ABC):
     def _update(self, feedback: Any, rounds: Any, hint: Any, upcoming: Any) -> Step:
         started, state = perf_counter(), self._state
         t = state.round + 1
+        self.geometry.parameters.warn_of_changes(stacklevel=4)
         batch = read_batch(feedback, self.feedback, self.geometry, t)
         played = None if rounds is None else read_rounds(rounds, len(batch), t)
         hint = None if hint is None else self._read_hint(hint, t)

@@ -1,7 +1,7 @@
 """The three kinds of feedback, and the checks on each."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Sized
 from enum import Enum
 from numbers import Real
 from typing import Any, NamedTuple
@@ -13,6 +13,8 @@ import scipy.sparse as sp
 from ftdrl.arrays import Array
 from ftdrl.atoms.rules import RULES
 from ftdrl.exceptions import FtdrlError, InvalidLoss
+from ftdrl.expressions.parameters import Use
+from ftdrl.expressions.reader import Reader
 from ftdrl.geometry import Geometry
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
@@ -79,25 +81,31 @@ def read_gradient(item: Any, geometry: Geometry) -> Array:
     return item
 
 
-def read_function(item: Any, geometry: Geometry) -> Loss | Callable[[Array], Any]:
-    return item if callable(item) and not isinstance(item, cp.Expression) else read_loss(item, geometry)
-
-
-# Keyed by name, which hashes far faster than an enum member.
-_READERS: dict[str, Callable[[Any, Geometry], Any]] = {
-    Feedback.LOSS.name: read_loss,
-    Feedback.FUNCTION.name: read_function,
-    Feedback.GRADIENT.name: read_gradient,
-}
+def read_function(item: Any, geometry: Geometry, reader: Reader | None = None) -> Loss | Callable[[Array], Any]:
+    return item if callable(item) and not isinstance(item, cp.Expression) else read_loss(item, geometry, reader)
 
 
 def read_batch(feedback: Any, kind: Feedback, geometry: Geometry, t: int) -> list[Any]:
-    read, batch = _READERS[kind._name_], []
+    items = feedback if type(feedback) is list else as_batch(feedback, kind)
+    read = read_loss if kind is Feedback.LOSS else read_function
+    batch: list[Any] = []
+    uses: list[Use] = []
     try:
-        for item in feedback if type(feedback) is list else as_batch(feedback, kind):
-            batch.append(read(item, geometry))
+        for item in items:
+            if kind is Feedback.GRADIENT:
+                batch.append(read_gradient(item, geometry))
+            elif type(item) is Loss:
+                batch.append(item)
+            else:
+                reader = geometry.reader()
+                batch.append(read(item, geometry, reader))
+                if reader.parameters:
+                    uses.append((item, reader.parameters))
     except InvalidLoss as error:
         raise InvalidLoss(f"Round {t}: feedback {len(batch) + 1} cannot be used: {error}.") from None
+    # A generator may assign each value just before its loss is read.
+    if len(uses) > 1 and isinstance(items, Sized):
+        geometry.parameters.warn_of_sharing(uses, stacklevel=5)
     return batch
 
 

@@ -8,12 +8,12 @@ import cvxpy as cp
 import numpy as np
 
 from ftdrl import arguments
-from ftdrl.conic.solve import Outcome
 from ftdrl.exceptions import FtdrlError, FtdrlWarning, InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.learners.step import Step
 from ftdrl.losses.history import History
 from ftdrl.losses.reader import read_loss
+from ftdrl.solvers.diagnosis import NoFiniteValue, NoMinimum, require_minimum
 from ftdrl.solvers.minimise import minimise
 from ftdrl.solvers.objective import Objective
 
@@ -32,16 +32,20 @@ def solve(expression: cp.Expression, geometry: Geometry, rho: float = 0.0) -> St
             f"The second argument must be a geometry, such as Euclidean(x), not {type(geometry).__name__}."
         )
     started, rho = perf_counter(), arguments.positive("rho", rho, or_zero=True)
+    geometry.parameters.warn_of_changes(stacklevel=2)
     with np.errstate(all="ignore"):
         try:
             history = History.of(geometry.dim, [read_loss(expression, geometry)])
         except InvalidLoss as error:
             raise InvalidLoss(f"The expression cannot be used: {error}.") from None
-        found = minimise(Objective(geometry, history, 0.0), None, rho)
-    if found.outcome is Outcome.INFEASIBLE:
-        raise InvalidLoss("The expression cannot be used: no point of X lies in its domain.")
-    if found.outcome is Outcome.UNBOUNDED:
-        raise FtdrlError("The expression is unbounded below on X; give the geometry a radius or constraints.")
+        objective = Objective(geometry, history, 0.0)
+        found = minimise(objective, None, rho)
+        try:
+            require_minimum(objective, found)
+        except NoFiniteValue:
+            raise InvalidLoss("The expression cannot be used: no point of X lies in its domain.") from None
+        except NoMinimum as error:
+            raise FtdrlError(f"The expression {error}. Give the geometry a radius or constraints.") from None
     step = Step(found.x, rho or found.certificate.exact_tolerance, found.certificate, math.inf, found.iterations)
     step.seconds = perf_counter() - started
     if not step.certified:

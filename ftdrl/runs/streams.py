@@ -1,6 +1,5 @@
 """The ways in which a run's losses can be given: a list, a generator, or one vector with an entry for each round."""
 
-import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Sized
 from time import perf_counter
@@ -10,8 +9,9 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.hstack import Hstack
 
-from ftdrl.exceptions import FtdrlError, FtdrlWarning, InvalidLoss
+from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.entries import entry_of
+from ftdrl.expressions.parameters import Use
 from ftdrl.expressions.snapshot import snapshot
 from ftdrl.geometry import Geometry
 from ftdrl.losses.loss import Loss
@@ -77,24 +77,17 @@ def _cut(losses: Losses, vector: cp.Expression | None) -> Iterator[Drawn]:
 def _read(
     expressions: Iterable[Any], into: ListedLosses, keep_expressions: bool, own_losses: bool = True
 ) -> Iterator[Drawn]:
-    owners: dict[int, int] = {}
-    warned = not isinstance(expressions, Sized)
+    uses: list[Use] = []
     for t, expression in enumerate(expressions, start=1):
         started, reader = perf_counter(), into.geometry.reader(own_losses)
         try:
             into.losses.append(loss := read_loss(expression, into.geometry, reader))
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the loss cannot be used: {error}.") from None
-        shared = [parameter for parameter in reader.parameters if owners.setdefault(id(parameter), t) != t]
-        if shared and not warned:
-            warned = True
-            warnings.warn(
-                f"Several losses in the list share the Parameter {shared[0].name()}, so all of them use its present "
-                "value. If it was reassigned for each, pass a generator, or use NumPy arrays in its place.",
-                FtdrlWarning,
-                stacklevel=2,
-            )
+        if reader.parameters and isinstance(expressions, Sized):
+            uses.append((expression, reader.parameters))
         seconds = perf_counter() - started
         yield Drawn(
             loss, seconds, (snapshot(expression) if reader.parameters else expression) if keep_expressions else None
         )
+    into.geometry.parameters.warn_of_sharing(uses, stacklevel=2, is_whole_run=True)

@@ -108,3 +108,10 @@ def test_variables_of_one_shape_are_never_guessed(tmp_path):
         -1,
         -1,
     ]
+
+
+def test_a_stack_of_diagonal_matrices_keeps_each_diagonal():
+    x = cp.Variable((2, 3, 3), diag=True)
+    geometry = ftdrl.Euclidean(x)
+    (decision,) = geometry.unpack(ftdrl.solve(cp.sum_squares(x - 1), geometry, 1e-9).decision)
+    np.testing.assert_allclose(decision, [np.eye(3)] * 2, atol=1e-4)
