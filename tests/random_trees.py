@@ -103,11 +103,15 @@ def trial(seed):
         eta, rho = draw.pick(0.3, 1.0, 5.0), draw.pick(0.1, 1e-3, 1e-5)
         twins = [] if x.is_nonneg() else [_twin(loss, x, rng) for _ in range(draw.pick(0, 0, 2))]
         twins = [twin for twin in twins if twin.is_convex()]
-        learner = ftdrl.FTDRL(geometry, eta, rho, solver="clarabel" if rng.random() < 0.15 else "auto")
+        solver = "clarabel" if rng.random() < 0.15 else "auto"
+        # At the shortest, one round leaves a weight too small for the solvers.
+        half_life = draw.pick(None, None, 3.0, 0.1, 0.002) if twins else None
+        learner = ftdrl.FTDRL(geometry, eta, rho, solver=solver, half_life=half_life)
         learner.update(twins)
         step = learner.update(loss)
+    fade = 2 ** (-1 / half_life) if half_life else 1.0
     of_loss = Judge(x, loss, constraints, inside)
-    of_objective = Judge(x, loss + sum(twins) + psi / eta, constraints, inside)
+    of_objective = Judge(x, loss + fade * sum(twins) + psi / eta, constraints, inside)
     solution = of_objective.solved(of_objective.expression)
     targets = [inside + spread * rng.normal(size=x.size) for spread in (0.1, 1.0, 1.0)]
     if isinstance(geometry, ftdrl.Entropic):

@@ -152,3 +152,43 @@ def test_a_second_stage_keeps_its_sign():
     assert ftdrl.FTDRL(ftdrl.Euclidean(x, 2), 1, 1e-6, strict=True).update(loss).decision == pytest.approx(
         [1], abs=2e-3
     )
+
+
+def test_three_stages_match_their_closed_form():
+    x, y, z = cp.Variable(), cp.Variable(), cp.Variable()
+    third = partial_optimize(cp.Problem(cp.Minimize(10 * z), [z >= 5 - y, z >= 0]), dont_opt_vars=[y])
+    second = partial_optimize(cp.Problem(cp.Minimize(y + third), [y <= x, y >= 0]), dont_opt_vars=[x])
+    step = ftdrl.solve(2 * x + second, ftdrl.Euclidean(x, constraints=[x >= 0, x <= 10]), rho=1e-6)
+    assert step.certificate.lower <= 15 <= step.certificate.upper
+    assert step.decision == pytest.approx([5], abs=1e-5)
+
+
+def test_a_quadratic_recourse_is_finite_and_so_is_the_regret():
+    x, y = cp.Variable(2), cp.Variable(2, nonneg=True)
+    cost = [2.0, 1.0] @ y + cp.sum_squares(x + np.array([[4.0, -3.0], [-4.0, -2.0]]) @ y - [-2.0, 6.0])
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x, 1.0), 1.0, 1e-3)
+    result = ftdrl.run(learner, [loss_of(cost, [], [y])], 1)
+    paid = cp.Problem(cp.Minimize(cost), [x == 0]).solve(cp.CLARABEL)
+    regret = paid - cp.Problem(cp.Minimize(cost), [cp.norm(x) <= 1]).solve(cp.CLARABEL)
+    assert learner.regret() == pytest.approx((regret, regret), abs=1e-5)
+    assert result.regret_interval == pytest.approx((regret, regret), abs=1e-5)
+
+
+def test_a_recourse_that_no_solve_could_value_proves_no_infinite_regret():
+    x, y = cp.Variable(), cp.Variable(nonneg=True)
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x, 2.0), 1.0, 1e-3)
+    learner.update(loss_of(y, [y <= x - 1], [y]), rounds=[1])
+    assert learner.regret() == (-np.inf, np.inf)
+
+
+def test_a_parameter_in_its_own_variables_bounds_is_captured():
+    x, cap = cp.Variable(), cp.Parameter(nonneg=True)
+    y = cp.Variable(bounds=[0, cap])
+    loss, geometry = loss_of(cp.abs(x + y - 5), [], [y]), ftdrl.Euclidean(x, 1)
+
+    def stream():
+        for cap.value in (0.0, 1.0, 2.0, 3.0):
+            yield loss
+
+    paid = ftdrl.run(ftdrl.FTDRL(geometry, 1e-9, 1e-6), ftdrl.Problem(geometry, stream()).losses, 1).losses
+    assert paid == pytest.approx([5, 4, 3, 2], abs=1e-4)
