@@ -26,7 +26,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import ftdrl
-from ftdrl.losses.summary import Summary
+from ftdrl.history.surrogate import Summary
 
 WINDOW, SETTLING, CLASSES = 1000, 250, 5
 # How many rounds are played one by one, for each dimension.

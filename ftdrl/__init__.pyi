@@ -34,7 +34,6 @@ from .learners.tolerance import TheoremRho as TheoremRho
 from .losses.scalar import Match as Match
 from .losses.scalar import ScalarLoss as ScalarLoss
 from .models.linear import LinearModel as LinearModel
-from .named.predict import predict as predict
 from .result import Result as Result
 from .result import run as run
 from .runs.problem import Problem as Problem
@@ -43,5 +42,6 @@ from .studies.study import Study as Study
 from .studies.study import study as study
 from .verification.verify import Verification as Verification
 from .verification.verify import verify as verify
+from .workflows.predict import predict as predict
 
 __version__: str

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ftdrl import arguments
-from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError
-from ftdrl.limits import MAX_ROUNDS
+from ftdrl.numerics.arrays import Array
+from ftdrl.support import arguments
+from ftdrl.support.limits import MAX_ROUNDS
 
 __all__ = ["bursty", "constant", "geometric", "heavy_tailed", "uniform"]
 

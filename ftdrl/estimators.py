@@ -12,12 +12,12 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ftdrl.arrays import Array
 from ftdrl.data.rounds.supervised import with_intercept
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Euclidean
 from ftdrl.learners import FTDRL
 from ftdrl.models.named_losses import checked_loss, likeliest, losses_of, probabilities
+from ftdrl.numerics.arrays import Array
 from ftdrl.runs.streams import read_whole
 
 LossFunction = Callable[[cp.Expression, Any], cp.Expression]

@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ftdrl import arguments
-from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError
 from ftdrl.guarantees.lemmas import lemma_checks
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Check, regret_check
 from ftdrl.learners import Learner
-from ftdrl.progress import with_progress
+from ftdrl.numerics.arrays import Array
 from ftdrl.reports.summary import run_text
 from ftdrl.runs import hindsight
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.play import Hint, Replay, warn_of_infinite_losses
 from ftdrl.runs.players import player_for
 from ftdrl.runs.run_warnings import run_warnings
+from ftdrl.support import arguments
+from ftdrl.support.progress import with_progress
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,9 +9,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
+from ftdrl.support import arguments
 
 __all__ = [
     "Guarantee",

@@ -10,11 +10,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.tree import Branch, Call, Shape, Tree
-from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
+from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.batches import Box
 
 # Where a function is infinitely steep, its tangent is taken just inside the domain, and passes about this far below.
 EDGE_GAP = 1e-10

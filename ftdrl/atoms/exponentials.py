@@ -8,13 +8,13 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import expit, logit
 
-from ftdrl.arrays import EPS, TINY, Array
 from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate, between
 from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box, row_maxima, row_sums
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
+from ftdrl.numerics.arrays import EPS, TINY, Array
+from ftdrl.numerics.batches import Box, row_maxima, row_sums
 
 # logaddexp and expit are one call each, but the processor does not vectorise them, so they lose on longer arrays.
 _SHORT = 200

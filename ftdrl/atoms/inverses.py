@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.matrix_frac import MatrixFrac
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.base import Curvature, Plane, each_in_cvxpy
 from ftdrl.atoms.logarithms import NEGATIVE_LOG
 from ftdrl.atoms.rules import Reading, reads
@@ -23,8 +22,9 @@ from ftdrl.atoms.spectral import (
     with_spectrum,
 )
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear, diagonal_matrix, diagonal_of
+from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.batches import Box
 
 
 def _least_eigenvalue(box: Box) -> Array:

@@ -7,13 +7,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate, between
 from ftdrl.atoms.rules import Reading, groups, reads
 from ftdrl.atoms.soft_largest import SoftLargest
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear
+from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.batches import Box
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from ftdrl.arrays import Array, canonical, from_entries, to_dense
 from ftdrl.atoms.rules import NotConvex, Reading, grouped, groups, positions, reads
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.exceptions import InvalidLoss
-from ftdrl.limits import MAX_CONIC_ENTRIES
+from ftdrl.numerics.arrays import Array, canonical, from_entries, to_dense
+from ftdrl.support.limits import MAX_CONIC_ENTRIES
 
 
 def constant_factor(node: cp.Expression, reader: Reading) -> tuple[Any, int] | None:

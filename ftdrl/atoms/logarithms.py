@@ -8,12 +8,12 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import rel_entr, xlogy
 
-from ftdrl.arrays import EPS, TINY, Array
 from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate
 from ftdrl.atoms.rules import Reading, reads
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear
+from ftdrl.numerics.arrays import EPS, TINY, Array
+from ftdrl.numerics.batches import Box
 
 
 @dataclass(frozen=True)

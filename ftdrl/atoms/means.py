@@ -7,12 +7,12 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.base import EDGE_GAP, Atom, Curvature, Plane, each_in_cvxpy
 from ftdrl.atoms.rules import Reading, groups, reads, reduced
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear
+from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.batches import Box
 
 
 class _NegativeMean(Atom):

@@ -7,15 +7,15 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
-from ftdrl.arrays import TINY, Array
 from ftdrl.atoms.base import Atom, Curvature, Plane, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.means import NegativePowerMean
 from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
 from ftdrl.atoms.soft_largest import SoftLargest
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box, lengths, row_maxima
 from ftdrl.conic.builder import Builder, Linear
+from ftdrl.numerics.arrays import TINY, Array
+from ftdrl.numerics.batches import Box, lengths, row_maxima
 
 
 class _OfMagnitudes(Atom):

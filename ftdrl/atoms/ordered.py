@@ -11,16 +11,16 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 
-from ftdrl.arrays import Array, to_dense
 from ftdrl.atoms.base import Atom, Curvature, Plane, between, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE, MAXIMUM
 from ftdrl.atoms.norms import MAX_NORM
 from ftdrl.atoms.rules import Reading, grouped, reads, reduced
 from ftdrl.atoms.soft_largest import SoftLargest
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box, row_maxima
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
+from ftdrl.numerics.arrays import Array, to_dense
+from ftdrl.numerics.batches import Box, row_maxima
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,6 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.elementwise import power
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.base import EDGE_GAP, Univariate
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.quadratics import squared
@@ -15,6 +14,7 @@ from ftdrl.atoms.rules import Reading, reads
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
+from ftdrl.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.arrays import EPS, Array
 from ftdrl.atoms.base import Atom, Plane, between
 from ftdrl.atoms.tree import Shape
-from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.cones import Cone, cones_from
 from ftdrl.conic.duality import Duality
@@ -18,7 +16,9 @@ from ftdrl.conic.linear_programs import solve_linear_programs
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import RESCUES, Answer, solve_program
 from ftdrl.exceptions import InvalidLoss
-from ftdrl.limits import EQUALITY_TOLERANCE
+from ftdrl.numerics.arrays import EPS, Array
+from ftdrl.numerics.batches import Box
+from ftdrl.support.limits import EQUALITY_TOLERANCE
 
 
 class _Program(Atom):

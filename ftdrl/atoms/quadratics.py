@@ -10,15 +10,15 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.quad_form import QuadForm
 
-from ftdrl.arrays import EPS, Array, Diagonal, norm, to_dense
 from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE, MAXIMUM
 from ftdrl.atoms.norms import Norm
 from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box, product_range
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
+from ftdrl.numerics.arrays import EPS, Array, Diagonal, norm, to_dense
+from ftdrl.numerics.batches import Box, product_range
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.base import Atom
 from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.numerics.arrays import Array
 
 
 class Reading(Protocol):

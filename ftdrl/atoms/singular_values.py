@@ -7,7 +7,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.base import Curvature, Plane, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.ordered import SortedSum
@@ -23,9 +22,10 @@ from ftdrl.atoms.spectral import (
     with_spectrum,
 )
 from ftdrl.atoms.tree import Shape, Tree
-from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear, diagonal_matrix, diagonal_of
 from ftdrl.exceptions import InvalidLoss
+from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.batches import Box
 
 
 @dataclass(frozen=True)

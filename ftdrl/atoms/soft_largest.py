@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import TINY, Array
-from ftdrl.batches import row_sums
+from ftdrl.numerics.arrays import TINY, Array
+from ftdrl.numerics.batches import row_sums
 
 _MAX_STEPS = 40
 _ACCURACY = 1e-10

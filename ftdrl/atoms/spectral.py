@@ -7,14 +7,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.arrays import Array, from_entries, nonzero_entries
 from ftdrl.atoms.base import Atom, Curvature, Plane, between
 from ftdrl.atoms.rules import NotConvex, Reading, positions
 from ftdrl.atoms.tree import Branch, Shape, Tree
-from ftdrl.batches import Box, lengths
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
-from ftdrl.limits import EQUALITY_TOLERANCE
+from ftdrl.numerics.arrays import Array, from_entries, nonzero_entries
+from ftdrl.numerics.batches import Box, lengths
+from ftdrl.support.limits import EQUALITY_TOLERANCE
 
 
 def _guarded(decompose: Callable[[Array], Any], matrices: Array) -> list[Array]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import (
+from ftdrl.numerics.arrays import (
     DENSE_WIDTH,
     Array,
     Diagonal,

@@ -11,13 +11,13 @@ from typing import Any
 
 from ftdrl.cli.flags import PROBLEM_OPTIONS
 from ftdrl.exceptions import FtdrlError
-from ftdrl.named.earlier import EarlierRun
-from ftdrl.named.plan import Plan
-from ftdrl.named.run import PLAN_OPTIONS, run_named
 from ftdrl.reports.terminal import printable
 from ftdrl.runs.run_folder import REPORT, require_free_folder, summarise
 from ftdrl.storage.atomic import write_text
 from ftdrl.storage.text import to_csv, to_json
+from ftdrl.workflows.earlier import EarlierRun
+from ftdrl.workflows.plan import Plan
+from ftdrl.workflows.run import PLAN_OPTIONS, run_named
 
 _LEARNER_OPTIONS = ("algorithm", "eta", "gamma", "rho", "errors", "solver", "max_delay", "delay_pattern", "half_life")
 
@@ -56,7 +56,7 @@ def _run(arguments: Namespace) -> int:
 
 
 def _predict(arguments: Namespace) -> int:
-    from ftdrl.named.predict import predict
+    from ftdrl.workflows.predict import predict
 
     out, data = arguments.out, arguments.data
     if out is not None and out.exists() and not (arguments.overwrite or _holds_predictions(out)):

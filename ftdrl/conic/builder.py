@@ -7,9 +7,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ftdrl.arrays import Array, Matrix, nonzero_entries
 from ftdrl.conic import cones
 from ftdrl.conic.program import Block
+from ftdrl.numerics.arrays import Array, Matrix, nonzero_entries
 
 _NONE = np.zeros(0, dtype=int)
 

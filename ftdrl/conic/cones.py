@@ -9,7 +9,7 @@ from typing import Any
 import clarabel
 import numpy as np
 
-from ftdrl.arrays import TINY, Array
+from ftdrl.numerics.arrays import TINY, Array
 
 # Rows, columns and values (one set a cone) of a matrix whose columns are the directions of a Dikin ellipsoid.
 Frame = tuple[Array, Array, Array]

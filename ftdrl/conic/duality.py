@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ftdrl.arrays import EPS, TINY, Array, Matrix, norm, rounding_depth
 from ftdrl.conic.program import Program
+from ftdrl.numerics.arrays import EPS, TINY, Array, Matrix, norm, rounding_depth
 
 _PASSES = 12
 _INWARD_DEPTHS = (1e-13, 1e-11, 1e-9, 1e-6)

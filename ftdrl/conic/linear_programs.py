@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.optimize import linprog
 
-from ftdrl.arrays import EPS, TINY, Array
-from ftdrl.limits import EQUALITY_TOLERANCE
+from ftdrl.numerics.arrays import EPS, TINY, Array
+from ftdrl.support.limits import EQUALITY_TOLERANCE
 
 _LEAST_PIVOT = 1e-9
 # Relative to the terms that make it: how negative a weight or a reduced cost may be from rounding alone.

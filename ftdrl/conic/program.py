@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array
 from ftdrl.conic.cones import Cone
+from ftdrl.numerics.arrays import Array
 
 
 def _no_indices() -> Array:

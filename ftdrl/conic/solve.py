@@ -8,9 +8,9 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array
 from ftdrl.conic.program import Program
 from ftdrl.conic.signals import deferred_handler_errors
+from ftdrl.numerics.arrays import Array
 
 # Settings to try in turn when the usual ones stall.
 RESCUES: tuple[Mapping[str, Any], ...] = (

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ftdrl.arrays import Array
+from ftdrl.numerics.arrays import Array
 
 # A record of the log: digests of a row's features and its label, its feedback time or delay, its time, and its state.
 RECORD = np.dtype([("key", "<u8"), ("label", "<u4"), ("feedback", "<f8"), ("time", "<f8"), ("state", "<i8")])

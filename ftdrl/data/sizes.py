@@ -1,7 +1,7 @@
 """Refusals past the limits, made before the memory is asked for."""
 
-from ftdrl import limits
 from ftdrl.exceptions import FtdrlError
+from ftdrl.support import limits
 
 
 def check_bytes(source: str, size: int) -> None:

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ftdrl.arrays import Array, nonzero_entries
 from ftdrl.atoms.rules import positions
 from ftdrl.atoms.tree import Call, Tree
 from ftdrl.conic.builder import Builder, Linear
+from ftdrl.numerics.arrays import Array, nonzero_entries
 
 
 def epigraph(builder: Builder, root: Tree, calls: list[Call], wanted: Array) -> Linear:

@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from ftdrl.arrays import Array, nonzero_entries
 from ftdrl.atoms.rules import NotConvex
 from ftdrl.atoms.tree import Call, Tree
 from ftdrl.expressions.ranges import Ranges
+from ftdrl.numerics.arrays import Array, nonzero_entries
 
 
 class OutsideDomain(Exception):

@@ -11,8 +11,8 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
-from ftdrl.arrays import DENSE_WIDTH, Array, Diagonal, Matrix, take_rows
 from ftdrl.atoms.tree import Branch, Call, Tree
+from ftdrl.numerics.arrays import DENSE_WIDTH, Array, Diagonal, Matrix, take_rows
 
 # A slice gives its start and its stop.
 Chosen = slice | Array

@@ -8,11 +8,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.arrays import EPS, Array, Diagonal, Matrix, norm, rounding_depth, stored_entries
 from ftdrl.atoms.base import EDGE_GAP
 from ftdrl.atoms.spectral import Vanishes
 from ftdrl.atoms.tree import Call, Tree
-from ftdrl.batches import is_batch
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block
 from ftdrl.exceptions import NOT_FINITE, InvalidLoss
@@ -20,7 +18,9 @@ from ftdrl.expressions.conic_form import epigraph
 from ftdrl.expressions.ranges import Ranges
 from ftdrl.expressions.rounding import interval_errors, uniform_error
 from ftdrl.expressions.sweep import Planes, Sweep
-from ftdrl.minorant import Minorant
+from ftdrl.numerics.arrays import EPS, Array, Diagonal, Matrix, norm, rounding_depth, stored_entries
+from ftdrl.numerics.batches import is_batch
+from ftdrl.numerics.minorant import Minorant
 
 # The quick bound on a value's rounding serves if it adds no more than this many times the plane's own allowance.
 _SLACK = 30

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.tree import Call, Tree
+from ftdrl.numerics.arrays import Array
 
 _CAPACITY, _MAX_NODES, _MAX_ENTRIES = 64, 40, 20_000
 _PLAIN = {int, float, bool, str, type(None), Fraction, np.float64, np.int64}

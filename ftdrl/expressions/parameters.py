@@ -11,8 +11,8 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from ftdrl.arrays import Array, to_dense
 from ftdrl.exceptions import FtdrlWarning
+from ftdrl.numerics.arrays import Array, to_dense
 
 # A loss as the user wrote it, and the Parameters that were read in it.
 Use = tuple[cp.Expression, Sequence[cp.Parameter]]

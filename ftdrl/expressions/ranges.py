@@ -7,10 +7,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ftdrl.arrays import EPS, Array, Matrix
 from ftdrl.atoms.base import everywhere
 from ftdrl.atoms.tree import Call, Tree
-from ftdrl.batches import Box, entrywise, product_range, term_sizes, times
+from ftdrl.numerics.arrays import EPS, Array, Matrix
+from ftdrl.numerics.batches import Box, entrywise, product_range, term_sizes, times
 
 # Bounds on each entry of matrix @ x, over a set of x.
 Span: TypeAlias = Callable[[Matrix], tuple[Array, Array]]

@@ -8,10 +8,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array, to_dense
 from ftdrl.atoms.rules import REFUSED, RULES, NotConvex, Rule, positions
 from ftdrl.atoms.tree import Call, Shape, Tree
-from ftdrl.batches import Box
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.convexity import OutsideDomain, concave_call, require_composable
 from ftdrl.expressions.formula import Formula, require_finite
@@ -20,7 +18,9 @@ from ftdrl.expressions.naming import describe
 from ftdrl.expressions.one_row import ROW_ATOMS, one_row
 from ftdrl.expressions.ranges import Ranges, Span, span_of_box
 from ftdrl.expressions.variables import Variables
-from ftdrl.limits import MAX_EXPRESSION_DEPTH
+from ftdrl.numerics.arrays import Array, to_dense
+from ftdrl.numerics.batches import Box
+from ftdrl.support.limits import MAX_EXPRESSION_DEPTH
 
 _LEAVES = (cp.Constant, cp.Parameter)
 _KEEP_SPARSE = {"MulExpression", "NegExpression", "transpose", "psd_wrap", "nsd_wrap"}

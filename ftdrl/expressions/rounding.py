@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ftdrl.arrays import Array, Diagonal, Matrix, norm
 from ftdrl.atoms.tree import Call, Tree
-from ftdrl.batches import Box, Stacked, row_lengths
 from ftdrl.expressions.ranges import Ranges
 from ftdrl.expressions.sweep import Sweep
+from ftdrl.numerics.arrays import Array, Diagonal, Matrix, norm
+from ftdrl.numerics.batches import Box, Stacked, row_lengths
 
 
 def interval_errors(sweep: Sweep, share: float) -> Array:

@@ -8,12 +8,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array, Diagonal, Matrix, add_gram, to_dense
 from ftdrl.atoms.base import Curvature
 from ftdrl.atoms.tree import Call, Tree
-from ftdrl.batches import Stacked, entrywise, row_lengths, summed_transposed_times, times, transposed_times
 from ftdrl.expressions.formula import Formula
 from ftdrl.expressions.sweep import Sweep
+from ftdrl.numerics.arrays import Array, Diagonal, Matrix, add_gram, to_dense
+from ftdrl.numerics.batches import Stacked, entrywise, row_lengths, summed_transposed_times, times, transposed_times
 
 # The multipliers that the last Newton step predicts for each kinked call.
 Guesses: TypeAlias = dict[Call, Array]

@@ -10,9 +10,9 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from ftdrl.arrays import to_dense
 from ftdrl.expressions.reader import parameter_value
 from ftdrl.expressions.scopes import free_variables
+from ftdrl.numerics.arrays import to_dense
 
 
 def snapshot(expression: cp.Expression, replaced: dict[int, cp.Expression] | None = None) -> cp.Expression:

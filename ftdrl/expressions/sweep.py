@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.base import Plane
 from ftdrl.atoms.tree import Call, Tree
-from ftdrl.batches import entrywise, slope_sizes, summed_transposed_times, times, transposed_times
+from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.batches import entrywise, slope_sizes, summed_transposed_times, times, transposed_times
 
 
 class Planes(NamedTuple):

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ftdrl import arguments
-from ftdrl.arrays import Array, Diagonal, to_dense
 from ftdrl.atoms.rules import positions
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.exceptions import FtdrlError, InvalidLoss
-from ftdrl.limits import MAX_DIMENSION
+from ftdrl.numerics.arrays import Array, Diagonal, to_dense
+from ftdrl.support import arguments
+from ftdrl.support.limits import MAX_DIMENSION
 
 # The attributes that a stand-in for a variable needs, so that cvxpy judges expressions in it alike.
 _DECLARED = ("nonneg", "nonpos", "symmetric", "PSD", "NSD", "diag")

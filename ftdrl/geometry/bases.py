@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import EPS, TINY, Array, Diagonal, Matrix, dual_order, exact_reciprocal, norm
 from ftdrl.atoms.norms import Norm
-from ftdrl.batches import lengths, row_lengths
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block
+from ftdrl.numerics.arrays import EPS, TINY, Array, Diagonal, Matrix, dual_order, exact_reciprocal, norm
+from ftdrl.numerics.batches import lengths, row_lengths
 
 # Points are kept this far inside a ball, so that any sound way of computing their norm agrees.
 INSIDE = 1 - 8 * EPS

@@ -9,9 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, SOC, Equality, ExpCone, Inequality, NonNeg, NonPos, PowCone3D, Zero
 
-from ftdrl.arrays import Array, nonzero_entries, take_rows, to_dense, to_sparse
 from ftdrl.atoms.tree import Tree
-from ftdrl.batches import Box
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import NOT_FINITE, FtdrlError, InvalidLoss
 from ftdrl.expressions.formula import Formula
@@ -20,6 +18,8 @@ from ftdrl.expressions.ranges import span_of_box
 from ftdrl.expressions.reader import Reader, too_deep
 from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.spellings import without_kinks
+from ftdrl.numerics.arrays import Array, nonzero_entries, take_rows, to_dense, to_sparse
+from ftdrl.numerics.batches import Box
 
 _DECLARATION = "a variable's declaration"
 

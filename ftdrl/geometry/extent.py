@@ -5,8 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ftdrl.arrays import EPS, Array, Diagonal, Matrix, dual_order, multiplied, norm, rounding_depth
-from ftdrl.batches import Box, product_range
 from ftdrl.conic.duality import Duality
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import solve_program
@@ -14,6 +12,8 @@ from ftdrl.geometry.bases import Simplex, row_norms
 from ftdrl.geometry.norm_limits import norm_limits
 from ftdrl.geometry.region import Region
 from ftdrl.geometry.spellings import NormLimit
+from ftdrl.numerics.arrays import EPS, Array, Diagonal, Matrix, dual_order, multiplied, norm, rounding_depth
+from ftdrl.numerics.batches import Box, product_range
 
 # The bounding box costs two conic solves a coordinate.
 _MAX_BOX_DIMENSION = 500

@@ -10,8 +10,6 @@ from typing import Any, NamedTuple, TypeAlias
 import cvxpy as cp
 import numpy as np
 
-from ftdrl import arguments, arrays
-from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.memo import Memo
 from ftdrl.expressions.parameters import ParameterWatch
@@ -23,6 +21,9 @@ from ftdrl.geometry.extent import Extent
 from ftdrl.geometry.norm_limits import with_ball_taken_out
 from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm, Potential, Projection, Symbolic
 from ftdrl.geometry.region import Region
+from ftdrl.numerics import arrays
+from ftdrl.numerics.arrays import Array
+from ftdrl.support import arguments
 
 Decision: TypeAlias = cp.Variable | Sequence[cp.Variable]
 

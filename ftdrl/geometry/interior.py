@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import TINY, Array
-from ftdrl.batches import lengths
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import RESCUES, Outcome, solve_program
+from ftdrl.numerics.arrays import TINY, Array
+from ftdrl.numerics.batches import lengths
 
 if TYPE_CHECKING:
     from ftdrl.geometry.region import Region

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.eigenvalues import LargestEigenvalues
 from ftdrl.atoms.tree import Tree
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.constraints import Constraints
 from ftdrl.geometry.spellings import NormLimit, norm_limit, selection, twin_coordinates
+from ftdrl.numerics.arrays import Array
 
 
 def with_ball_taken_out(ball: Ball, extra: Constraints) -> tuple[Ball, Constraints]:

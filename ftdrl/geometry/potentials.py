@@ -9,13 +9,13 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import xlogy
 
-from ftdrl.arrays import TINY, Array, dual_order, norm
 from ftdrl.conic.program import Block
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.formula import Formula
 from ftdrl.expressions.reader import Reader
 from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.bases import INSIDE, Ball, Base, Simplex, norm_gradient
+from ftdrl.numerics.arrays import TINY, Array, dual_order, norm
 
 
 class Jacobian(NamedTuple):

@@ -9,8 +9,6 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import orth
 
-from ftdrl.arrays import EPS, TINY, Array, exact_reciprocal, norm
-from ftdrl.batches import lengths
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import RESCUES, Outcome, solve_program
@@ -19,7 +17,9 @@ from ftdrl.expressions.formula import Formula
 from ftdrl.geometry import interior
 from ftdrl.geometry.bases import Ball, Base, Simplex
 from ftdrl.geometry.constraints import Constraints
-from ftdrl.limits import EQUALITY_TOLERANCE
+from ftdrl.numerics.arrays import EPS, TINY, Array, exact_reciprocal, norm
+from ftdrl.numerics.batches import lengths
+from ftdrl.support.limits import EQUALITY_TOLERANCE
 
 
 def _pseudo_inverse(rows: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import Array, nonzero_entries
 from ftdrl.atoms.kinks import Absolute, Maximum
 from ftdrl.atoms.norms import MaxNorm, Norm
 from ftdrl.atoms.ordered import SortedSum
@@ -14,7 +13,8 @@ from ftdrl.atoms.quadratics import Square, SumOfSquares
 from ftdrl.atoms.rules import positions
 from ftdrl.atoms.singular_values import SingularValues
 from ftdrl.atoms.tree import Tree
-from ftdrl.limits import MAX_HESSIAN_DIMENSION
+from ftdrl.numerics.arrays import Array, nonzero_entries
+from ftdrl.support.limits import MAX_HESSIAN_DIMENSION
 
 
 def without_kinks(tree: Tree) -> Iterator[Tree]:

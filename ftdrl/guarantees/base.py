@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 
 from ftdrl import theory
-from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.trace import OVERRIDDEN
 from ftdrl.guarantees.verdicts import Bound, NotApplicable
 from ftdrl.losses.constants import Constants, relative_convexity
+from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.objective import Objective
 
 if TYPE_CHECKING:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ftdrl import theory
-from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import row_norms
 from ftdrl.geometry.potentials import Symbolic
@@ -16,6 +15,7 @@ from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Moves, spread_rounds
 from ftdrl.guarantees.verdicts import NotApplicable
 from ftdrl.losses.constants import Constants, euclidean_convexity
+from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.mirror_step import Centre, step_objective
 
 

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from ftdrl import theory
-from ftdrl.arrays import Array
 from ftdrl.geometry.bases import row_norms
 from ftdrl.guarantees.base import Guarantee, Solved, Steps, constant_rate, spare_rate
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.guarantees.verdicts import NotApplicable
-from ftdrl.losses.history import History
+from ftdrl.history.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.sequences import ListedLosses
+from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.certificate import EXACT_SHARE
 from ftdrl.solvers.objective import Objective
 

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ftdrl.arrays import norm
 from ftdrl.geometry.bases import row_norms
 from ftdrl.guarantees.base import Steps
 from ftdrl.guarantees.descent import move_lengths
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Check, NotApplicable, at_most, not_applicable
-from ftdrl.progress import with_progress
+from ftdrl.numerics.arrays import norm
 from ftdrl.solvers.minimise import minimise
+from ftdrl.support.progress import with_progress
 
 _DISTANCE_SAMPLES = 6
 DISTANCE = "distance to the exact minimiser <= sqrt(2 gap / modulus)"

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ftdrl.arrays import Array, Diagonal, norm
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.exceptions import InvalidLoss
@@ -20,6 +19,7 @@ from ftdrl.guarantees.verdicts import Bound, NotApplicable
 from ftdrl.losses.constants import strong_convexity
 from ftdrl.losses.scalar import LINEAR
 from ftdrl.losses.sequences import Losses
+from ftdrl.numerics.arrays import Array, Diagonal, norm
 from ftdrl.solvers.minimise import psi_minimum
 
 ADAPTIVE = "adaptive"

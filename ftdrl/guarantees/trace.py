@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ftdrl.arrays import Array
+from ftdrl.numerics.arrays import Array
 
 # The method of a point that was played in place of the one that the learner had certified.
 OVERRIDDEN = "overridden"

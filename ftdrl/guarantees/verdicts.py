@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import Array
+from ftdrl.numerics.arrays import Array
 
 HOLDS, VIOLATED = "holds", "violated"
 

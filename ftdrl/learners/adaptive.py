@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ftdrl.arrays import Array, norm
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import Entropy
 from ftdrl.guarantees.adaptive import BUDGET, SAFE_RAISE, Rule
+from ftdrl.learners.argmin import LeaderStep
 from ftdrl.learners.feedback import Round
-from ftdrl.learners.leader_step import LeaderStep
 from ftdrl.learners.tolerance import tolerance
 from ftdrl.losses.loss import Loss
+from ftdrl.numerics.arrays import Array, norm
 from ftdrl.solvers.objective import Solution
 
 # The following rule aims at an excess of this many times weight * psi, and rho is this share of the excess.

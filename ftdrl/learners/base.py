@@ -14,21 +14,21 @@ from typing import Any, ClassVar, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.exceptions import CertificationError, FtdrlError, FtdrlWarning, InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.base import Guarantee
 from ftdrl.guarantees.setting import Method
+from ftdrl.history.history import History
 from ftdrl.learners.error_models import Errors, as_errors
 from ftdrl.learners.feedback import Feedback, Round, Stamp, read_batch
-from ftdrl.learners.ledger import Ledger, read_rounds
+from ftdrl.learners.pending import Ledger, read_rounds
 from ftdrl.learners.settings import CHECKS, FIXED, feasible_start
 from ftdrl.learners.solving import StepSolver
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import describe_rho, tolerance
-from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
+from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.minimise import general_path_reason
 

@@ -4,14 +4,14 @@ import math
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
-from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
+from ftdrl.history.history import History
 from ftdrl.learners.base import Learner, State, first_step
 from ftdrl.learners.feedback import Round
 from ftdrl.learners.step import Move, Step
 from ftdrl.learners.tolerance import Rho, TheoremRho, tolerance
-from ftdrl.losses.history import History
+from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.minimise import CLOSED_FORM, UNSOLVED, psi_minimum
 from ftdrl.solvers.mirror_step import Centre, closed_form_step, step_objective

@@ -4,11 +4,11 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.base import Guarantee
 from ftdrl.guarantees.setting import Method
+from ftdrl.history.history import History
 from ftdrl.learners.base import Learner, State
 from ftdrl.learners.error_models import Errors
 from ftdrl.learners.feedback import Feedback, Round
@@ -17,7 +17,7 @@ from ftdrl.learners.mirror import ConvexDescent
 from ftdrl.learners.settings import CHECKS
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import Rho
-from ftdrl.losses.history import History
+from ftdrl.support import arguments
 
 
 class Epoch(NamedTuple):

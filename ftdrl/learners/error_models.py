@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ftdrl import arguments
-from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError
+from ftdrl.numerics.arrays import Array
+from ftdrl.support import arguments
 
 MODES = ("lazy", "random", "adversarial", "shift")
 

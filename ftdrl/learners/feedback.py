@@ -10,7 +10,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.rules import RULES
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.parameters import Use
@@ -18,6 +17,7 @@ from ftdrl.expressions.reader import Reader
 from ftdrl.geometry import Geometry
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
+from ftdrl.numerics.arrays import Array
 
 
 class Feedback(Enum):

@@ -5,21 +5,21 @@ from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
-from ftdrl.arrays import norm
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.leader import RegularisedLeader, StronglyConvexLeader
 from ftdrl.guarantees.setting import ADAPTIVE
+from ftdrl.history.history import History
 from ftdrl.learners.adaptive import Tuner, Tuning, inner_start
+from ftdrl.learners.argmin import Discounted, LeaderStep
 from ftdrl.learners.base import Learner, State, first_step
 from ftdrl.learners.feedback import Feedback, Round
-from ftdrl.learners.leader_step import Discounted, LeaderStep
 from ftdrl.learners.settings import CHECKS, rate_or_adaptive
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import AdaptiveRho, Rho, TheoremRho, tolerance
 from ftdrl.losses.constants import strong_convexity
-from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
+from ftdrl.numerics.arrays import norm
 from ftdrl.solvers.certificate import Certificate, Witness
 from ftdrl.solvers.inexact import played_at
 from ftdrl.solvers.minimise import CLOSED_FORM, psi_minimum

@@ -6,14 +6,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from ftdrl import arguments
-from ftdrl.arrays import norm
 from ftdrl.guarantees.descent import ConvexDescentGuarantee, StronglyConvexDescentGuarantee
 from ftdrl.learners.descent import Descent, DescentState, Walk
 from ftdrl.learners.feedback import Feedback, Round, gradient_at
 from ftdrl.learners.settings import CHECKS
 from ftdrl.learners.tolerance import Rho
+from ftdrl.numerics.arrays import norm
 from ftdrl.solvers.mirror_step import Centre
+from ftdrl.support import arguments
 
 # The anytime rate falls in steps of this size, so it needs few pulls towards the start.
 _RATE_CUT = 0.9

@@ -7,15 +7,15 @@ from time import perf_counter
 import cvxpy as cp
 import numpy as np
 
-from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError, FtdrlWarning, InvalidLoss
 from ftdrl.geometry import Geometry
+from ftdrl.history.history import History
 from ftdrl.learners.step import Step
-from ftdrl.losses.history import History
 from ftdrl.losses.reader import read_loss
 from ftdrl.solvers.diagnosis import NoFiniteValue, NoMinimum, require_minimum
 from ftdrl.solvers.minimise import minimise
 from ftdrl.solvers.objective import Objective
+from ftdrl.support import arguments
 
 
 def solve(expression: cp.Expression, geometry: Geometry, rho: float = 0.0) -> Step:

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ftdrl import arguments
-from ftdrl.arrays import Array, norm
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.learners.error_models import as_errors
 from ftdrl.learners.feedback import read_point
 from ftdrl.learners.tolerance import as_rho
+from ftdrl.numerics.arrays import Array, norm
+from ftdrl.support import arguments
 
 SOLVERS = ("auto", "clarabel")
 # These define the run, and cannot be changed once it has begun.

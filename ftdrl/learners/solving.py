@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import Array, norm
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.learners.error_models import Errors
 from ftdrl.learners.feedback import Round, gradient_at, read_function
+from ftdrl.numerics.arrays import Array, norm
 from ftdrl.solvers import inexact
 from ftdrl.solvers.diagnosis import NoFiniteValue, NoMinimum, require_minimum
 from ftdrl.solvers.minimise import Added, minimise

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ftdrl.arrays import Array
+from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.certificate import Certificate
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
+from ftdrl.support import arguments
 
 
 @dataclass(frozen=True)

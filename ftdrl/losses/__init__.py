@@ -1,3 +1,3 @@
-"""Losses read into numbers, their constants, and the history that sums them."""
+"""Losses read into numbers, and their constants."""
 
 from ftdrl.losses import recourse  # noqa: F401  It registers its rule.

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import EPS, Array, Diagonal, norm, scale_rows, stored_entries
 from ftdrl.atoms.base import Atom, everywhere
 from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.atoms.tree import Call, Shape
@@ -19,6 +18,7 @@ from ftdrl.geometry.bases import Ball, row_norms
 from ftdrl.geometry.potentials import Entropy, Symbolic
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.rows import Rows
+from ftdrl.numerics.arrays import EPS, Array, Diagonal, norm, scale_rows, stored_entries
 
 
 class Constants(NamedTuple):

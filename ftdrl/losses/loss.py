@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import EPS, Array, norm, rounding_depth
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.formula import Formula
 from ftdrl.geometry.potentials import Potential
-from ftdrl.limits import LEAST_WEIGHT
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import LINEAR
-from ftdrl.minorant import Minorant
+from ftdrl.numerics.arrays import EPS, Array, norm, rounding_depth
+from ftdrl.numerics.minorant import Minorant
+from ftdrl.support.limits import LEAST_WEIGHT
 
 
 class Distortion(NamedTuple):

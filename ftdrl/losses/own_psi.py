@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ftdrl.arrays import EPS, Matrix, filled, to_sparse
 from ftdrl.atoms.tree import Call, Tree
 from ftdrl.losses.terms import Terms, WeightedCalls, weighted_calls
+from ftdrl.numerics.arrays import EPS, Matrix, filled, to_sparse
 
 
 def without_psi(calls: WeightedCalls, psi: Tree, terms: Terms) -> WeightedCalls:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ftdrl.arrays import Diagonal, norm, stored_entries
 from ftdrl.atoms.base import ScalarFunction
 from ftdrl.atoms.exponentials import LOGISTIC, LogSumExp
 from ftdrl.atoms.kinks import ABSOLUTE, Maximum
@@ -14,6 +13,7 @@ from ftdrl.atoms.quadratics import SQUARE, QuadraticForm, Square, SumOfSquares, 
 from ftdrl.atoms.tree import Call, Tree
 from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm
 from ftdrl.losses.terms import Terms, Weight, uniform, weighted_calls
+from ftdrl.numerics.arrays import Diagonal, norm, stored_entries
 
 
 def add_call(call: Call, weight: Weight, terms: Terms) -> bool:

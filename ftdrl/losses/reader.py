@@ -12,7 +12,6 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from ftdrl.arrays import EPS, filled
 from ftdrl.atoms.linear import constant_factor, entries_of, reciprocal
 from ftdrl.atoms.rules import RULES, positions
 from ftdrl.atoms.tree import Branch, Tree
@@ -28,6 +27,7 @@ from ftdrl.losses.own_psi import without_psi
 from ftdrl.losses.patterns import add_call
 from ftdrl.losses.scalar import USERS_OWN, ScalarLoss, users_own_call
 from ftdrl.losses.terms import Terms, Weight, WeightedCalls, weighted_calls
+from ftdrl.numerics.arrays import EPS, filled
 
 Weighted = list[tuple[cp.Expression, Weight]]
 

@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from ftdrl.arrays import Array, exact_reciprocal, from_entries, to_sparse
 from ftdrl.atoms.programs import ConicProgram, LinearProgram
 from ftdrl.atoms.rules import reads
 from ftdrl.atoms.tree import Tree
@@ -19,6 +18,7 @@ from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.scopes import shared_and_own
 from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.constraints import read_constraints, reader_for
+from ftdrl.numerics.arrays import Array, exact_reciprocal, from_entries, to_sparse
 
 # A batch of linear programs is solved by dense algebra, which pays only while they are small.
 _MAX_ENTRIES, _MAX_EQUATIONS = 1_000_000, 100

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import EPS, TINY, Array, Diagonal, Matrix, canonical, rounding_depth, take_rows
 from ftdrl.atoms.base import ScalarFunction
 from ftdrl.atoms.exponentials import EXPONENTIAL
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.quadratics import SQUARE
-from ftdrl.batches import row_lengths
-from ftdrl.limits import LEAST_WEIGHT
-from ftdrl.minorant import Minorant
+from ftdrl.numerics.arrays import EPS, TINY, Array, Diagonal, Matrix, canonical, rounding_depth, take_rows
+from ftdrl.numerics.batches import row_lengths
+from ftdrl.numerics.minorant import Minorant
+from ftdrl.support.limits import LEAST_WEIGHT
 
 _ONE_ROW_DEPTH = rounding_depth(1)
 # An exponential that has faded gets this weight back, and its offset is lowered to match.

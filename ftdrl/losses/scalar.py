@@ -5,7 +5,6 @@ from typing import ClassVar, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.base import ScalarFunction
 from ftdrl.atoms.exponentials import EXPONENTIAL, LOGISTIC
 from ftdrl.atoms.kinks import ABSOLUTE
@@ -13,6 +12,7 @@ from ftdrl.atoms.logarithms import NEGATIVE_LOG
 from ftdrl.atoms.quadratics import HUBER, SQUARE, SQUARED_HINGE
 from ftdrl.atoms.tree import Branch, Call, Tree
 from ftdrl.expressions.reader import Reader
+from ftdrl.numerics.arrays import Array
 
 
 class Linear(ScalarFunction):

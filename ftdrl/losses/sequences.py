@@ -9,10 +9,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.atoms.base import ScalarFunction
 from ftdrl.atoms.tree import Branch, Call, Tree
-from ftdrl.batches import times
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.entries import Chosen, part_of
 from ftdrl.expressions.formula import Formula
@@ -23,6 +21,8 @@ from ftdrl.losses.constants import Constants
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import loss_of_tree, with_users_own
 from ftdrl.losses.scalar import USERS_OWN
+from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.batches import times
 
 # Formulas are summed so many rounds at a time, which keeps their Jacobians small.
 _FORMULA_ROUNDS = 128

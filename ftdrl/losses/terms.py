@@ -6,7 +6,15 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import (
+from ftdrl.atoms.base import ScalarFunction
+from ftdrl.atoms.kinks import ABSOLUTE
+from ftdrl.atoms.tree import Call, Tree
+from ftdrl.exceptions import NOT_FINITE, InvalidLoss
+from ftdrl.geometry import Geometry
+from ftdrl.losses.loss import UNDISTORTED, Loss
+from ftdrl.losses.rows import Rows
+from ftdrl.losses.scalar import LINEAR
+from ftdrl.numerics.arrays import (
     EPS,
     Array,
     Diagonal,
@@ -18,15 +26,7 @@ from ftdrl.arrays import (
     stored_entries,
     take_rows,
 )
-from ftdrl.atoms.base import ScalarFunction
-from ftdrl.atoms.kinks import ABSOLUTE
-from ftdrl.atoms.tree import Call, Tree
-from ftdrl.batches import row_lengths
-from ftdrl.exceptions import NOT_FINITE, InvalidLoss
-from ftdrl.geometry import Geometry
-from ftdrl.losses.loss import UNDISTORTED, Loss
-from ftdrl.losses.rows import Rows
-from ftdrl.losses.scalar import LINEAR
+from ftdrl.numerics.batches import row_lengths
 
 # One weight for every entry of a node, or one each in C order.
 Weight: TypeAlias = float | Array

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ftdrl.arrays import Array
 from ftdrl.data.preparation import Preparation
 from ftdrl.models.linear import LinearModel, scorecard_of
 from ftdrl.models.named_losses import checked_loss, likeliest, probabilities
 from ftdrl.models.scorecard import Scorecard
+from ftdrl.numerics.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array
 from ftdrl.data.dataset import Dataset
 from ftdrl.exceptions import FtdrlError
 from ftdrl.models.named_losses import checked_loss, losses_of
 from ftdrl.models.scorecard import Aim, Scorecard, judged
+from ftdrl.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

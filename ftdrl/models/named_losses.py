@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import expit, softmax
 
-from ftdrl import arguments
-from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError
+from ftdrl.numerics.arrays import Array
+from ftdrl.support import arguments
 
 # In deviations of the target: the usual choice, which loses 5% of least squares' efficiency on normal noise.
 HUBER_WIDTH = 1.345

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import log_softmax, xlogy
 
-from ftdrl.arrays import Array
 from ftdrl.data.dataset import Dataset
 from ftdrl.guarantees.trace import spread_rounds
+from ftdrl.numerics.arrays import Array
 
 _CURVE_POINTS = 200
 

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ftdrl.arrays import Array
 from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.models.scorecard import Scorecard
+from ftdrl.numerics.arrays import Array
 
 _SHOWN_ASSETS, _POINTS = 9, 400
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ftdrl.arrays import Array
 from ftdrl.guarantees.trace import spread_rounds
+from ftdrl.numerics.arrays import Array
 from ftdrl.reports import meanings, summary
 from ftdrl.reports.model_figures import score_figure, weights_figure
 from ftdrl.reports.page import Section, render

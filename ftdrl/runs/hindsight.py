@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Trace, spread_rounds
-from ftdrl.learners.ledger import regret_interval
-from ftdrl.losses.history import History
+from ftdrl.history.history import History
+from ftdrl.learners.pending import regret_interval
 from ftdrl.losses.sequences import Losses
-from ftdrl.progress import announced
+from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.minimise import UNSOLVED, best_point, minimise
 from ftdrl.solvers.objective import Objective, Solution
+from ftdrl.support.progress import announced
 
 # From about here, one solve on all the rounds takes seconds.
 _LONG_RUN = 50_000

@@ -6,12 +6,12 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array
 from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.models.linear import LinearModel
 from ftdrl.models.named_losses import probabilities
 from ftdrl.models.scorecard import Score, Scorecard
+from ftdrl.numerics.arrays import Array
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.run_warnings import WARNING
 

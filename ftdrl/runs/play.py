@@ -12,15 +12,15 @@ import cvxpy as cp
 import numpy as np
 
 from ftdrl import delays as delay_patterns
-from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, FtdrlWarning, InvalidLoss
 from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.guarantees.trace import Moves, Trace
 from ftdrl.learners.step import Move
-from ftdrl.limits import MAX_DENSE_ENTRIES, MAX_ROUNDS
+from ftdrl.numerics.arrays import Array
 from ftdrl.runs.players import Player
 from ftdrl.runs.record import Record
 from ftdrl.runs.streams import Drawn, as_stream, drawn_from, length_of
+from ftdrl.support.limits import MAX_DENSE_ENTRIES, MAX_ROUNDS
 
 # From the round that is ending and the point played in it, to an expression or None.
 Hint: TypeAlias = Callable[[int, Array], Any]

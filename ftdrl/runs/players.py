@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ftdrl.arrays import norm
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.base import Guarantee
@@ -19,6 +18,7 @@ from ftdrl.learners import Learner, guarantee_of
 from ftdrl.learners.error_models import as_errors
 from ftdrl.learners.feedback import Feedback, read_point
 from ftdrl.learners.step import Step
+from ftdrl.numerics.arrays import norm
 from ftdrl.solvers.certificate import Certificate
 
 # How far outside X a point may be, relative to its size. Solvers of the user's own leave about this much.

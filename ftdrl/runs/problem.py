@@ -10,16 +10,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl import arguments
 from ftdrl import delays as delay_patterns
-from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.entries import entry_of
 from ftdrl.expressions.snapshot import snapshot
 from ftdrl.geometry import Geometry
 from ftdrl.models.linear import LinearModel
+from ftdrl.numerics.arrays import Array
 from ftdrl.runs.play import Hint
 from ftdrl.runs.streams import as_stream, length_of
+from ftdrl.support import arguments
 
 # Set while a problem file runs, so that --rounds can cut a generator that never ends.
 wanted_rounds: ContextVar[int | None] = ContextVar("wanted_rounds", default=None)

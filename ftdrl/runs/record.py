@@ -5,10 +5,10 @@ from array import array
 
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.guarantees.trace import Moves, Trace
 from ftdrl.learners.step import Step
 from ftdrl.losses.loss import Valuation
+from ftdrl.numerics.arrays import Array
 
 
 class Record:

@@ -20,13 +20,13 @@ from ftdrl.guarantees.trace import Moves, Trace
 from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.learners import ALGORITHMS, Learner
 from ftdrl.models.fitted import Fitted
-from ftdrl.progress import with_progress
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.hindsight import Prefix
 from ftdrl.storage.archive import DAMAGE, require_version
 from ftdrl.storage.atomic import atomic_file, atomic_folder, require_free, write_text
 from ftdrl.storage.fingerprint import fingerprint
 from ftdrl.storage.text import plain, to_csv, to_json
+from ftdrl.support.progress import with_progress
 
 FORMAT, FORMAT_VERSION = "ftdrl run", 2
 SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT = (

@@ -6,14 +6,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from ftdrl.arrays import Array, norm
-from ftdrl.batches import lengths
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.region import Region
 from ftdrl.guarantees.setting import ADAPTIVE, Setting
 from ftdrl.guarantees.trace import spread_rounds
+from ftdrl.numerics.arrays import Array, norm
+from ftdrl.numerics.batches import lengths
 
 # A note that begins so is a warning, and is shown ahead of everything else.
 WARNING = "Warning: "

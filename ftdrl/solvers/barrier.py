@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import EPS, TINY, Array, norm, rounding_depth
 from ftdrl.atoms.spectral import MatrixAtom
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.potentials import HalfSquaredNorm
-from ftdrl.minorant import Minorant, Proposal
+from ftdrl.numerics.arrays import EPS, TINY, Array, norm, rounding_depth
+from ftdrl.numerics.minorant import Minorant, Proposal
 from ftdrl.solvers import unregularised
+from ftdrl.solvers.barrier_constraints import Wall, WallPoint, WallStep
 from ftdrl.solvers.barrier_terms import Inequalities, NewtonSystem, SmoothNorm
 from ftdrl.solvers.certificate import Certificate
-from ftdrl.solvers.curved_walls import Wall, WallPoint, WallStep
-from ftdrl.solvers.local import Curvature, Local, count_kinks
 from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
+from ftdrl.solvers.smoothed import Curvature, Local, count_kinks
 
 METHOD = "barrier newton"
 _MAX_STEPS = 150

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ftdrl.arrays import TINY, Array, add_gram, norm
 from ftdrl.geometry.region import Region
+from ftdrl.numerics.arrays import TINY, Array, add_gram, norm
 
 
 class Inequalities:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ftdrl.arrays import Array
+from ftdrl.numerics.arrays import Array
 
 # With rho = 0 the solvers go as far as they can; a gap below this share of the objective then counts as exact.
 EXACT_SHARE = 1e-8

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ftdrl.arrays import norm
-from ftdrl.losses.cuts import Cuts, first_planes, largest_of, planes_at, split, with_planes
+from ftdrl.history.cuts import Cuts, first_planes, largest_of, planes_at, split, with_planes
+from ftdrl.numerics.arrays import norm
 from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.objective import Objective, Solution
 

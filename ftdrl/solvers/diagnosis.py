@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ftdrl.arrays import Array, norm
 from ftdrl.conic.duality import Duality
 from ftdrl.conic.program import Program
 from ftdrl.conic.solve import Outcome, solve_program
 from ftdrl.exceptions import FtdrlError
-from ftdrl.losses.row_blocks import domain_blocks
-from ftdrl.solvers.general import conic_program, fits_clarabel
+from ftdrl.history.conic_form import domain_blocks
+from ftdrl.numerics.arrays import Array, norm
+from ftdrl.solvers.clarabel import conic_program, fits_clarabel
 from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
 
 _TOLERANCE = 1e-10

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ftdrl.arrays import Array, norm
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
-from ftdrl.losses.history import History
+from ftdrl.history.history import History
 from ftdrl.losses.loss import Loss
+from ftdrl.numerics.arrays import Array, norm
 from ftdrl.solvers.minimise import minimise
 from ftdrl.solvers.objective import Objective, Solution
 

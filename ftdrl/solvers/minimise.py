@@ -5,20 +5,20 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
 
-from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
-from ftdrl.limits import MAX_HESSIAN_DIMENSION
-from ftdrl.losses.history import History
+from ftdrl.history.history import History
 from ftdrl.losses.loss import Loss
-from ftdrl.minorant import Minorant
+from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.minorant import Minorant
 from ftdrl.solvers.barrier import barrier_newton, exact_enough
 from ftdrl.solvers.certificate import Certificate
-from ftdrl.solvers.coasting import after_coasting, coasted, with_coast
+from ftdrl.solvers.clarabel import fits_clarabel, solve_general
 from ftdrl.solvers.cutting_planes import cutting_planes
-from ftdrl.solvers.general import fits_clarabel, solve_general
+from ftdrl.solvers.dual_update import after_coasting, coasted, with_coast
 from ftdrl.solvers.mirror_newton import fading_newton, mirror_newton
 from ftdrl.solvers.objective import Objective, Solution
+from ftdrl.support.limits import MAX_HESSIAN_DIMENSION
 
 # New losses, or their tangents at the previous point where those are known.
 Added: TypeAlias = Sequence[Loss | Minorant]

@@ -9,15 +9,15 @@ import math
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ftdrl.arrays import Array, norm, stored_entries
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.potentials import ClosedForm, Jacobian
-from ftdrl.limits import MAX_HESSIAN_DIMENSION
-from ftdrl.minorant import Minorant, Proposal
-from ftdrl.solvers.local import Curvature, Local, Multipliers, count_kinks
+from ftdrl.numerics.arrays import Array, norm, stored_entries
+from ftdrl.numerics.minorant import Minorant, Proposal
 from ftdrl.solvers.objective import Objective, Solution
+from ftdrl.solvers.smoothed import Curvature, Local, Multipliers, count_kinks
 from ftdrl.solvers.unregularised import floor_minorant
+from ftdrl.support.limits import MAX_HESSIAN_DIMENSION
 
 METHOD = "mirror newton"
 _MAX_STEPS = 30

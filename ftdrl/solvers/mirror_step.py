@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from ftdrl.arrays import EPS, Array, rounding_depth
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm, Potential
-from ftdrl.losses.history import History
+from ftdrl.history.history import History
 from ftdrl.losses.loss import Loss
+from ftdrl.numerics.arrays import EPS, Array, rounding_depth
 from ftdrl.solvers.certificate import Certificate, Witness
 from ftdrl.solvers.minimise import CLOSED_FORM
 from ftdrl.solvers.objective import Objective

@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
-from ftdrl.arrays import EPS, Array, norm
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
-from ftdrl.losses.cuts import Cuts
-from ftdrl.losses.history import History
-from ftdrl.losses.quadratic_model import QuadraticModel
-from ftdrl.minorant import Minorant, Proposal
+from ftdrl.history.cuts import Cuts
+from ftdrl.history.history import History
+from ftdrl.history.quadratic_model import QuadraticModel
+from ftdrl.numerics.arrays import EPS, Array, norm
+from ftdrl.numerics.minorant import Minorant, Proposal
 from ftdrl.solvers.certificate import Certificate, Witness
 
 # A point this far out, with no lower bound, is taken as a sign that there is no minimum.

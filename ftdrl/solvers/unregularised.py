@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from ftdrl.arrays import EPS, Array, rounding_depth
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.quadratics import SQUARE
+from ftdrl.history.history import History
 from ftdrl.losses.constants import curvature_range
-from ftdrl.losses.history import History
-from ftdrl.minorant import Minorant
-from ftdrl.solvers.local import Local
+from ftdrl.numerics.arrays import EPS, Array, rounding_depth
+from ftdrl.numerics.minorant import Minorant
+from ftdrl.solvers.smoothed import Local
 
 
 def least_curvature(history: History) -> float:

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ftdrl.arrays import Array
 from ftdrl.exceptions import FtdrlError, FtdrlWarning
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.learners.tolerance import Decay, TheoremRho
-from ftdrl.named.plan import Plan, Stream
+from ftdrl.numerics.arrays import Array
 from ftdrl.result import Result, run
 from ftdrl.storage.fingerprint import fingerprint
+from ftdrl.workflows.plan import Plan, Stream
 
 Figures = dict[str, Any]
 _CURVE_POINTS = 50

@@ -12,8 +12,8 @@ from distributed import Client, Future, KilledWorker
 from distributed.protocol.pickle import dumps, loads
 
 from ftdrl.exceptions import FtdrlError, FtdrlWarning
-from ftdrl.named.plan import Plan, Stream
 from ftdrl.studies.cells import Cell, Figures, failure, run_cell
+from ftdrl.workflows.plan import Plan, Stream
 
 Outcome = Figures | Exception
 Ended = tuple[Cell, Outcome]

@@ -10,11 +10,11 @@ from pathlib import Path
 from joblib import Parallel, cpu_count, delayed, parallel_config
 from tqdm import tqdm
 
-from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
 from ftdrl.storage.atomic import clear_stale_drafts, write_text
 from ftdrl.studies.cells import Cell, Figures, run_cell
 from ftdrl.studies.lifeline import end_with_parent, lifeline
+from ftdrl.support import arguments
 
 CELLS = "cells"
 Finished = Iterator[tuple[str, Figures]]

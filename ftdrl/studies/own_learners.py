@@ -6,10 +6,10 @@ from typing import Any
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
-from ftdrl.named.plan import Plan, Stream
 from ftdrl.result import Result, run
 from ftdrl.runs.players import takes
 from ftdrl.runs.problem import Problem
+from ftdrl.workflows.plan import Plan, Stream
 
 
 @dataclass(frozen=True)

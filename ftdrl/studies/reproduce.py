@@ -12,8 +12,6 @@ from scipy import stats
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.learners.error_models import Errors
-from ftdrl.named.plan import Plan, Stream
-from ftdrl.named.problems import build_problem
 from ftdrl.reports import reproduction_report
 from ftdrl.reports.page import png
 from ftdrl.storage.atomic import atomic_file, write_text
@@ -22,6 +20,8 @@ from ftdrl.storage.text import to_csv
 from ftdrl.studies.cells import Cell
 from ftdrl.studies.grid import Grid
 from ftdrl.studies.study import tidy
+from ftdrl.workflows.plan import Plan, Stream
+from ftdrl.workflows.problems import build_problem
 
 DELAYS, SHIFTS = (10, 20, 50, 100), (0.0, 0.1, 0.5, 1.0)
 # The baseline comes last.

@@ -10,13 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
 from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.learners.error_models import Errors
 from ftdrl.learners.tolerance import Rho
-from ftdrl.named.plan import Plan, Stream
-from ftdrl.named.problems import Source, build_problem, built_in_name
 from ftdrl.reports import study_report
 from ftdrl.reports.study_figure import draw_study
 from ftdrl.runs.problem import Problem
@@ -27,6 +24,9 @@ from ftdrl.studies.cells import Cell, Figures, failure, figures_of
 from ftdrl.studies.grid import Grid
 from ftdrl.studies.own_learners import OwnPlan, label_of, play_here
 from ftdrl.studies.values import plans_for, settings_in_effect
+from ftdrl.support import arguments
+from ftdrl.workflows.plan import Plan, Stream
+from ftdrl.workflows.problems import Source, build_problem, built_in_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,14 +5,14 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError
 from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.learners.error_models import as_errors
 from ftdrl.learners.tolerance import as_rho, describe_rho
-from ftdrl.named.plan import RATES, Plan
 from ftdrl.reports.summary import rho_in_effect
 from ftdrl.studies.own_learners import OwnPlan, label_of
+from ftdrl.support import arguments
+from ftdrl.workflows.plan import RATES, Plan
 
 _LEARNER_SETTINGS = ("half_life", "eta", "gamma", "rho", "errors", "solver")
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.guarantees.setting import Method
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check
 from ftdrl.learners.tolerance import Decay, TheoremRho, as_rho
+from ftdrl.numerics.arrays import Array
 
 # Rates and tolerances come from derived constants, whose last digits depend on the machine.
 AGREEMENT = 1e-7

@@ -11,7 +11,6 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ftdrl.arrays import EPS, Array, norm, rounding_depth
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.conic.duality import Duality
@@ -20,11 +19,12 @@ from ftdrl.expressions.formula import Formula
 from ftdrl.expressions.smoothing import SmoothSweep, smoothing_widths
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
+from ftdrl.history.conic_form import rows_block
+from ftdrl.history.cuts import Cuts, first_planes, largest_of, planes_at, split, with_planes
+from ftdrl.history.history import History
 from ftdrl.losses.constants import curvature_range
-from ftdrl.losses.cuts import Cuts, first_planes, largest_of, planes_at, split, with_planes
-from ftdrl.losses.history import History
-from ftdrl.losses.row_blocks import rows_block
-from ftdrl.minorant import Minorant, Proposal
+from ftdrl.numerics.arrays import EPS, Array, norm, rounding_depth
+from ftdrl.numerics.minorant import Minorant, Proposal
 
 
 class Checker:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Trace
-from ftdrl.losses.history import History
+from ftdrl.history.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
+from ftdrl.numerics.arrays import Array
 from ftdrl.runs.play import Hint
 
 HINT_DIFFERS = "the run and the problem differ on whether there is a hint; pass a Problem with just the run's hint"

@@ -9,7 +9,7 @@ import numpy as np
 
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Check, at_most
-from ftdrl.losses.history import History
+from ftdrl.history.history import History
 from ftdrl.runs.findings import Findings
 from ftdrl.verification.checker import Checker
 from ftdrl.verification.proofs import NO_BOUND

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ftdrl.arrays import Array, norm
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.geometry.potentials import ClosedForm
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import OVERRIDDEN
+from ftdrl.numerics.arrays import Array, norm
 from ftdrl.verification.audit import AGREEMENT, Audit, Tolerances, differ, is_theorems
 from ftdrl.verification.leaders import doubling_rates
 from ftdrl.verification.timeline import Algorithm, Timeline

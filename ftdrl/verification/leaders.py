@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 
-from ftdrl.arrays import Array, norm
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.geometry.bases import row_norms
 from ftdrl.guarantees.adaptive import Rule
 from ftdrl.guarantees.setting import ADAPTIVE, Setting
 from ftdrl.guarantees.trace import OVERRIDDEN
 from ftdrl.losses.constants import strong_convexity
+from ftdrl.numerics.arrays import Array, norm
 from ftdrl.verification.audit import Audit, differ, is_theorems
 from ftdrl.verification.timeline import Algorithm, Timeline
 

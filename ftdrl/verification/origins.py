@@ -12,13 +12,13 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.guarantees.setting import Method, Setting
 from ftdrl.learners.saving import load_learner
 from ftdrl.models.fitted import Fitted
-from ftdrl.named.plan import Plan, Stream
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.problem import Problem
 from ftdrl.runs.run_folder import LEARNER
 from ftdrl.storage.text import plain
 from ftdrl.verification.audit import AGREEMENT, Audit
 from ftdrl.verification.records import agree, none_of
+from ftdrl.workflows.plan import Plan, Stream
 
 # These options go to a `Plan` under their own names.
 _PLAN_FIELDS = ("algorithm", "eta", "rho", "errors", "solver", "half_life")

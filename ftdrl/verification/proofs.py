@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import Array, norm
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.guarantees.leader import StronglyConvexLeader
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Check, at_most, not_applicable
-from ftdrl.losses.history import History
+from ftdrl.history.history import History
 from ftdrl.losses.loss import Loss
+from ftdrl.numerics.arrays import Array, norm
 from ftdrl.verification.checker import Checker
 from ftdrl.verification.claims import Claim, Gradient, Round, stored_gradients
 from ftdrl.verification.proposer import Minimum, Proposer

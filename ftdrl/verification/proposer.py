@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ftdrl.arrays import Array
 from ftdrl.conic.solve import RESCUES, solve_program
-from ftdrl.minorant import Proposal
+from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.minorant import Proposal
 from ftdrl.solvers.certificate import EXACT_SHARE
 from ftdrl.solvers.minimise import UNSOLVED, minimise_quickly
 from ftdrl.solvers.objective import Memory, Objective, Solution

@@ -7,15 +7,15 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality
 
-from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.region import equality_tolerances
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check, at_most, not_applicable
-from ftdrl.limits import EQUALITY_TOLERANCE
-from ftdrl.progress import with_progress
+from ftdrl.numerics.arrays import Array
 from ftdrl.runs.problem import Problem
 from ftdrl.runs.run_folder import RunFolder
+from ftdrl.support.limits import EQUALITY_TOLERANCE
+from ftdrl.support.progress import with_progress
 from ftdrl.verification.audit import Audit
 from ftdrl.verification.records import agree, number_in, whole_run
 from ftdrl.verification.values import SecondOpinion

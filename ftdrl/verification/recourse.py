@@ -10,8 +10,8 @@ from cvxpy.atoms.affine.index import index
 from cvxpy.error import DCPError, SolverError
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
+from ftdrl.numerics.arrays import Array
 
 _TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 

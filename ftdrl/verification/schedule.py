@@ -8,10 +8,10 @@ from dataclasses import fields
 
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.guarantees.setting import ADAPTIVE, Method, Setting
 from ftdrl.guarantees.trace import OVERRIDDEN, Trace
-from ftdrl.losses.history import History
+from ftdrl.history.history import History
+from ftdrl.numerics.arrays import Array
 from ftdrl.verification.audit import CHANGED, Audit, Tolerances
 from ftdrl.verification.checker import Checker
 from ftdrl.verification.descents import DescentAudit

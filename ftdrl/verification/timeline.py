@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import Array
+from ftdrl.numerics.arrays import Array
 
 
 class Algorithm(NamedTuple):

@@ -7,10 +7,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
-from ftdrl.arrays import EPS, Array
 from ftdrl.exceptions import FtdrlError
 from ftdrl.expressions.entries import entry_of
 from ftdrl.geometry import Geometry
+from ftdrl.numerics.arrays import EPS, Array
 from ftdrl.runs.problem import Problem
 from ftdrl.verification.recourse import recourses_in, solved_value, without_other_entries
 

@@ -10,29 +10,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftdrl import arguments
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Trace
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check
 from ftdrl.learners import guarantee_of
 from ftdrl.losses.scalar import USERS_OWN
-from ftdrl.named.earlier import history_of_earlier_run
-from ftdrl.named.problems import Source, build_problem, built_in_name, data_digest
-from ftdrl.named.run import PLAN_OPTIONS
-from ftdrl.progress import with_progress
 from ftdrl.reports import summary
 from ftdrl.reports.terminal import aligned, printable
 from ftdrl.runs.problem import Problem
 from ftdrl.runs.run_folder import RunFolder, read_run
 from ftdrl.runs.streams import read_whole
 from ftdrl.storage.archive import DAMAGE
+from ftdrl.support import arguments
+from ftdrl.support.progress import with_progress
 from ftdrl.verification import origins, readings, records
 from ftdrl.verification.audit import Audit
 from ftdrl.verification.claims import HINT_DIFFERS, rounds_of
 from ftdrl.verification.comparators import comparator_checks, prefix_checks
 from ftdrl.verification.proofs import Proofs
 from ftdrl.verification.schedule import Schedule, check_form
+from ftdrl.workflows.earlier import history_of_earlier_run
+from ftdrl.workflows.problems import Source, build_problem, built_in_name, data_digest
+from ftdrl.workflows.run import PLAN_OPTIONS
 
 _TIGHTEST = 3
 

@@ -15,7 +15,6 @@ from judge import Judge, quietly
 from ftdrl.atoms import base
 from ftdrl.atoms.rules import REFUSED, RULES
 from ftdrl.atoms.tree import Tree
-from ftdrl.batches import lengths
 from ftdrl.conic.builder import Builder
 from ftdrl.conic.program import Program
 from ftdrl.conic.solve import solve_program
@@ -26,9 +25,10 @@ from ftdrl.expressions.rounding import interval_errors, uniform_error
 from ftdrl.expressions.smoothing import SmoothSweep, smoothing_widths
 from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.bases import Ball, row_norms
+from ftdrl.history.history import History
 from ftdrl.learners.saving.functions import read_formula, write_formula
-from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
+from ftdrl.numerics.batches import lengths
 
 DIM, VARIANTS = 4, 12
 CENTRE = np.array([0.3, -0.2, 0.1, 0.4])

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ftdrl.named.problems import BUILT_IN
 from ftdrl.storage.text import to_csv
+from ftdrl.workflows.problems import BUILT_IN
 
 
 def summary(command, *arguments):

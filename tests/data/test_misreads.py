@@ -9,8 +9,9 @@ import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 
-from ftdrl import FtdrlError, FtdrlWarning, limits, load_data
+from ftdrl import FtdrlError, FtdrlWarning, load_data
 from ftdrl.data.formats import detect
+from ftdrl.support import limits
 
 RAW = {"scale": "none", "intercept": False}
 PRICES = pd.DataFrame(

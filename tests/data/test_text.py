@@ -11,9 +11,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ftdrl import limits
 from ftdrl.data import load_data
 from ftdrl.exceptions import FtdrlError
+from ftdrl.support import limits
 
 CLEAN = "size,rooms,price\n1.5,2,1200.5\n-2.25,3,800\n4,5,30.75\n"
 FEATURES = [[1.5, 2], [-2.25, 3], [4, 5]]

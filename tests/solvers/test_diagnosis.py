@@ -50,7 +50,7 @@ def test_a_false_status_gives_a_miss(outcome, loss, monkeypatch):
     def wrong(program, *_):
         return Answer(outcome, np.ones(program.cost.size), np.ones(program.rhs.size), 1, np.ones(program.rhs.size))
 
-    for module in ("general", "diagnosis"):
+    for module in ("clarabel", "diagnosis"):
         monkeypatch.setattr(f"ftdrl.solvers.{module}.solve_program", wrong)
     x = cp.Variable()
     with pytest.warns(ftdrl.FtdrlWarning, match="certified gap is inf"):

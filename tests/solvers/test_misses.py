@@ -16,7 +16,7 @@ from ftdrl.conic import solve
 from ftdrl.conic.duality import Duality
 from ftdrl.conic.program import Block, Program
 from ftdrl.losses.reader import read_loss
-from ftdrl.solvers import general
+from ftdrl.solvers import clarabel as general
 
 CONES = {
     "max norm": "Nonnegative",

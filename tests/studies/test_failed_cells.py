@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import ftdrl
-from ftdrl.named.plan import Plan
 from ftdrl.reports import study_report
+from ftdrl.workflows.plan import Plan
 
 GRIDS = {
     "rho": ("rho", [0.01, 1], lambda plan: [0, 0.01, 1].index(plan.rho)),

@@ -14,15 +14,15 @@ from distributed import LocalCluster, SchedulerPlugin
 from ftdrl.problems.regression import problem
 
 import ftdrl
-from ftdrl.named.plan import Plan, Stream
 from ftdrl.studies.cells import Cell
 from ftdrl.studies.grid import Grid
+from ftdrl.workflows.plan import Plan, Stream
 
 pytestmark = pytest.mark.slow
 
 ENDLESS_STUDY = """
 import pathlib, signal, sys, time
-from ftdrl.named.plan import Plan, Stream
+from ftdrl.workflows.plan import Plan, Stream
 from ftdrl.problems.regression import problem
 from ftdrl.studies.cells import Cell
 from ftdrl.studies.grid import Grid

@@ -135,7 +135,7 @@ def test_a_cell_that_kills_its_process_fails_alone():
 
     from ftdrl.problems.regression import problem
 
-    from ftdrl.named.plan import Plan, Stream
+    from ftdrl.workflows.plan import Plan, Stream
 
     stream = Stream.of(problem(rounds=5, dim=2))
     plans = [Plan(rho=lambda t: os._exit(1)), Plan(rho=0.1), Plan(rho=0.2)]

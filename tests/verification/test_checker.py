@@ -13,9 +13,9 @@ from judge import quietly
 from zoo import INSIDE, LOSSES, N, make_geometry, oracle_geometry, value_at
 
 import ftdrl
-from ftdrl.losses.history import History
+from ftdrl.history.history import History
 from ftdrl.losses.reader import read_loss
-from ftdrl.minorant import Proposal
+from ftdrl.numerics.minorant import Proposal
 from ftdrl.verification.checker import Checker
 from ftdrl.verification.exact.checker import Evaluation, ExactSet, Proposed
 from ftdrl.verification.exact.reading import ExactReader

@@ -13,11 +13,11 @@ from ftdrl.cli import main
 from ftdrl.guarantees.setting import Setting
 from ftdrl.learners import guarantee_of
 from ftdrl.models.fitted import Fitted
-from ftdrl.named.problems import build_problem
 from ftdrl.runs.run_folder import _model_checksum, read_run, row_checksums, summarise, write_run
 from ftdrl.runs.streams import read_whole
 from ftdrl.storage.archive import DAMAGE
 from ftdrl.storage.text import to_csv
+from ftdrl.workflows.problems import build_problem
 
 SIZE = {"rounds": 16, "dim": 3}
 MAX_DELAY = 3

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.sparse import csr_array
 
-from ftdrl.arrays import Array
 from ftdrl.data.seen import NO_LABEL
+from ftdrl.numerics.arrays import Array
 
 # A program that rewrites a file may change a number's last digits, so about ten of them count.
 _IGNORED_BITS = np.uint64(20)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.exports import digests
 from ftdrl.data.preparation import Preparation
 from ftdrl.data.rounds.features import categories_of
 from ftdrl.data.table import Table
+from ftdrl.numerics.arrays import Array
 
 
 def row_keys(table: Table, numbers: NumberReader, like: Preparation, names: dict[str, str | None]) -> Array:

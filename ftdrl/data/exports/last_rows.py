@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ftdrl.arrays import Array, to_dense
 from ftdrl.data.preparation import Preparation
 from ftdrl.data.rounds.scaling import standardise
 from ftdrl.data.seen import LEARNED, UNSEEN, Lineage, Seen
+from ftdrl.numerics.arrays import Array, to_dense
 
 _TAIL_ROWS = 50
 

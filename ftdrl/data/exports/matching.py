@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.data.exports.digests import bits, joined
 from ftdrl.data.seen import LEARNED, NO_LABEL
+from ftdrl.numerics.arrays import Array
 
 NEW = -1
 # Features in a cycle fit at many offsets. So many are tried, first on a few rows each.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ftdrl.arrays import Array
 from ftdrl.data.exports.matching import NEW, differ, match_timed, match_untimed
 from ftdrl.data.messages import counted, option
 from ftdrl.data.rounds.schedule import Schedule
 from ftdrl.data.seen import LEARNED, RECORD, UNSEEN, Lineage, Seen
 from ftdrl.data.table import Table
+from ftdrl.numerics.arrays import Array
 
 
 def lineage_of(table: Table, schedule: Schedule, keys: Array, labels: Array, seen: Seen) -> Lineage:

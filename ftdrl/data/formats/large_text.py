@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ftdrl import limits
 from ftdrl.data.cells.numbers import is_plain_column
 from ftdrl.data.cells.text import category, folded, is_missing
 from ftdrl.data.formats.totals import refuse_totals
 from ftdrl.data.sizes import check_shape
 from ftdrl.data.table import Expected, Table, loose
+from ftdrl.support import limits
 
 # Smaller files are read in a moment either way.
 LARGE_BYTES = 200_000

@@ -9,12 +9,12 @@ from itertools import islice
 import numpy as np
 from scipy.sparse import csr_array
 
-from ftdrl import limits
 from ftdrl.data.formats.decoding import split_lines
 from ftdrl.data.messages import quoted
 from ftdrl.data.sizes import check_shape
 from ftdrl.data.table import Table
 from ftdrl.exceptions import FtdrlError
+from ftdrl.support import limits
 
 _PAIR = re.compile(r"(qid|-?\d+):[^:;]*")
 _LABEL = re.compile(r"[-+\u2212]?[\w.]+(e[-+]\d+)?(,\d+)*", re.IGNORECASE)

@@ -4,8 +4,8 @@ import struct
 import zlib
 from collections.abc import Iterator
 
-from ftdrl import limits
 from ftdrl.data.sizes import check_bytes
+from ftdrl.support import limits
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15

@@ -6,12 +6,12 @@ from fractions import Fraction
 import numpy as np
 
 from ftdrl.atoms.exponentials import EXPONENTIAL
-from ftdrl.learners.leader_step import Discounted
-from ftdrl.limits import LEAST_WEIGHT
-from ftdrl.losses.history import History
+from ftdrl.history.history import History
+from ftdrl.learners.argmin import Discounted
 from ftdrl.losses.loss import Loss
 from ftdrl.solvers.minimise import UNSOLVED
 from ftdrl.solvers.objective import Solution
+from ftdrl.support.limits import LEAST_WEIGHT
 
 
 def estimated_load(rounds: int, waiting: int, half_life: float | None) -> float:

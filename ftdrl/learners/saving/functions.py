@@ -5,17 +5,17 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Array, Diagonal, Matrix
 from ftdrl.atoms.base import ATOMS, ScalarFunction
 from ftdrl.atoms.tree import Branch, Call, Tree
 from ftdrl.exceptions import FtdrlError
 from ftdrl.expressions.formula import Formula
-from ftdrl.losses.groups import Group, terms_of
-from ftdrl.losses.history import History, Store, store_key
+from ftdrl.history.groups import Group, terms_of
+from ftdrl.history.history import History, Store, store_key
+from ftdrl.history.stacks import Centred, Repeated, RunningSum, Stack
 from ftdrl.losses.loss import Distortion
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import BUILT_IN, USERS_OWN, ScalarLoss
-from ftdrl.losses.stacks import Centred, Repeated, RunningSum, Stack
+from ftdrl.numerics.arrays import Array, Diagonal, Matrix
 
 Document: TypeAlias = dict[str, Any]
 

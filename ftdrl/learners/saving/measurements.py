@@ -4,7 +4,7 @@ import numpy as np
 
 from ftdrl.guarantees.adaptive import Rule
 from ftdrl.learners.adaptive import Tuning
-from ftdrl.learners.ledger import Ledger
+from ftdrl.learners.pending import Ledger
 from ftdrl.learners.saving.functions import Document, read_history, read_sum, vector, write_history, write_sum
 
 # Each key, and the field of `Tuning` that it holds.

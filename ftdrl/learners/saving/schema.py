@@ -3,18 +3,20 @@
 from typing import Any
 
 from ftdrl.exceptions import FtdrlError
+from ftdrl.history.cuts import Cuts
+from ftdrl.history.history import History
 from ftdrl.learners import ALGORITHMS, Doubling
+from ftdrl.learners.argmin import Discounted
 from ftdrl.learners.base import Learner, State
 from ftdrl.learners.descent import DescentState
 from ftdrl.learners.doubling import Epoch
 from ftdrl.learners.error_models import Errors, as_errors
 from ftdrl.learners.leader import LeaderState
-from ftdrl.learners.leader_step import Discounted
 from ftdrl.learners.saving.fading import estimated_load, recounted
 from ftdrl.learners.saving.functions import Document, read_history, vector, write_history
 from ftdrl.learners.saving.geometry import read_geometry, write_geometry
 from ftdrl.learners.saving.measurements import read_ledger, read_tuning, write_ledger, write_tuning
-from ftdrl.learners.saving.summary import (
+from ftdrl.learners.saving.surrogate import (
     read_coast,
     read_minorant,
     read_summary,
@@ -24,8 +26,6 @@ from ftdrl.learners.saving.summary import (
 )
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import AdaptiveRho, Decay, Rho, TheoremRho
-from ftdrl.losses.cuts import Cuts
-from ftdrl.losses.history import History
 from ftdrl.solvers.certificate import Certificate, Witness
 from ftdrl.solvers.minimise import UNSOLVED
 from ftdrl.solvers.mirror_step import Centre

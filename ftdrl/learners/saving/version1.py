@@ -11,17 +11,17 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.arrays import Diagonal, to_dense
 from ftdrl.atoms.rules import RULES
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.formula import Formula
 from ftdrl.expressions.reader import Reader
 from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.constraints import reader_for
+from ftdrl.history.history import History
 from ftdrl.learners.saving.functions import Document, write_formula, write_group, write_matrix
-from ftdrl.losses.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.scalar import USERS_OWN
+from ftdrl.numerics.arrays import Diagonal, to_dense
 from ftdrl.storage.archive import Archive
 
 _FUNCTIONS = ("Linear", "Absolute", "Square", "SquaredHinge", "Huber", "Logistic", "Exponential", "NegativeLog")

@@ -9,10 +9,10 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from flint import arb, arb_mat
 
-from ftdrl.arrays import Array
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import Ball, Simplex
 from ftdrl.geometry.constraints import declared_box
+from ftdrl.numerics.arrays import Array
 from ftdrl.verification.exact.atoms import NAN, ONE, ZERO, Balls, dot, p_norm, times_log, total
 from ftdrl.verification.exact.reading import ExactReader, Form, Node, NotCovered
 

@@ -9,9 +9,9 @@ import cvxpy as cp
 import numpy as np
 from flint import arb, ctx
 
-from ftdrl.arrays import Array
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check
+from ftdrl.numerics.arrays import Array
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.problem import Problem
 from ftdrl.verification.claims import Claim, Recipe

@@ -1,0 +1,70 @@
+"""What was played and paid, for a learner that is given time stamps. From it comes the regret so far."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ftdrl.exceptions import FtdrlError
+from ftdrl.geometry import Geometry
+from ftdrl.history.history import History
+from ftdrl.history.stacks import RunningSum
+from ftdrl.learners.feedback import Stamp, gradient_at
+from ftdrl.losses.loss import Loss
+from ftdrl.numerics.arrays import EPS, Array
+from ftdrl.solvers.minimise import best_point
+from ftdrl.support import arguments
+
+# What was paid is known to this share of its size.
+_SUM_ROUNDING = 16 * EPS
+
+
+def read_rounds(rounds: Any, count: int, t: int) -> list[int]:
+    listed = list(rounds) if np.iterable(rounds) else [rounds]
+    if len(listed) != count:
+        raise FtdrlError(f"Round {t}: update needs rounds=, with one round for each of the {count} pieces of feedback.")
+    return [arguments.whole("Each of rounds", played, 1, t) for played in listed]
+
+
+class Ledger(NamedTuple):
+    """`waiting` has the decision of each round whose feedback is still out.
+
+    It alone is changed in place, as a copy would cost more with every round that is never answered. `history` is None
+    where the algorithm keeps the same sum itself. `paid_size` sizes the error in `paid`. `is_overstated` is set once
+    `paid` is known only to be no less than the truth: after a gradient, which stands for its loss's tangent, or a loss
+    that a solve could not value.
+    """
+
+    waiting: dict[int, Array]
+    history: History | None
+    paid: RunningSum = RunningSum(0.0)
+    paid_size: float = 0.0
+    is_overstated: bool = False
+
+    def after(self, batch: list[Any], rounds: list[int], geometry: Geometry) -> tuple["Ledger", list[Stamp]]:
+        paid, size, is_overstated = self.paid, self.paid_size, self.is_overstated
+        stamps, losses = [], []
+        for item, played in zip(batch, rounds):
+            x = self.waiting[played]
+            loss = item if type(item) is Loss else Loss.linear(gradient_at(item, x, geometry))
+            value, low, high = loss.valuation(x, geometry.potential)
+            losses.append(loss)
+            stamps.append(Stamp(x, value))
+            paid = paid.plus(value)
+            is_overstated = is_overstated or loss is not item or low == -math.inf
+            error = high - value if low == -math.inf else max(high - value, value - low)
+            size += max(abs(value), error / _SUM_ROUNDING) if high < math.inf else math.inf
+        return Ledger(self.waiting, self.history and self.history.plus(losses), paid, size, is_overstated), stamps
+
+    def regret(self, history: History, geometry: Geometry, guess: Array) -> tuple[float, float]:
+        best = best_point(geometry, history, guess).certificate
+        low, high = regret_interval(self.paid.total, self.paid_size, best.upper, best.lower)
+        return -math.inf if self.is_overstated else low, high
+
+
+def regret_interval(paid: float, paid_size: float, upper: float, lower: float) -> tuple[float, float]:
+    """Bounds on the regret against the true best point, whose total loss lies between `lower` and `upper`."""
+    if paid_size == math.inf:
+        return (math.inf if upper < math.inf else -math.inf), math.inf
+    rounding = _SUM_ROUNDING * paid_size
+    return paid - upper - rounding, paid - lower + rounding

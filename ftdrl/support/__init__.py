@@ -1,0 +1,1 @@
+"""What every package may use: checks on arguments, size limits and progress bars."""
