@@ -26,7 +26,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import ftdrl
-from ftdrl.history.surrogate import Summary
+from ftdrl.history.surrogate import Surrogate
 
 WINDOW, SETTLING, CLASSES = 1000, 250, 5
 # How many rounds are played one by one, for each dimension.
@@ -83,14 +83,14 @@ class Source:
 
 @contextmanager
 def anchor_times() -> Iterator[list[float]]:
-    seconds, build = [], Summary.of
+    seconds, build = [], Surrogate.of
 
-    def timed(*arguments: Any) -> Summary | None:
+    def timed(*arguments: Any) -> Surrogate | None:
         started, summary = perf_counter(), build(*arguments)
         seconds.append(perf_counter() - started)
         return summary
 
-    with patch.object(Summary, "of", timed):
+    with patch.object(Surrogate, "of", timed):
         yield seconds
 
 
@@ -174,7 +174,7 @@ def drifting() -> Iterator[Row]:
             source = Source(loss, 20, drift)
             losses = source.rounds(6000 if loss == "logistic" else 2500)
             ours = play(source.learner(rho=rho), losses)
-            with patch.object(Summary, "of", lambda *_: None):
+            with patch.object(Surrogate, "of", lambda *_: None):
                 plain = play(source.learner(rho=rho), losses)
             yield Row(f"{loss}, {name}, {len(losses)} rounds", "no summary", ours, plain, 2)
 

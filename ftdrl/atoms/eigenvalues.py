@@ -9,7 +9,7 @@ import numpy as np
 
 from ftdrl.atoms.base import Curvature, Plane, each_in_cvxpy
 from ftdrl.atoms.ordered import SortedSum
-from ftdrl.atoms.rules import Reading, positions, reads
+from ftdrl.atoms.rules import TreeReader, positions, reads
 from ftdrl.atoms.spectral import (
     MatrixAtom,
     along_eigenvectors,
@@ -92,7 +92,7 @@ class LargestEigenvalues(MatrixAtom):
 
 
 @reads(cp.lambda_max, cp.lambda_sum_largest)
-def _largest_eigenvalues(node: cp.Expression, reader: Reading) -> Tree:
+def _largest_eigenvalues(node: cp.Expression, reader: TreeReader) -> Tree:
     order = node.args[0].shape[-1]
     atom = LargestEigenvalues(float(min(getattr(node, "k", 1), order)), order)
     return of_symmetric(node.args[0], reader, lambda matrices: atom(matrices, shapes=((order, order),)))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate, between
-from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
+from ftdrl.atoms.rules import NotConvex, TreeReader, grouped, reads, reduced
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
@@ -154,17 +154,17 @@ EXPONENTIAL, LOGISTIC, LOG_SUM_EXP = Exponential(), Logistic(), LogSumExp()
 
 
 @reads(cp.exp)
-def _exp(node: cp.Expression, reader: Reading) -> Tree:
+def _exp(node: cp.Expression, reader: TreeReader) -> Tree:
     return EXPONENTIAL(reader.read(node.args[0]))
 
 
 @reads(cp.logistic)
-def _logistic(node: cp.Expression, reader: Reading) -> Tree:
+def _logistic(node: cp.Expression, reader: TreeReader) -> Tree:
     return LOGISTIC(reader.read(node.args[0]))
 
 
 @reads(cp.xexp, remedy="z exp(z) needs an argument that is known to be non-negative, such as cp.pos(z)")
-def _xexp(node: cp.Expression, reader: Reading) -> Tree:
+def _xexp(node: cp.Expression, reader: TreeReader) -> Tree:
     argument = reader.read(node.args[0])
     if not reader.is_nonnegative(argument):
         raise NotConvex
@@ -172,7 +172,7 @@ def _xexp(node: cp.Expression, reader: Reading) -> Tree:
 
 
 @reads(cp.log_sum_exp)
-def _log_sum_exp(node: cp.Expression, reader: Reading) -> Tree:
+def _log_sum_exp(node: cp.Expression, reader: TreeReader) -> Tree:
     entries, width = grouped(node, reader)
     if not width:
         raise InvalidLoss("it takes the log_sum_exp of no entries")

@@ -10,7 +10,7 @@ from cvxpy.atoms.matrix_frac import MatrixFrac
 
 from ftdrl.atoms.base import Curvature, Plane, each_in_cvxpy
 from ftdrl.atoms.logarithms import NEGATIVE_LOG
-from ftdrl.atoms.rules import Reading, reads
+from ftdrl.atoms.rules import TreeReader, reads
 from ftdrl.atoms.spectral import (
     MatrixAtom,
     centre_and_radius,
@@ -123,22 +123,22 @@ class MatrixFraction(MatrixAtom):
 
 
 @reads(cp.log_det)
-def _log_det(node: cp.Expression, reader: Reading) -> Tree:
+def _log_det(node: cp.Expression, reader: TreeReader) -> Tree:
     """cvxpy takes the symmetric part, in the value and the conic form alike."""
     shape = node.args[0].shape
     return -NegativeLogDet()(symmetric_part(reader.read(node.args[0]), shape), shapes=(shape,))
 
 
-def _fraction(top: Tree, bottom: cp.Expression, reader: Reading) -> Tree:
+def _fraction(top: Tree, bottom: cp.Expression, reader: TreeReader) -> Tree:
     shapes = ((bottom.shape[0], top.size // bottom.shape[0]), bottom.shape)
     return of_symmetric(bottom, reader, lambda symmetric: MatrixFraction()(top, symmetric, shapes=shapes))
 
 
 @reads(MatrixFrac)
-def _matrix_frac(node: cp.Expression, reader: Reading) -> Tree:
+def _matrix_frac(node: cp.Expression, reader: TreeReader) -> Tree:
     return _fraction(reader.read(node.args[0]), node.args[1], reader)
 
 
 @reads(cp.tr_inv)
-def _trace_of_inverse(node: cp.Expression, reader: Reading) -> Tree:
+def _trace_of_inverse(node: cp.Expression, reader: TreeReader) -> Tree:
     return _fraction(Tree.constant(np.eye(node.args[0].shape[0])), node.args[0], reader)

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate, between
-from ftdrl.atoms.rules import Reading, groups, reads
+from ftdrl.atoms.rules import TreeReader, groups, reads
 from ftdrl.atoms.soft_largest import SoftLargest
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.conic.builder import Builder, Linear
@@ -119,22 +119,22 @@ ABSOLUTE, MAXIMUM = Absolute(), Maximum()
 
 
 @reads(cp.abs)
-def _absolute(node: cp.Expression, reader: Reading) -> Tree:
+def _absolute(node: cp.Expression, reader: TreeReader) -> Tree:
     return ABSOLUTE(reader.read(node.args[0]))
 
 
 @reads(cp.maximum)
-def _maximum(node: cp.Expression, reader: Reading) -> Tree:
+def _maximum(node: cp.Expression, reader: TreeReader) -> Tree:
     return MAXIMUM(*(reader.broadcast(arg, node.shape) for arg in node.args))
 
 
 @reads(cp.minimum)
-def _minimum(node: cp.Expression, reader: Reading) -> Tree:
+def _minimum(node: cp.Expression, reader: TreeReader) -> Tree:
     return -MAXIMUM(*(-reader.broadcast(arg, node.shape) for arg in node.args))
 
 
 @reads(cp.cummax)
-def _running_maximum(node: cp.Expression, reader: Reading) -> Tree:
+def _running_maximum(node: cp.Expression, reader: TreeReader) -> Tree:
     """Each pass doubles how far back an entry looks."""
     members, running, reach = groups(node.args[0].shape, node.axis), reader.read(node.args[0]), 1
     while reach < members.shape[1]:

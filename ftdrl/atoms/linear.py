@@ -12,14 +12,14 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from ftdrl.atoms.rules import NotConvex, Reading, grouped, groups, positions, reads
+from ftdrl.atoms.rules import NotConvex, TreeReader, grouped, groups, positions, reads
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.numerics.arrays import Array, canonical, from_entries, to_dense
 from ftdrl.support.limits import MAX_CONIC_ENTRIES
 
 
-def constant_factor(node: cp.Expression, reader: Reading) -> tuple[Any, int] | None:
+def constant_factor(node: cp.Expression, reader: TreeReader) -> tuple[Any, int] | None:
     """For a product, the value of its constant factor and the position of the other."""
     first = 1 if type(node.args[1]) is cp.Constant else 0
     for side in (first, 1 - first):
@@ -42,7 +42,7 @@ def reciprocal(value: float | Array) -> float | Array:
     return 1.0 / value
 
 
-def _factors(node: cp.Expression, reader: Reading) -> tuple[Any, int]:
+def _factors(node: cp.Expression, reader: TreeReader) -> tuple[Any, int]:
     found = constant_factor(node, reader)
     if found is None:
         raise NotConvex
@@ -50,7 +50,7 @@ def _factors(node: cp.Expression, reader: Reading) -> tuple[Any, int]:
 
 
 @reads(AddExpression, linear=True)
-def _addition(node: cp.Expression, reader: Reading) -> Tree:
+def _addition(node: cp.Expression, reader: TreeReader) -> Tree:
     total = reader.broadcast(node.args[0], node.shape)
     for arg in node.args[1:]:
         total = total.plus(reader.broadcast(arg, node.shape))
@@ -58,18 +58,18 @@ def _addition(node: cp.Expression, reader: Reading) -> Tree:
 
 
 @reads(NegExpression, linear=True)
-def _negation(node: cp.Expression, reader: Reading) -> Tree:
+def _negation(node: cp.Expression, reader: TreeReader) -> Tree:
     return reader.read(node.args[0]).scaled(-1.0)
 
 
 @reads(multiply, linear=True, remedy="write z * z as cp.square(z), and z * log(z) as -cp.entr(z)")
-def _product(node: cp.Expression, reader: Reading) -> Tree:
+def _product(node: cp.Expression, reader: TreeReader) -> Tree:
     value, side = _factors(node, reader)
     return reader.broadcast(node.args[side], node.shape).scaled(entries_of(value, node.shape))
 
 
 @reads(DivExpression, linear=True, remedy="write 1 / z as cp.inv_pos(z), and z**2 / y as cp.quad_over_lin(z, y)")
-def _quotient(node: cp.Expression, reader: Reading) -> Tree:
+def _quotient(node: cp.Expression, reader: TreeReader) -> Tree:
     divisor = reader.constant(node.args[1])
     if divisor is None:
         raise NotConvex
@@ -77,7 +77,7 @@ def _quotient(node: cp.Expression, reader: Reading) -> Tree:
 
 
 @reads(MulExpression, linear=True, remedy="write z @ z as cp.sum_squares(z), and z @ P @ z as cp.quad_form(z, P)")
-def _matrix_product(node: cp.Expression, reader: Reading) -> Tree:
+def _matrix_product(node: cp.Expression, reader: TreeReader) -> Tree:
     value, side = _factors(node, reader)
     other = node.args[side]
     shape = other.shape
@@ -116,19 +116,19 @@ def _product_coefficients(value: Any, shape: Shape, on_left: bool, size: int) ->
 
 
 @reads(Sum, linear=True)
-def _sum(node: cp.Expression, reader: Reading) -> Tree:
+def _sum(node: cp.Expression, reader: TreeReader) -> Tree:
     arg, width = grouped(node, reader)
     return arg.sums(width) if width else Tree(node.size, None, 0.0)
 
 
 @reads(Trace, linear=True)
-def _trace(node: cp.Expression, reader: Reading) -> Tree:
+def _trace(node: cp.Expression, reader: TreeReader) -> Tree:
     diagonals = np.diagonal(positions(node.args[0].shape), axis1=-2, axis2=-1)
     return reader.read(node.args[0]).take(diagonals).sums(diagonals.shape[-1])
 
 
 @reads(cp.cumsum, linear=True)
-def _running_sum(node: cp.Expression, reader: Reading) -> Tree:
+def _running_sum(node: cp.Expression, reader: TreeReader) -> Tree:
     members = groups(node.args[0].shape, node.axis)
     if members.size * members.shape[1] > 4 * MAX_CONIC_ENTRIES:
         raise InvalidLoss(f"its cumsum over {members.shape[1]:,} entries is too long; make the sums the variable")
@@ -138,7 +138,7 @@ def _running_sum(node: cp.Expression, reader: Reading) -> Tree:
 
 
 @reads(cp.kron, linear=True)
-def _kronecker_product(node: cp.Expression, reader: Reading) -> Tree:
+def _kronecker_product(node: cp.Expression, reader: TreeReader) -> Tree:
     value, side = _factors(node, reader)
     value, sources = to_dense(value).astype(float), positions(node.args[side].shape)
 
@@ -150,7 +150,7 @@ def _kronecker_product(node: cp.Expression, reader: Reading) -> Tree:
 
 
 @reads(cp.convolve, cp.conv, linear=True)
-def _convolution(node: cp.Expression, reader: Reading) -> Tree:
+def _convolution(node: cp.Expression, reader: TreeReader) -> Tree:
     value, side = _factors(node, reader)
     taps, size = np.ravel(to_dense(value)).astype(float), node.args[side].size
     lags, sources = np.divmod(np.arange(taps.size * size), size)

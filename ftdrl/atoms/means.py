@@ -8,7 +8,7 @@ import numpy as np
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 
 from ftdrl.atoms.base import EDGE_GAP, Atom, Curvature, Plane, each_in_cvxpy
-from ftdrl.atoms.rules import Reading, groups, reads, reduced
+from ftdrl.atoms.rules import TreeReader, groups, reads, reduced
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.numerics.arrays import Array
@@ -130,7 +130,7 @@ class NegativePowerMean(_NegativeMean):
 
 
 @reads(GeoMean, GeoMeanApprox)
-def _geometric_mean(node: cp.Expression, reader: Reading) -> Tree:
+def _geometric_mean(node: cp.Expression, reader: TreeReader) -> Tree:
     """cvxpy pairs the weights with the entries in Fortran order, and ignores entries with no weight."""
     weights = np.array([float(weight) for weight in node.w])
     members = groups(node.args[0].shape, node.axis, "F")[:, node._keep][:, weights > 0]

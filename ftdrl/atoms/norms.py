@@ -10,7 +10,7 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from ftdrl.atoms.base import Atom, Curvature, Plane, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.means import NegativePowerMean
-from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
+from ftdrl.atoms.rules import NotConvex, TreeReader, grouped, reads, reduced
 from ftdrl.atoms.soft_largest import SoftLargest
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.conic.builder import Builder, Linear
@@ -127,7 +127,7 @@ class MaxNorm(_OfMagnitudes):
 MAX_NORM = MaxNorm()
 
 
-def _norm_of(node: cp.Expression, reader: Reading, order: float) -> Tree:
+def _norm_of(node: cp.Expression, reader: TreeReader, order: float) -> Tree:
     entries, width = grouped(node, reader)
     if not width:
         return Tree(node.size, None, 0.0)
@@ -139,17 +139,17 @@ def _norm_of(node: cp.Expression, reader: Reading, order: float) -> Tree:
 
 
 @reads(cp.norm1)
-def _one_norm(node: cp.Expression, reader: Reading) -> Tree:
+def _one_norm(node: cp.Expression, reader: TreeReader) -> Tree:
     return _norm_of(node, reader, 1.0)
 
 
 @reads(cp.norm_inf)
-def _max_norm(node: cp.Expression, reader: Reading) -> Tree:
+def _max_norm(node: cp.Expression, reader: TreeReader) -> Tree:
     return _norm_of(node, reader, np.inf)
 
 
 @reads(Pnorm, PnormApprox)
-def _p_norm(node: cp.Expression, reader: Reading) -> Tree:
+def _p_norm(node: cp.Expression, reader: TreeReader) -> Tree:
     """`p` may have been rounded to a fraction, and it is then the fraction that cvxpy evaluates."""
     if node.p == 0:
         raise NotConvex

@@ -14,7 +14,7 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap
 from ftdrl.atoms.base import Atom, Curvature, Plane, between, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE, MAXIMUM
 from ftdrl.atoms.norms import MAX_NORM
-from ftdrl.atoms.rules import Reading, grouped, reads, reduced
+from ftdrl.atoms.rules import TreeReader, grouped, reads, reduced
 from ftdrl.atoms.soft_largest import SoftLargest
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.conic.builder import Builder, Linear
@@ -115,24 +115,24 @@ def largest(entries: Tree, width: int, k: float = 1.0) -> Tree:
 
 
 @reads(cp.max)
-def _max(node: cp.Expression, reader: Reading) -> Tree:
+def _max(node: cp.Expression, reader: TreeReader) -> Tree:
     return largest(*grouped(node, reader))
 
 
 @reads(cp.min)
-def _min(node: cp.Expression, reader: Reading) -> Tree:
+def _min(node: cp.Expression, reader: TreeReader) -> Tree:
     entries, width = grouped(node, reader)
     return -largest(-entries, width)
 
 
 @reads(cp.sum_largest)
-def _sum_largest(node: cp.Expression, reader: Reading) -> Tree:
+def _sum_largest(node: cp.Expression, reader: TreeReader) -> Tree:
     entries, width = grouped(node, reader)
     return largest(entries, width, node.k) if width else Tree(node.size, None, 0.0)
 
 
 @reads(cp.dotsort)
-def _dotsort(node: cp.Expression, reader: Reading) -> Tree:
+def _dotsort(node: cp.Expression, reader: TreeReader) -> Tree:
     entries, given = reader.read(node.args[0]), np.ravel(to_dense(reader.constant(node.args[1])))
     if not np.isfinite(given).all():
         raise InvalidLoss("the weights of its dotsort hold NaN or infinity")
@@ -149,7 +149,7 @@ def _same(first: cp.Expression, second: cp.Expression) -> bool:
 
 
 @reads(nonneg_wrap)
-def _declared_nonnegative(node: cp.Expression, reader: Reading) -> Tree:
+def _declared_nonnegative(node: cp.Expression, reader: TreeReader) -> Tree:
     """As with every wrap, the declaration is not taken on trust. It is true of cvxpy's ptp, max(z) - min(z)."""
     inner, tree = node.args[0], reader.read(node.args[0])
     if type(inner) is AddExpression and [type(arg) for arg in inner.args] == [cp.max, NegExpression]:

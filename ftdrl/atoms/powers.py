@@ -10,7 +10,7 @@ from cvxpy.atoms.elementwise import power
 from ftdrl.atoms.base import EDGE_GAP, Univariate
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.quadratics import squared
-from ftdrl.atoms.rules import Reading, reads
+from ftdrl.atoms.rules import TreeReader, reads
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
@@ -66,7 +66,7 @@ class Power(Univariate):
     power.PowerApprox,
     remedy="write sqrt(sum of squares) as cp.norm(z), and take powers only of what is affine or has a known sign",
 )
-def _power(node: cp.Expression, reader: Reading) -> Tree:
+def _power(node: cp.Expression, reader: TreeReader) -> Tree:
     """cvxpy rounds the exponent in its conic form, but evaluates it as given. So does this."""
     exponent, base = float(reader.constant(node.p)), reader.read(node.args[0])
     if exponent in (2, 4, 8):  # Second-order cones solve more reliably than power cones.

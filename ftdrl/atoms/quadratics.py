@@ -13,7 +13,7 @@ from cvxpy.atoms.quad_form import QuadForm
 from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE, MAXIMUM
 from ftdrl.atoms.norms import Norm
-from ftdrl.atoms.rules import NotConvex, Reading, grouped, reads, reduced
+from ftdrl.atoms.rules import NotConvex, TreeReader, grouped, reads, reduced
 from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
@@ -256,7 +256,7 @@ def squared(base: Tree) -> Tree:
 
 
 @reads(cp.huber)
-def _huber(node: cp.Expression, reader: Reading) -> Tree:
+def _huber(node: cp.Expression, reader: TreeReader) -> Tree:
     width, residual = np.asarray(reader.constant(node.M), dtype=float).item(), reader.read(node.args[0])
     if width == math.inf:
         return squared(residual)
@@ -266,7 +266,7 @@ def _huber(node: cp.Expression, reader: Reading) -> Tree:
 
 
 @reads(cp.quad_over_lin)
-def _quad_over_lin(node: cp.Expression, reader: Reading) -> Tree:
+def _quad_over_lin(node: cp.Expression, reader: TreeReader) -> Tree:
     (entries, width), divisor = grouped(node, reader), reader.read(node.args[1])
     if not width:
         entries, width = Tree(node.size, None, 0.0), 1
@@ -278,7 +278,7 @@ def _quad_over_lin(node: cp.Expression, reader: Reading) -> Tree:
 
 
 @reads(QuadForm)
-def _quad_form(node: cp.Expression, reader: Reading) -> Tree:
+def _quad_form(node: cp.Expression, reader: TreeReader) -> Tree:
     entries, matrix = reader.read(node.args[0]), reader.constant(node.args[1])
     if matrix is None:
         raise NotConvex

@@ -11,13 +11,13 @@ from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.vstack import Vstack
 
-from ftdrl.atoms.rules import Reading, positions, reads
+from ftdrl.atoms.rules import TreeReader, positions, reads
 from ftdrl.atoms.tree import Tree
 
 
 @reads(index, cp.reshape, cp.transpose, broadcast_to, linear=True)
 @reads(Hstack, Vstack, Concatenate, diag_vec, diag_mat, cp.upper_tri, linear=True)
-def _rearranged(node: cp.Expression, reader: Reading) -> Tree:
+def _rearranged(node: cp.Expression, reader: TreeReader) -> Tree:
     """cvxpy's own evaluation, on numbered entries, says where each comes from. Zero is a new entry."""
     parts, labels, start = [reader.read(arg) for arg in node.args], [], 1
     for arg in node.args:
@@ -30,23 +30,23 @@ def _rearranged(node: cp.Expression, reader: Reading) -> Tree:
 
 
 @reads(special_index, linear=True)
-def _selected(node: cp.Expression, reader: Reading) -> Tree:
+def _selected(node: cp.Expression, reader: TreeReader) -> Tree:
     """By the positions that cvxpy noted when it was written. Its key is the user's list, which may have changed."""
     return reader.read(node.args[0]).take(positions(node.args[0].shape).ravel(order="F")[np.ravel(node._select_mat)])
 
 
 @reads(Promote, linear=True)
-def _promoted(node: cp.Expression, reader: Reading) -> Tree:
+def _promoted(node: cp.Expression, reader: TreeReader) -> Tree:
     return reader.read(node.args[0]).take(np.zeros(node.size, dtype=int))
 
 
 # A wrap is the user's word for a property. Certificates take no one's word, so it is proved again where it matters.
 @reads(wraps.nonpos_wrap, wraps.psd_wrap, wraps.nsd_wrap, linear=True)
 @reads(wraps.symmetric_wrap, wraps.hermitian_wrap, wraps.skew_symmetric_wrap, cp.conj, cp.real, linear=True)
-def _unchanged(node: cp.Expression, reader: Reading) -> Tree:
+def _unchanged(node: cp.Expression, reader: TreeReader) -> Tree:
     return reader.read(node.args[0])
 
 
 @reads(cp.imag, linear=True)
-def _imaginary_part(node: cp.Expression, reader: Reading) -> Tree:
+def _imaginary_part(node: cp.Expression, reader: TreeReader) -> Tree:
     return reader.read(node.args[0]).scaled(0.0)

@@ -13,7 +13,7 @@ from ftdrl.atoms.tree import Shape, Tree
 from ftdrl.numerics.arrays import Array
 
 
-class Reading(Protocol):
+class TreeReader(Protocol):
     """What a rule may ask of the reader."""
 
     variable: Any
@@ -31,7 +31,7 @@ class Reading(Protocol):
 class Rule(NamedTuple):
     """`remedy` is the advice for an atom whose arguments break the DCP rules."""
 
-    read: Callable[[Any, Reading], Tree]
+    read: Callable[[Any, TreeReader], Tree]
     remedy: str
     is_linear: bool
 
@@ -59,8 +59,8 @@ REFUSED = {
 
 def reads(
     *classes: type, remedy: str = "rewrite it with atoms whose curvature cvxpy can prove", linear: bool = False
-) -> Callable[[Callable[[Any, Reading], Tree]], Callable[[Any, Reading], Tree]]:
-    def register(read: Callable[[Any, Reading], Tree]) -> Callable[[Any, Reading], Tree]:
+) -> Callable[[Callable[[Any, TreeReader], Tree]], Callable[[Any, TreeReader], Tree]]:
+    def register(read: Callable[[Any, TreeReader], Tree]) -> Callable[[Any, TreeReader], Tree]:
         RULES.update(dict.fromkeys(classes, Rule(read, remedy, linear)))
         return read
 
@@ -80,7 +80,7 @@ def groups(shape: Shape, axis: Any, order: str = "C") -> Array:
     return moved.reshape(math.prod(shape[number] for number in kept), width)
 
 
-def grouped(node: cp.Expression, reader: Reading) -> tuple[Tree, int]:
+def grouped(node: cp.Expression, reader: TreeReader) -> tuple[Tree, int]:
     """The argument of an atom with an axis, arranged in runs of the width that is returned."""
     if node.axis is None:
         whole = reader.read(node.args[0])

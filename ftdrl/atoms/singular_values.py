@@ -10,7 +10,7 @@ import numpy as np
 from ftdrl.atoms.base import Curvature, Plane, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.ordered import SortedSum
-from ftdrl.atoms.rules import Reading, reads
+from ftdrl.atoms.rules import TreeReader, reads
 from ftdrl.atoms.spectral import (
     MatrixAtom,
     along_eigenvectors,
@@ -99,7 +99,7 @@ def _dilated(matrices: Array) -> Array:
 
 
 @reads(cp.sigma_max, cp.normNuc)
-def _singular_values(node: cp.Expression, reader: Reading) -> Tree:
+def _singular_values(node: cp.Expression, reader: TreeReader) -> Tree:
     matrix = node.args[0]
     if matrix.ndim != 2:
         raise InvalidLoss(f"its {type(node).__name__} is of shape {matrix.shape}, and needs a matrix")

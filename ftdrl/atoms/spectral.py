@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from ftdrl.atoms.base import Atom, Curvature, Plane, between
-from ftdrl.atoms.rules import NotConvex, Reading, positions
+from ftdrl.atoms.rules import NotConvex, TreeReader, positions
 from ftdrl.atoms.tree import Branch, Shape, Tree
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
@@ -123,7 +123,7 @@ def symmetric_part(matrices: Tree, shape: Shape) -> Tree:
     return matrices.plus(matrices.take(positions(shape).swapaxes(-1, -2))).scaled(0.5)
 
 
-def of_symmetric(node: cp.Expression, reader: Reading, function: Callable[[Tree], Tree]) -> Tree:
+def of_symmetric(node: cp.Expression, reader: TreeReader, function: Callable[[Tree], Tree]) -> Tree:
     """A function of the matrices `node`, with their symmetry as part of its domain."""
     matrices = reader.read(node)
     if matrices.branches:

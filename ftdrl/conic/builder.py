@@ -130,14 +130,14 @@ class Builder:
 
     def exponential(self, exponent: Linear, scale: Entries, limit: Entries) -> None:
         """scale * exp(exponent / scale) <= limit."""
-        self.add(_side_by_side(exponent.size, exponent, scale, limit), [cones.Exponential(3)] * exponent.size)
+        self.add(_side_by_side(exponent.size, exponent, scale, limit), [cones.ExponentialCone(3)] * exponent.size)
 
     def power(self, first: Linear, second: Entries, root: Entries, share: float) -> None:
         """first ** share * second ** (1 - share) >= |root|, and both bases are non-negative."""
         if share == 0.5:
             self.rotated(first, second, root)
         else:
-            self.add(_side_by_side(first.size, first, second, root), [cones.Power(3, share)] * first.size)
+            self.add(_side_by_side(first.size, first, second, root), [cones.PowerCone(3, share)] * first.size)
 
     def semidefinite(self, matrix: Linear) -> None:
         """One symmetric matrix, in C order."""

@@ -98,7 +98,7 @@ class SecondOrder(Cone):
         return rows, columns, np.hstack(values)
 
 
-class Exponential(Cone):
+class ExponentialCone(Cone):
     """Dual: u < 0, w > 0 and v - u - u ln(-w/u) >= 0."""
 
     def for_clarabel(self) -> Any:
@@ -127,7 +127,7 @@ class Exponential(Cone):
 
 
 @dataclass(frozen=True)
-class Power(Cone):
+class PowerCone(Cone):
     """Dual: (u / share) ** share * (v / (1 - share)) ** (1 - share) >= |w|."""
 
     share: float
@@ -203,7 +203,7 @@ class Semidefinite(Cone):
 
 
 # A cone is stored as its position here, its size, and its share if it has one.
-_KINDS = (Zero, Nonnegative, SecondOrder, Exponential, Power, Semidefinite)
+_KINDS = (Zero, Nonnegative, SecondOrder, ExponentialCone, PowerCone, Semidefinite)
 
 
 def cone_codes(cones: Iterable[Cone]) -> Array:
@@ -211,4 +211,4 @@ def cone_codes(cones: Iterable[Cone]) -> Array:
 
 
 def cones_from(codes: Array) -> tuple[Cone, ...]:
-    return tuple(Power(3, share) if share else _KINDS[int(kind)](int(size)) for kind, size, share in codes.tolist())  # type: ignore[call-arg]
+    return tuple(PowerCone(3, share) if share else _KINDS[int(kind)](int(size)) for kind, size, share in codes.tolist())  # type: ignore[call-arg]

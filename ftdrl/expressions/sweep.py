@@ -66,7 +66,7 @@ class Sweep:
 
     def minorants(self, weights: Array, summed: bool = True) -> Planes:
         """Of weights @ root, where `weights` has shape (batch, entries). If `summed`, the result is a batch of one."""
-        down = _Descent(self.points.shape[1], summed)
+        down = _BackwardPass(self.points.shape[1], summed)
         down.enter(self.root, weights, np.abs(weights))
         known = self.inside
         for call in reversed(self.calls):
@@ -86,7 +86,7 @@ class Sweep:
         return down.planes(known.all(keepdims=True) if summed else known)
 
 
-class _Descent:
+class _BackwardPass:
     """The plane so far, and the weights that wait on each call. Beside each sum runs the sum of its magnitudes."""
 
     def __init__(self, dim: int, summed: bool) -> None:

@@ -133,7 +133,7 @@ class Geometry:
         """Sampling cannot prove sigma, but it can catch a wrong one."""
         rng, region, psi = np.random.default_rng(0), self.region, self.potential.value
         for spread in (0.01, 0.1, 1.0, 10.0) * 4:
-            a, b = (region.restore(region.anchor + spread * rng.normal(size=self.dim)) for _ in range(2))
+            a, b = (region.restore(region.interior_point + spread * rng.normal(size=self.dim)) for _ in range(2))
             average = (psi(a) + psi(b)) / 2
             needed = self.sigma * arrays.norm(a - b, self.norm) ** 2 / 8
             if average - psi((a + b) / 2) < needed * (1 - 1e-6) - 1e-10 * (1 + abs(average)):

@@ -34,7 +34,7 @@ def equality_tolerances(rows: Array, levels: Array, x: Array) -> Array:
 
 
 class Region:
-    """X, with a point of its relative interior, the anchor, towards which stray points are drawn.
+    """X, with a point of its relative interior towards which stray points are drawn.
 
     `tight` marks the inequalities that no point satisfies strictly. They are held like equalities.
     """
@@ -42,22 +42,23 @@ class Region:
     def __init__(self, base: Base, extra: Constraints, domain: Formula | None = None) -> None:
         self.base, self.extra, self.domain, self.dim = base, extra, domain, base.dim
         self.is_simple = not extra and domain is None
-        self.anchor, self.tight = base.centre, np.zeros(0, dtype=bool)
+        self.interior_point, self.tight = base.centre, np.zeros(0, dtype=bool)
         if not self.is_simple:
-            self._find_anchor()
+            self._find_interior_point()
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            name: getattr(self, name) for name in ("base", "extra", "domain", "dim", "is_simple", "anchor", "tight")
+            name: getattr(self, name)
+            for name in ("base", "extra", "domain", "dim", "is_simple", "interior_point", "tight")
         }
 
     @np.errstate(all="ignore")
-    def _find_anchor(self) -> None:
+    def _find_interior_point(self) -> None:
         for point, tight in interior.candidates(self):
             self.tight = tight
             vars(self).pop("_affine_hull", None)
-            self.anchor = np.clip(self._onto_hull(point), self.lower, self.extra.upper)
-            if self.contains(self.anchor):
+            self.interior_point = np.clip(self._onto_hull(point), self.lower, self.extra.upper)
+            if self.contains(self.interior_point):
                 return
         raise FtdrlError(
             "X is empty, or too thin or too badly scaled to search: no point was found that satisfies the constraints "
@@ -126,15 +127,15 @@ class Region:
 
     @cached_property
     def extra_block(self) -> Block:
-        """Each inequality is scaled by its slack at the anchor, or a far limit would swamp Clarabel's tolerances."""
+        """Each inequality is scaled by its slack at the interior point, or a far limit would swamp the tolerances."""
         builder, extra = Builder(self.dim), self.extra
         slacks = extra.slack_forms(builder, extra.lower)
         sizes = np.ones(slacks.size)
         sizes[2 * self.dim : 2 * self.dim + extra.limits.size] = lengths(extra.rows, math.inf)
         present = np.flatnonzero(np.isfinite(slacks.offset))
         if present.size:
-            at_anchor = np.concatenate([self.anchor - extra.lower, self._anchor_slacks[self.dim : slacks.size]])
-            builder.nonnegative(slacks[present] * exact_reciprocal(np.maximum(sizes, at_anchor)[present]))
+            inside = np.concatenate([self.interior_point - extra.lower, self._interior_slacks[self.dim : slacks.size]])
+            builder.nonnegative(slacks[present] * exact_reciprocal(np.maximum(sizes, inside)[present]))
         residuals = builder.x.after(extra.equalities) - extra.levels
         builder.zero(residuals * exact_reciprocal(lengths(extra.equalities, math.inf)))
         return builder.block()
@@ -187,16 +188,16 @@ class Region:
         x = self._onto_hull(np.clip(x, self.lower, self.extra.upper))
         slacks = self.slacks(x)
         violated = (slacks < 0) & ~self.tight & np.isfinite(slacks)
-        # By concavity, this share of the anchor cures every finite violation.
-        shares = slacks[violated] / (slacks[violated] - self._anchor_slacks[violated])
+        # By concavity, this share of the interior point cures every finite violation.
+        shares = slacks[violated] / (slacks[violated] - self._interior_slacks[violated])
         share = float(shares.max(initial=0.0))
         extra = 4 * EPS
         while share < 1:
-            candidate = np.clip(x + share * (self.anchor - x), self.lower, self.extra.upper)
+            candidate = np.clip(x + share * (self.interior_point - x), self.lower, self.extra.upper)
             if self.contains(candidate) and self._has_rounding_room(candidate):
                 return candidate
             share, extra = share + extra, 4 * extra
-        return self.anchor
+        return self.interior_point
 
     def _has_rounding_room(self, x: Array) -> bool:
         """Whether the general rows hold in whatever order their terms are summed."""
@@ -205,10 +206,10 @@ class Region:
         return bool((room | self.tight[2 * self.dim : 2 * self.dim + limits.size]).all())
 
     @cached_property
-    def _anchor_slacks(self) -> Array:
-        return self.slacks(self.anchor)
+    def _interior_slacks(self) -> Array:
+        return self.slacks(self.interior_point)
 
-    def inner_point(self, domains: Sequence[Block]) -> Array | None:
+    def point_in_domains(self, domains: Sequence[Block]) -> Array | None:
         """With nothing to minimise, an interior-point method ends well inside X and these domains."""
         program = Program(self.dim, [*self.blocks, *domains])
         for overrides in (None, *RESCUES):

@@ -16,7 +16,7 @@ BUDGET = 3.0
 SAFE_RAISE = 1.25
 
 
-class Rule(IntEnum):
+class RateRule(IntEnum):
     """What set a step's rate. The numbers are stored."""
 
     # Not the adaptive rate, or that rate with no guard.
@@ -33,13 +33,13 @@ class AdaptiveLeader(RegularisedLeader):
         trace, slopes, geometry = setting.trace, setting.slopes, setting.geometry
         if geometry.radius == math.inf:
             raise NotApplicable("the adaptive rate has a guarantee only on a bounded X; give the geometry a radius")
-        if trace.rules is None or (trace.rules == Rule.UNWATCHED).any():
+        if trace.rules is None or (trace.rules == RateRule.UNWATCHED).any():
             raise NotApplicable("the adaptive rate has a guarantee only with time stamps, and some were not passed")
         sigma, psi_range, outstanding = geometry.sigma, geometry.psi_range, np.arange(len(trace)) - trace.known
         steepest = max(float(slopes.max()), setting.method.lipschitz or 0.0)
         in_flight = (1 + float(outstanding.max())) * steepest * 2 * geometry.radius
         budget = BUDGET * steepest * math.sqrt(psi_range * (len(trace) + float(outstanding.sum())) / sigma)
-        safe = trace.rules == Rule.SAFE
+        safe = trace.rules == RateRule.SAFE
         if not safe.any():
             return budget + in_flight
         costs = (slopes / 2 + trace.outstanding(slopes)) / sigma + np.sqrt(2 * trace.gaps / (sigma * trace.etas))

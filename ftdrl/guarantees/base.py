@@ -39,7 +39,7 @@ class Solved(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Guarantee(ABC):
+class AlgorithmGuarantee(ABC):
     """`theorem` and `step_lemma` are the paper's numbers. A baseline has neither, and takes Euclidean steps."""
 
     theorem: int | None = None

@@ -10,7 +10,7 @@ from ftdrl import theory
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import row_norms
 from ftdrl.geometry.potentials import Symbolic
-from ftdrl.guarantees.base import Guarantee, Solved, Steps, constant_rate, spare_rate
+from ftdrl.guarantees.base import AlgorithmGuarantee, Solved, Steps, constant_rate, spare_rate
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Moves, spread_rounds
 from ftdrl.guarantees.verdicts import NotApplicable
@@ -38,7 +38,7 @@ def _inexactness(setting: Setting, moves: Moves) -> float:
     return float(costs.sum() + strays @ waiting)
 
 
-class _DescentGuarantee(Guarantee):
+class _DescentGuarantee(AlgorithmGuarantee):
     has_moves = True
 
     def stepping_geometry(self, geometry: Geometry) -> Geometry:

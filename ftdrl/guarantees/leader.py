@@ -7,7 +7,7 @@ import numpy as np
 
 from ftdrl import theory
 from ftdrl.geometry.bases import row_norms
-from ftdrl.guarantees.base import Guarantee, Solved, Steps, constant_rate, spare_rate
+from ftdrl.guarantees.base import AlgorithmGuarantee, Solved, Steps, constant_rate, spare_rate
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.guarantees.verdicts import NotApplicable
@@ -19,7 +19,7 @@ from ftdrl.solvers.certificate import EXACT_SHARE
 from ftdrl.solvers.objective import Objective
 
 
-class _LeaderGuarantee(Guarantee):
+class _LeaderGuarantee(AlgorithmGuarantee):
     def _gaps(self, setting: Setting) -> tuple[Array, Array]:
         """A point answers to the rho of the round that chose it."""
         trace = setting.trace

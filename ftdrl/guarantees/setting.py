@@ -13,7 +13,7 @@ from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import row_norms
-from ftdrl.guarantees.base import Guarantee
+from ftdrl.guarantees.base import AlgorithmGuarantee
 from ftdrl.guarantees.trace import Trace
 from ftdrl.guarantees.verdicts import Bound, NotApplicable
 from ftdrl.losses.constants import strong_convexity
@@ -57,7 +57,7 @@ class Setting:
     """
 
     method: Method
-    guarantee: Guarantee
+    guarantee: AlgorithmGuarantee
     geometry: Geometry
     steps_in: Geometry
     least_psi: Callable[[], float]
@@ -69,7 +69,7 @@ class Setting:
     def of(
         cls,
         method: Method,
-        guarantee: Guarantee,
+        guarantee: AlgorithmGuarantee,
         geometry: Geometry,
         losses: Losses,
         trace: Trace,

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator
 
-from ftdrl.guarantees.base import Guarantee, Solved
+from ftdrl.guarantees.base import AlgorithmGuarantee, Solved
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Bound
 
 _REASON = "nothing is known of a learner of your own"
 
 
-class NoGuarantee(Guarantee):
+class NoGuarantee(AlgorithmGuarantee):
     bound_name = "Regret bound"
 
     def derived_bound(self, setting: Setting) -> Bound:

@@ -14,7 +14,7 @@ from ftdrl.expressions.formula import Formula
 from ftdrl.history.groups import Group, terms_of
 from ftdrl.history.quadratic_model import QuadraticModel
 from ftdrl.history.stacks import Centred, Repeated, RunningSum, Stack, stackable
-from ftdrl.history.surrogate import Parts, Summary, can_summarise
+from ftdrl.history.surrogate import Parts, Surrogate, can_summarise
 from ftdrl.losses.loss import UNDISTORTED, Distortion, Loss
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import LINEAR
@@ -47,7 +47,7 @@ class History:
     groups: dict[Hashable, Group] = field(default_factory=dict)
     formula_name: str | None = None
     least: RunningSum = _NOTHING
-    summary: Summary | None = None
+    summary: Surrogate | None = None
     model: QuadraticModel | None = None
     dormant: "History | None" = None
 

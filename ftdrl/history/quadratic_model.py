@@ -12,18 +12,18 @@ from ftdrl.numerics.minorant import Minorant
 
 # The model serves while R, the most that rate * |change in a row| can be, is at most this.
 MAX_CHANGE = 0.6
-# The ridge keeps the ruler's condition below 1e5, so that its rounding is far inside the margin.
+# The ridge keeps the gram_norm's condition below 1e5, so that its rounding is far inside the margin.
 _RIDGE, _MARGIN = 1e-6, 1 + 1e-6
 
 
-class Ruler(NamedTuple):
+class GramNorm(NamedTuple):
     """Bounds |row's| by length(row) * distance(s). Made from the rows' Gram matrix, it ignores their scales."""
 
     root: Array
     inverse: Array
 
     @classmethod
-    def of(cls, gram: Array) -> "Ruler":
+    def of(cls, gram: Array) -> "GramNorm":
         scales = np.sqrt(gram.diagonal())
         scales = np.where(scales > 0, scales, scales.max() or 1.0)
         identity = np.eye(len(gram))
@@ -83,8 +83,8 @@ class Estimate(NamedTuple):
 
 
 class QuadraticModel:
-    def __init__(self, anchor: Array, ruler: Ruler, expansion: Expansion) -> None:
-        self.anchor, self.ruler, self.expansion = anchor, ruler, expansion
+    def __init__(self, anchor: Array, gram_norm: GramNorm, expansion: Expansion) -> None:
+        self.anchor, self.gram_norm, self.expansion = anchor, gram_norm, expansion
 
     @cached_property
     def _rounding(self) -> tuple[Array, float, float, float]:
@@ -101,7 +101,7 @@ class QuadraticModel:
         """The minorant holds everywhere. Beyond the radius, nothing is known."""
         (value, intercept, slope, _, slope_size, depth, _), hessian, _, _, radius, steepest, _ = self.expansion
         step = x - self.anchor
-        distance, pull = self.ruler.distance(step), hessian.dot(step)
+        distance, pull = self.gram_norm.distance(step), hessian.dot(step)
         if not distance <= radius:
             return Estimate(Minorant(math.inf, -math.inf, slope + pull, math.inf, 0.0, depth), 0.0, math.inf)
         square, change = max(float(step.dot(pull)), 0.0), steepest * distance
@@ -125,5 +125,5 @@ class QuadraticModel:
         gap = self.at(x).gap
         if gap == math.inf:
             return math.inf
-        distance = self.ruler.distance(x - self.anchor)
+        distance = self.gram_norm.distance(x - self.anchor)
         return max(distance and distance / self.expansion.radius, gap and (gap / rho if rho else math.inf))

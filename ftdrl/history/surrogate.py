@@ -12,7 +12,7 @@ import numpy as np
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.history.groups import Group
-from ftdrl.history.quadratic_model import MAX_CHANGE, Expansion, QuadraticModel, Ruler
+from ftdrl.history.quadratic_model import MAX_CHANGE, Expansion, GramNorm, QuadraticModel
 from ftdrl.history.stacks import Stack
 from ftdrl.losses.rows import Rows
 from ftdrl.numerics.arrays import TINY, Array, Matrix, add_gram, stored_entries, to_dense
@@ -92,7 +92,7 @@ class _Chunk(NamedTuple):
 
     def split(self, model: QuadraticModel, threshold: float) -> tuple[Expansion | None, Rows | None]:
         """The expansion of the rows whose clearance is above the threshold, and the others. A group is never split."""
-        lengths = model.ruler.lengths(self.matrix)
+        lengths = model.gram_norm.lengths(self.matrix)
         clearances, chunk, live = self.clearances(lengths), self, None
         if self.rows is not None and not clearances.min() > threshold:
             folded = clearances > threshold
@@ -138,7 +138,7 @@ def _chunks(part: Stack | Group, start: int, anchor: Array) -> Iterator[_Chunk]:
             yield _Chunk.of_group(part.taken(chosen), anchor)
 
 
-class Summary(NamedTuple):
+class Surrogate(NamedTuple):
     """It covers the first `seen` rows or members of each part. Rows with a clearance up to `threshold` are `live`."""
 
     model: QuadraticModel
@@ -147,7 +147,7 @@ class Summary(NamedTuple):
     live: dict[Hashable, Stack]
 
     @classmethod
-    def of(cls, parts: Parts, anchor: Array) -> "Summary | None":
+    def of(cls, parts: Parts, anchor: Array) -> "Surrogate | None":
         """None where it would be of no use."""
         gram = np.zeros((anchor.size, anchor.size))
         for part in parts.values():
@@ -155,14 +155,14 @@ class Summary(NamedTuple):
             add_gram(gram, matrix, np.ones(matrix.shape[0]))
         if not np.isfinite(gram).all():
             return None
-        model = QuadraticModel(anchor, Ruler.of(gram), Expansion.empty(anchor.size))
+        model = QuadraticModel(anchor, GramNorm.of(gram), Expansion.empty(anchor.size))
         stacks = [part for part in parts.values() if isinstance(part, Stack)]
         summary = cls(model, _threshold(stacks, model), dict.fromkeys(parts, 0), {}).caught_up(parts)
         expansion = summary.model.expansion
         is_short = expansion.terms > sum(map(_count, summary.live.values()))
         return summary if is_short and expansion.radius > 0 else None
 
-    def caught_up(self, parts: Parts) -> "Summary":
+    def caught_up(self, parts: Parts) -> "Surrogate":
         """With the rows that have come since."""
         model, threshold, seen, live = self
         expansion = model.expansion
@@ -177,8 +177,8 @@ class Summary(NamedTuple):
                 if others is not None:
                     live = live | {key: live[key].plus(others) if key in live else Stack(others)}
         if expansion is not model.expansion:
-            model = QuadraticModel(model.anchor, model.ruler, expansion)
-        return Summary(model, threshold, seen, live)
+            model = QuadraticModel(model.anchor, model.gram_norm, expansion)
+        return Surrogate(model, threshold, seen, live)
 
 
 def _threshold(stacks: list[Stack], model: QuadraticModel) -> float:
@@ -188,7 +188,7 @@ def _threshold(stacks: list[Stack], model: QuadraticModel) -> float:
         _Chunk.of_rows(stack.rows.taken(np.random.default_rng(0).permutation(_count(stack))[::stride]), model.anchor)
         for stack in stacks
     )
-    clearances = np.concatenate([[], *(chunk.clearances(model.ruler.lengths(chunk.matrix)) for chunk in samples)])
+    clearances = np.concatenate([[], *(chunk.clearances(model.gram_norm.lengths(chunk.matrix)) for chunk in samples)])
     clearances = clearances[clearances < 1 / math.sqrt(TINY)]
     if not clearances.size:
         return 0.0

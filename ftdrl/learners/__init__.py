@@ -1,7 +1,7 @@
 """The online algorithms. They say which objective each round minimises, and leave the numerics to the solvers."""
 
 from ftdrl.guarantees.adaptive import AdaptiveLeader
-from ftdrl.guarantees.base import Guarantee
+from ftdrl.guarantees.base import AlgorithmGuarantee
 from ftdrl.guarantees.setting import ADAPTIVE, Method
 from ftdrl.guarantees.unknown import NoGuarantee
 from ftdrl.learners.base import Learner
@@ -15,7 +15,7 @@ ALGORITHMS: dict[str, type[Learner]] = {
 }
 
 
-def guarantee_of(method: Method) -> Guarantee:
+def guarantee_of(method: Method) -> AlgorithmGuarantee:
     if method.is_own:
         return NoGuarantee()
     declared = ALGORITHMS[method.algorithm].guarantee

@@ -12,7 +12,7 @@ import numpy as np
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import Entropy
-from ftdrl.guarantees.adaptive import BUDGET, SAFE_RAISE, Rule
+from ftdrl.guarantees.adaptive import BUDGET, SAFE_RAISE, RateRule
 from ftdrl.learners.argmin import LeaderStep
 from ftdrl.learners.feedback import Round
 from ftdrl.learners.tolerance import tolerance
@@ -42,7 +42,7 @@ class Tuning:
     centre: Array
     least_psi: float
     weight: float = 0.0
-    rule: Rule = Rule.WATCHED
+    rule: RateRule = RateRule.WATCHED
     # The following rule: losses at the decision in force when they arrived, the largest excess, and psi's mean there.
     started: bool = False
     charged: float = 0.0
@@ -71,7 +71,7 @@ class Tuning:
     def first(cls, geometry: Geometry, centre: Array, least_psi: float) -> "Tuning":
         whole = math.sqrt(2 * geometry.psi_range)
         length = whole if isinstance(geometry.potential, Entropy) else min(_FIRST_LENGTH, whole)
-        rule = Rule.WATCHED if geometry.radius < math.inf else Rule.UNWATCHED
+        rule = RateRule.WATCHED if geometry.radius < math.inf else RateRule.UNWATCHED
         return cls(centre, least_psi, rule=rule, length=length, longest=length)
 
     def copy(self) -> "Tuning":
@@ -82,7 +82,7 @@ class Tuning:
 
     def faded(self, factor: float) -> "Tuning":
         twin = self.copy()
-        vars(twin).update({name: getattr(self, name) * factor for name in _FADING}, rule=Rule.UNWATCHED)
+        vars(twin).update({name: getattr(self, name) * factor for name in _FADING}, rule=RateRule.UNWATCHED)
         return twin
 
 
@@ -95,7 +95,7 @@ class Tuner:
         self._range = geometry.psi_range if geometry.radius < math.inf else math.inf
         self._unpriced: list[Loss] = []
         if now.hint is not None or (now.batch and now.stamps is None):
-            self.state.rule = Rule.UNWATCHED
+            self.state.rule = RateRule.UNWATCHED
 
     def _psi(self, x: Array) -> float:
         """In most rounds the decision stays, so the last answer is kept."""
@@ -123,10 +123,10 @@ class Tuner:
             # Without a finite value where it was played, the floor on the weight uses what is charged.
             state.paid += paid if paid < math.inf else value if value < math.inf else 0.0
             if paid == math.inf:
-                state.rule = Rule.UNWATCHED
+                state.rule = RateRule.UNWATCHED
             if psi > 0:
                 state.psi_sum, state.psi_count = state.psi_sum + psi, state.psi_count + 1
-            needs_gradient = not state.started or (loss.lipschitz == math.inf and state.rule is not Rule.UNWATCHED)
+            needs_gradient = not state.started or (loss.lipschitz == math.inf and state.rule is not RateRule.UNWATCHED)
             slope = self._absorb_gradient(loss, played) if needs_gradient else 0.0
             state.steepest = max(state.steepest, loss.lipschitz if loss.lipschitz < math.inf else slope)
 
@@ -169,14 +169,14 @@ class Tuner:
     def rho(self) -> float:
         state = self.state
         own = _RHO_SHARE * (state.peak if state.started else state.squares / state.weight if state.weight else 0.0)
-        if state.rule is Rule.SAFE:
+        if state.rule is RateRule.SAFE:
             own = min(own, state.steepest**2 / (8 * self.geometry.sigma * state.weight))
         return tolerance(self._rho, self.now.t, own)
 
     def tune(self, step: LeaderStep) -> tuple[float, float]:
         """Solve, and return the weight and the rho of the last solve."""
         state = self.state
-        if state.rule is not Rule.SAFE:
+        if state.rule is not RateRule.SAFE:
             if not state.started and self._should_start(step):
                 self._start(step)
             if not state.started:
@@ -188,7 +188,7 @@ class Tuner:
                 self._price_the_rest(solution.x)
             if not (self._guard(step, solution) or (self._follow(solution) and attempt + 1 < _MAX_SOLVES)):
                 return weight, rho
-        state.rule, state.weight = Rule.UNWATCHED, weight
+        state.rule, state.weight = RateRule.UNWATCHED, weight
         return weight, rho
 
     @property
@@ -237,7 +237,7 @@ class Tuner:
         # A loose rho of the user's must not pass for regret.
         least = max(certificate.lower, certificate.upper - _RHO_SHARE * state.peak) - state.weight * state.least_psi
         state.peak, state.paid_peak = max(state.peak, state.charged - least), max(state.paid_peak, state.paid - least)
-        if not state.started or state.rule is Rule.SAFE:
+        if not state.started or state.rule is RateRule.SAFE:
             return False
         old, psi = state.weight, self._psi(solution.x)
         size = max(psi, state.psi_sum / (2 * state.psi_count) if state.psi_count else 0.0)
@@ -249,10 +249,10 @@ class Tuner:
     def _guard(self, step: LeaderStep, solution: Solution) -> bool:
         """Keep the guarantee. Returns whether that changed the weight."""
         state, now, sigma = self.state, self.now, self.geometry.sigma
-        if state.rule is Rule.UNWATCHED:
+        if state.rule is RateRule.UNWATCHED:
             return False
         excess = state.paid - solution.certificate.lower + state.weight * state.least_psi
-        if state.rule is Rule.SAFE:
+        if state.rule is RateRule.SAFE:
             if state.weight * self._range >= excess or excess == math.inf:
                 return False
             state.weight = SAFE_RAISE * excess / self._range
@@ -261,7 +261,7 @@ class Tuner:
         if not state.steepest or step.certifies_history_above(state.paid - budget):
             return False
         least = state.steepest / math.sqrt(sigma * self._range)
-        state.rule, state.weight = Rule.SAFE, max(min(state.paid_peak, budget) / self._range, least)
+        state.rule, state.weight = RateRule.SAFE, max(min(state.paid_peak, budget) / self._range, least)
         return True
 
 
@@ -270,9 +270,9 @@ def inner_start(geometry: Geometry, centre: Array) -> Array:
     region = geometry.region
     if region.is_simple:
         return centre
-    room = region.slacks(region.anchor)
+    room = region.slacks(region.interior_point)
     counted = np.isfinite(room) & ~region.tight
     if (region.slacks(centre)[counted] >= 0.01 * room[counted]).all():
         return centre
     # The anchor may be a whole unit from each of many edges.
-    return region.restore(centre + (region.anchor - centre) / max(norm(region.anchor - centre), 1.0))
+    return region.restore(centre + (region.interior_point - centre) / max(norm(region.interior_point - centre), 1.0))

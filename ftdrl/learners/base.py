@@ -16,12 +16,12 @@ import numpy as np
 
 from ftdrl.exceptions import CertificationError, FtdrlError, FtdrlWarning, InvalidLoss
 from ftdrl.geometry import Geometry
-from ftdrl.guarantees.base import Guarantee
+from ftdrl.guarantees.base import AlgorithmGuarantee
 from ftdrl.guarantees.setting import Method
 from ftdrl.history.history import History
 from ftdrl.learners.error_models import Errors, as_errors
 from ftdrl.learners.feedback import Feedback, Round, Stamp, read_batch
-from ftdrl.learners.pending import Ledger, read_rounds
+from ftdrl.learners.pending import PendingDecisions, read_rounds
 from ftdrl.learners.settings import CHECKS, FIXED, feasible_start
 from ftdrl.learners.solving import StepSolver
 from ftdrl.learners.step import Step
@@ -45,7 +45,7 @@ class State(NamedTuple):
     round: int = 0
     received: int = 0
     waiting: int = 0
-    ledger: Ledger | None = None
+    ledger: PendingDecisions | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -82,7 +82,7 @@ class Learner(ABC):
 
     name: ClassVar[str]
     feedback: ClassVar[Feedback]
-    guarantee: ClassVar[Guarantee]
+    guarantee: ClassVar[AlgorithmGuarantee]
     _checks: ClassVar[dict[str, Callable[[Any], Any]]] = CHECKS
 
     def __post_init__(self) -> None:
@@ -93,7 +93,7 @@ class Learner(ABC):
         with np.errstate(all="ignore"):
             step, algorithm = self._start()
         history = None if self._plain_history(algorithm) else History.of(self.geometry.dim)
-        self._state = State(step, algorithm, ledger=Ledger({}, history))
+        self._state = State(step, algorithm, ledger=PendingDecisions({}, history))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in FIXED and "_state" in vars(self):
@@ -214,7 +214,7 @@ class Learner(ABC):
 
     def _stamped(
         self, state: State, batch: list[Any], played: list[int] | None
-    ) -> tuple[Ledger | None, list[Stamp] | None]:
+    ) -> tuple[PendingDecisions | None, list[Stamp] | None]:
         ledger, t = state.ledger, state.round + 1
         assert ledger is not None
         if batch and played is None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
-from ftdrl.guarantees.base import Guarantee
+from ftdrl.guarantees.base import AlgorithmGuarantee
 from ftdrl.guarantees.setting import Method
 from ftdrl.history.history import History
 from ftdrl.learners.base import Learner, State
@@ -68,7 +68,7 @@ class Doubling(Learner):
         return self.algorithm.feedback
 
     @property
-    def guarantee(self) -> Guarantee:  # type: ignore[override]
+    def guarantee(self) -> AlgorithmGuarantee:  # type: ignore[override]
         return self.algorithm.guarantee
 
     @property

@@ -26,7 +26,7 @@ def read_rounds(rounds: Any, count: int, t: int) -> list[int]:
     return [arguments.whole("Each of rounds", played, 1, t) for played in listed]
 
 
-class Ledger(NamedTuple):
+class PendingDecisions(NamedTuple):
     """`waiting` has the decision of each round whose feedback is still out.
 
     It alone is changed in place, as a copy would cost more with every round that is never answered. `history` is None
@@ -41,7 +41,7 @@ class Ledger(NamedTuple):
     paid_size: float = 0.0
     is_overstated: bool = False
 
-    def after(self, batch: list[Any], rounds: list[int], geometry: Geometry) -> tuple["Ledger", list[Stamp]]:
+    def after(self, batch: list[Any], rounds: list[int], geometry: Geometry) -> tuple["PendingDecisions", list[Stamp]]:
         paid, size, is_overstated = self.paid, self.paid_size, self.is_overstated
         stamps, losses = [], []
         for item, played in zip(batch, rounds):
@@ -54,7 +54,9 @@ class Ledger(NamedTuple):
             is_overstated = is_overstated or loss is not item or low == -math.inf
             error = high - value if low == -math.inf else max(high - value, value - low)
             size += max(abs(value), error / _SUM_ROUNDING) if high < math.inf else math.inf
-        return Ledger(self.waiting, self.history and self.history.plus(losses), paid, size, is_overstated), stamps
+        return PendingDecisions(
+            self.waiting, self.history and self.history.plus(losses), paid, size, is_overstated
+        ), stamps
 
     def regret(self, history: History, geometry: Geometry, guess: Array) -> tuple[float, float]:
         best = best_point(geometry, history, guess).certificate

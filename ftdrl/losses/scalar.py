@@ -15,7 +15,7 @@ from ftdrl.expressions.reader import Reader
 from ftdrl.numerics.arrays import Array
 
 
-class Linear(ScalarFunction):
+class Identity(ScalarFunction):
     name = "Linear"
 
     def expression(self, r: cp.Expression) -> cp.Expression:
@@ -37,7 +37,7 @@ class Linear(ScalarFunction):
         return r, 1.0
 
 
-LINEAR = Linear()
+LINEAR = Identity()
 BUILT_IN: dict[str, ScalarFunction] = {
     kind.name: kind for kind in (LINEAR, ABSOLUTE, SQUARE, SQUARED_HINGE, HUBER, LOGISTIC, EXPONENTIAL, NEGATIVE_LOG)
 }

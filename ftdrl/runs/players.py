@@ -11,7 +11,7 @@ import numpy as np
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
-from ftdrl.guarantees.base import Guarantee
+from ftdrl.guarantees.base import AlgorithmGuarantee
 from ftdrl.guarantees.setting import OWN, Method
 from ftdrl.guarantees.trace import OVERRIDDEN
 from ftdrl.learners import Learner, guarantee_of
@@ -64,7 +64,7 @@ class Player:
         return replace(self.learner.method, earlier_rounds=self._earlier_rounds)
 
     @property
-    def guarantee(self) -> Guarantee:
+    def guarantee(self) -> AlgorithmGuarantee:
         return guarantee_of(self.method)
 
     @property

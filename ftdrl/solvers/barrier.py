@@ -99,7 +99,7 @@ class _Path:
         # The ball jams the steps unless it keeps as much distance as all the inequalities together.
         self.ball_weight = max(1, self.inequalities.limits.size + kinks) if self.ball else 0
         curved = self.region.extra.curved
-        self.walls = [Wall(each, max(1.0, dim / 2 / each.root.size), self.region.anchor) for each in curved]
+        self.walls = [Wall(each, max(1.0, dim / 2 / each.root.size), self.region.interior_point) for each in curved]
         wall_weight = sum(wall.weight * wall.formula.root.size for wall in self.walls)
         self.count = max(1, self.inequalities.limits.size + kinks + self.ball_weight + wall_weight)
         self.uncounted_kinks: float = count_kinks(self.history) - kinks
@@ -110,15 +110,15 @@ class _Path:
         self.has_barrier = bool(self.ball or self.inequalities.limits.size or curved)
         self.open_ended = objective.is_open_ended
         # In a flat, open direction the barrier alone would push x out for ever. This pull stops it near the anchor.
-        self.pull = 0.3 / (1 + norm(self.region.anchor, math.inf)) if self.open_ended else 0.0
-        self.curvature = 0.0 if objective.weight else unregularised.least_curvature(self.history)
-        self.floor = None if objective.weight else unregularised.floor_minorant(self.history)
+        self.pull = 0.3 / (1 + norm(self.region.interior_point, math.inf)) if self.open_ended else 0.0
+        self.curvature = 0.0 if objective.psi_weight else unregularised.least_curvature(self.history)
+        self.floor = None if objective.psi_weight else unregularised.floor_minorant(self.history)
         self.lean: Array | None = None
         self.equality_multipliers = np.zeros(len(self.normals))
 
     def begin(self, start: Solution) -> bool:
         """Step back from the inequalities towards the anchor, by about as much as the start is suboptimal."""
-        anchor, gap = self.region.anchor, start.certificate.gap
+        anchor, gap = self.region.interior_point, start.certificate.gap
         at_anchor = self.objective.upper(anchor, self.history.at(anchor))[0]
         if not gap < math.inf:
             gap = max(1e-6, abs(min(start.certificate.upper, at_anchor)))
@@ -172,15 +172,15 @@ class _Path:
         )
         for wall, at in zip(self.walls, walls):
             merit -= self.tau * wall.weight * float(np.log(at.slacks).sum())
-        if self.objective.weight:
+        if self.objective.psi_weight:
             if isinstance(potential, HalfSquaredNorm):
                 psi = SmoothNorm.at(x, potential.order, self.width)
-            merit += self.objective.weight * (potential.value(x) if psi is None else psi.value)
+            merit += self.objective.psi_weight * (potential.value(x) if psi is None else psi.value)
         return _Point(local, slacks, ball, ball_slack, psi, walls, merit) if math.isfinite(merit) else None
 
     def _newton_system(self, curvatures: Curvature) -> tuple[Array, Array]:
         local, slacks, ball, ball_slack, psi, *_ = self.point
-        weight = self.objective.weight
+        weight = self.objective.psi_weight
         gradient = local.minorant.slope + self.inequalities.combine(self.tau / slacks - self.tau * self.pull)
         hessian = local.hessian(curvatures, 0.01 * weight * self.objective.geometry.sigma * bool(local.groups))
         self.inequalities.add_gram(hessian, self.duals / slacks)
@@ -204,7 +204,7 @@ class _Path:
         walls = [WallStep(wall, at, self.tau) for wall, at in zip(self.walls, self.point.walls)]
         for wall in walls:
             wall.add_to(gradient, hessian)
-        system = NewtonSystem(hessian, self.normals, 1e-15 if self.has_barrier or self.objective.weight else 1e-13)
+        system = NewtonSystem(hessian, self.normals, 1e-15 if self.has_barrier or self.objective.psi_weight else 1e-13)
         move, self.equality_multipliers = system.solve(-gradient)
         decrement, approach = (
             -float((gradient + self.equality_multipliers @ self.normals).dot(move)),

@@ -29,7 +29,9 @@ def fits_clarabel(objective: Objective) -> bool:
 
 
 def conic_program(objective: Objective) -> Program:
-    return _ConicProblem(objective, Solution(objective.geometry.region.anchor, Certificate(math.inf, 0.0, ""))).program
+    return _ConicProblem(
+        objective, Solution(objective.geometry.region.interior_point, Certificate(math.inf, 0.0, ""))
+    ).program
 
 
 def solve_general(objective: Objective, start: Solution, rho: float) -> Solution:
@@ -70,28 +72,30 @@ class _ConicProblem:
         history, region = self.history, self.region
         # Only these need a repaired dual when psi and the base set have closed forms, so they come first.
         heaviest = max((multiple for _, multiple in history.formulas), default=0.0)
-        least = _LIGHT * max(heaviest, objective.weight)
+        least = _LIGHT * max(heaviest, objective.psi_weight)
         self.light = [(formula, multiple) for formula, multiple in history.formulas if multiple < least]
         self.symbolic = [formula.block.scaled(multiple) for formula, multiple in history.formulas if multiple >= least]
         # A domain never fades.
         self.symbolic += [formula.domain_block for formula, _ in self.light if formula.is_restricted]
         self.symbolic += [*domain_blocks(history.dormant), region.extra_block]
         self.regulariser = [region.base_block]
-        if objective.weight:
-            self.regulariser.append(objective.psi.block().scaled(objective.weight))
+        if objective.psi_weight:
+            self.regulariser.append(objective.psi.block().scaled(objective.psi_weight))
         elif region.domain is not None:
             self.regulariser.append(region.domain.domain_block)
         self.terms = [rows_block(rows) for rows in history.blocks]
         affine = Block(history.linear.total, history.constant.total)
         self.program = Program(region.dim, [*self.symbolic, *self.regulariser, *self.terms, affine])
         self.has_closed_form = (
-            isinstance(objective.psi, ClosedForm) if objective.weight else objective.geometry.extent.reach < math.inf
+            isinstance(objective.psi, ClosedForm)
+            if objective.psi_weight
+            else objective.geometry.extent.reach < math.inf
         )
         self.x, self.at_x = start.x, history.at(start.x)
         self.upper = objective.upper(self.x, self.at_x)[0]
         self.plane: Minorant | None = None
         self.bound = Certificate(math.inf, -math.inf, METHOD)
-        if not objective.weight and (floor := floor_minorant(history)) is not None:
+        if not objective.psi_weight and (floor := floor_minorant(history)) is not None:
             allowance = objective.allowance(floor, 0.0)
             witness = Witness(floor.intercept, np.zeros(region.dim), 0.0)
             self.bound = Certificate(math.inf, floor.intercept - allowance, METHOD, witness, allowance)
@@ -137,7 +141,7 @@ class _ConicProblem:
 
     @cached_property
     def _inner_point(self) -> Array | None:
-        return self.region.inner_point(domain_blocks(self.history))
+        return self.region.point_in_domains(domain_blocks(self.history))
 
     @cached_property
     def _symbolic_duality(self) -> Duality:
@@ -152,12 +156,12 @@ class _ConicProblem:
         lower, allowance = self.objective.lower(self.x, plane)
         if lower > self.bound.lower:
             plane.slope.flags.writeable = False
-            witness = Witness(plane.intercept, plane.slope, self.objective.weight, found.dual)
+            witness = Witness(plane.intercept, plane.slope, self.objective.psi_weight, found.dual)
             self.plane, self.bound = plane, Certificate(math.inf, lower, METHOD, witness, allowance)
 
     def _offer_bound(self, program: Program, tangents: Minorant, answer: Answer) -> None:
         """With no closed form to finish on, the dual must eliminate x as well."""
-        found = Duality(program, True, not self.objective.weight).bound(
+        found = Duality(program, True, not self.objective.psi_weight).bound(
             answer.dual[: program.rhs.size], answer.primal[: program.cost.size]
         )
         if found is None:

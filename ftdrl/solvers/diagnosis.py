@@ -56,7 +56,7 @@ def _has_empty_domain(objective: Objective) -> bool:
 
 def _rays(objective: Objective, best: Solution) -> Iterator[tuple[Array, Array]]:
     """Yield starts and directions: the way that the search went, and the ray that Clarabel offers."""
-    centre = objective.geometry.region.anchor
+    centre = objective.geometry.region.interior_point
     start = best.x if norm(best.x) < math.sqrt(RUNAWAY) else centre
     yield centre, best.x - centre
     answer = solve_program(conic_program(objective), _TOLERANCE, _TOLERANCE)

@@ -26,14 +26,14 @@ def with_coast(brief: Objective, solved: Solution) -> Solution:
 def coasted(objective: Objective, previous: Solution, tangents: list[Minorant], rho: float) -> Solution | None:
     """The previous point, after losses with these tangents there. None if there is no way to coast."""
     coast, inverse, psi = previous.coast, previous.memory.inverse, objective.psi
-    if coast is None or inverse is None or not objective.weight * rho or not isinstance(psi, ClosedForm):
+    if coast is None or inverse is None or not objective.psi_weight * rho or not isinstance(psi, ClosedForm):
         return None
     model, at_x, rest, theta, slope, saved = coast
     for tangent in tangents:
         rest = rest.plus(tangent)
         # About the share of rho that it would have used up, and so of a Newton step, without the curvature.
-        saved += min(tangent.slope_size**2 / (2 * objective.weight * rho), 0.5)
-    theta = theta - inverse.dot(objective.weight * theta + slope + rest.slope)
+        saved += min(tangent.slope_size**2 / (2 * objective.psi_weight * rho), 0.5)
+    theta = theta - inverse.dot(objective.psi_weight * theta + slope + rest.slope)
     plane = model.at(psi.mirror(theta)[0]).minorant
     minorant = rest.plus(at_x.with_plane_of(plane))
     certificate = objective.certify(previous.x, minorant, METHOD)

@@ -61,7 +61,7 @@ class _Search:
     def __init__(self, objective: Objective, accurate: Solution, rho: float, low: float, high: float) -> None:
         self.objective, self.accurate, self.rho, self.low, self.high = objective, accurate, rho, low, high
         self.region, self.iterations, self.tilting = objective.geometry.region, 0, True
-        self.tilt = accurate.memory.tilt or math.sqrt(2 * objective.geometry.sigma * (objective.weight or 1.0))
+        self.tilt = accurate.memory.tilt or math.sqrt(2 * objective.geometry.sigma * (objective.psi_weight or 1.0))
 
     def _at(self, x: Array) -> Solution:
         return played_at(self.objective, self.accurate, x)
@@ -104,9 +104,9 @@ class _Search:
                 objective = self.objective
                 if number >= 2 or not isinstance(objective.psi, ClosedForm):
                     break
-                outward = objective.history.at(corner, tangent=True).slope + objective.weight * objective.psi.gradient(
-                    corner
-                )
+                outward = objective.history.at(
+                    corner, tangent=True
+                ).slope + objective.psi_weight * objective.psi.gradient(corner)
                 if not np.isfinite(outward).all():
                     break
 

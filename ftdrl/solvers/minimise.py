@@ -48,7 +48,7 @@ def minimise(
 ) -> Solution:
     """Solve to within rho, or as nearly as possible. `previous` solved the same history without `added`."""
     geometry, history = objective.geometry, objective.history
-    previous = previous or Solution(geometry.region.anchor, UNSOLVED)
+    previous = previous or Solution(geometry.region.interior_point, UNSOLVED)
     if not force_general and (exact := _closed_form(objective, previous)) is not None:
         return exact
     start = _warm_start(objective, previous, added, rho, force_general)
@@ -89,12 +89,12 @@ def minimise_quickly(objective: Objective, guess: Solution, rho: float) -> Solut
 def _fast_path(objective: Objective, start: Solution, rho: float) -> Solution:
     geometry, psi, best = objective.geometry, objective.psi, start
     has_formulas = objective.history.groups or geometry.region.extra.curved
-    if has_formulas and not objective.weight and geometry.extent.reach == math.inf:
+    if has_formulas and not objective.psi_weight and geometry.extent.reach == math.inf:
         return start  # Only a conic dual can show that their slope vanishes.
     wide = geometry.dim > MAX_HESSIAN_DIMENSION
     if geometry.region.is_simple and isinstance(psi, ClosedForm):
         with suppress(*_NUMERICAL_FAILURES):
-            if objective.weight:
+            if objective.psi_weight:
                 best = mirror_newton(objective, psi, best, rho)
             elif wide and geometry.radius < math.inf:
                 best = fading_newton(objective, psi, best, rho)
@@ -111,8 +111,8 @@ def _closed_form(objective: Objective, previous: Solution) -> Solution | None:
     if history.stores or history.groups or not region.is_simple or not isinstance(objective.psi, ClosedForm):
         return None
     slope, theta = history.linear.total, None
-    if objective.weight:
-        x, theta = objective.psi.mirror(slope / -objective.weight)
+    if objective.psi_weight:
+        x, theta = objective.psi.mirror(slope / -objective.psi_weight)
     elif not slope.any():
         x = previous.x
     elif (vertex := region.least_point(slope)) is not None:

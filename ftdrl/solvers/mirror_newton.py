@@ -101,7 +101,7 @@ class _Search:
             self._move_to(Local(self.history, self.x, self.tau))
         else:
             self.minorant: Minorant = start.minorant
-            self.merit = start.minorant.value + objective.weight * psi.value(self.x)
+            self.merit = start.minorant.value + objective.psi_weight * psi.value(self.x)
 
     def _wide_smoothing(self) -> float:
         """Far from the goal, sharp kinks would make Newton's method crawl."""
@@ -112,7 +112,7 @@ class _Search:
         self.merit = self._merit(local)
 
     def _merit(self, local: Local) -> float:
-        return local.smoothed + self.objective.weight * self.psi.value(local.x)
+        return local.smoothed + self.objective.psi_weight * self.psi.value(local.x)
 
     def _smoothing_gap(self) -> float:
         return self.minorant.value - self.minorant.intercept - float(self.minorant.slope.dot(self.x))
@@ -140,7 +140,7 @@ class _Search:
         fresh = self.inverse is None or self.jagged or self.matrix_free
         if fresh and self.kinked and self.local is None:
             self._move_to(Local(self.history, self.x, self.tau))
-        residual = self.objective.weight * self.theta + self.minorant.slope
+        residual = self.objective.psi_weight * self.theta + self.minorant.slope
         gap = self.certificate.gap
         direction = self._fresh_direction(residual) if self.inverse is None or fresh else -(self.inverse @ residual)
         moved = self._search_line(direction, _MAX_HALVINGS if fresh else 3 if self.patient else 1)
@@ -156,7 +156,7 @@ class _Search:
     def _fresh_direction(self, residual: Array) -> Array:
         local = self.local or Local(self.history, self.x, self.tau)
         curvatures = local.curvature(self.duals or local.multipliers)
-        jacobian, weight, dim = self.psi.jacobian(self.theta, self.x), self.objective.weight, self.x.size
+        jacobian, weight, dim = self.psi.jacobian(self.theta, self.x), self.objective.psi_weight, self.x.size
         if self.matrix_free:
             direction = _solve_iteratively(local, curvatures, jacobian, weight, residual)
         else:

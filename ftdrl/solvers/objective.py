@@ -66,17 +66,17 @@ class Solution(NamedTuple):
 class Objective:
     """history(x) + regularisation * psi(x) over X."""
 
-    __slots__ = ("geometry", "history", "psi", "regularisation", "weight")
+    __slots__ = ("geometry", "history", "psi", "psi_weight", "regularisation")
 
     def __init__(self, geometry: Geometry, history: History, regularisation: float) -> None:
         self.geometry, self.history, self.psi = geometry, history, geometry.potential
         self.regularisation = regularisation
-        self.weight: float = regularisation + history.psi_weight.total
+        self.psi_weight: float = regularisation + history.psi_weight.total
 
     @property
     def is_open_ended(self) -> bool:
         """Whether nothing is known to keep the minimiser near: there is neither psi nor a bound on X."""
-        return not self.weight and self.geometry.extent.reach == math.inf
+        return not self.psi_weight and self.geometry.extent.reach == math.inf
 
     def has_outgrown_its_model(self, x: Array, rho: float) -> bool:
         """If so, more steps on a summary are wasted."""
@@ -85,19 +85,19 @@ class Objective:
     def allowance(self, minorant: Minorant, length: float, psi_size: float = 0.0) -> float:
         """For rounding, at points no longer than `length`."""
         quadratic, constant = self.history.distortion
-        size = minorant.size + minorant.slope_size * length + self.weight * (psi_size + self.psi.hidden_size)
+        size = minorant.size + minorant.slope_size * length + self.psi_weight * (psi_size + self.psi.hidden_size)
         return EPS * minorant.depth * size + quadratic * length * length + constant
 
     def upper(self, x: Array, minorant: Minorant) -> tuple[float, float]:
         """The objective at x, rounded up, and the allowance in it."""
-        psi = self.psi.value(x) if self.weight else 0.0
-        allowance = self.allowance(minorant, math.sqrt(x.dot(x)), self.psi.size(x, psi) if self.weight else 0.0)
-        upper = minorant.value + self.weight * psi + allowance
+        psi = self.psi.value(x) if self.psi_weight else 0.0
+        allowance = self.allowance(minorant, math.sqrt(x.dot(x)), self.psi.size(x, psi) if self.psi_weight else 0.0)
+        upper = minorant.value + self.psi_weight * psi + allowance
         return (upper, allowance) if math.isfinite(upper) else (math.inf, 0.0)
 
     def lower(self, x: Array, minorant: Minorant) -> tuple[float, float]:
         """The minimum over X of the minorant plus psi, rounded down, and the allowance in it."""
-        psi, weight = self.psi, self.weight
+        psi, weight = self.psi, self.psi_weight
         if not weight:
             least, allowance = self._least_without_psi(x, minorant)
         elif isinstance(psi, ClosedForm):
@@ -126,5 +126,5 @@ class Objective:
         if not -math.inf < lower <= upper:  # Crossed bounds would mean that one is wrong.
             return Certificate(upper, -math.inf, method, None, above)
         minorant.slope.flags.writeable = False
-        witness = Witness(minorant.intercept, minorant.slope, self.weight)
+        witness = Witness(minorant.intercept, minorant.slope, self.psi_weight)
         return Certificate(upper, lower, method, witness, above + below)

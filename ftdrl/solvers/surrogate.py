@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ftdrl.history.history import History
-from ftdrl.history.surrogate import Summary, entries_in
+from ftdrl.history.surrogate import Surrogate, entries_in
 from ftdrl.solvers.objective import Objective, Solution
 from ftdrl.support.limits import MAX_HESSIAN_DIMENSION
 
@@ -45,10 +45,10 @@ def _is_short(history: History) -> bool:
     return sum(store.rows.offset.size for store in history.stores.values()) * history.dim < _fewest_entries(history.dim)
 
 
-def _summary(objective: Objective, solved: Solution, rho: float) -> Summary | None:
+def _summary(objective: Objective, solved: Solution, rho: float) -> Surrogate | None:
     history, dim = objective.history, objective.history.dim
     # Without psi on an unbounded X, a bound needs a slope that cancels row by row.
-    is_bounded = objective.weight or objective.geometry.extent.reach < float("inf")
+    is_bounded = objective.psi_weight or objective.geometry.extent.reach < float("inf")
     if (
         dim > MAX_HESSIAN_DIMENSION
         or history.formula_name
@@ -59,4 +59,4 @@ def _summary(objective: Objective, solved: Solution, rho: float) -> Summary | No
     parts = history.summarisable
     if sum(map(entries_in, parts.values())) < _fewest_entries(dim):
         return None
-    return Summary.of(parts, solved.x)
+    return Surrogate.of(parts, solved.x)

@@ -1,6 +1,6 @@
 """The objectives that chose each round's decision, rebuilt from the losses.
 
-The epochs, rates and inner steps that go into them must first have been confirmed by a `Schedule`.
+The epochs, rates and inner steps that go into them must first have been confirmed by a `DerivedSchedule`.
 """
 
 from collections.abc import Iterable, Iterator
@@ -58,7 +58,7 @@ class Gradient(NamedTuple):
     slope: Array
 
 
-class Round(NamedTuple):
+class ClaimedRound(NamedTuple):
     """`obstacle` completes "inconclusive, because ..."."""
 
     t: int
@@ -67,7 +67,9 @@ class Round(NamedTuple):
     obstacle: str | None = None
 
 
-def rounds_of(setting: Setting, chosen: Iterable[int], hint: Hint | None, earlier: History | None) -> Iterator[Round]:
+def rounds_of(
+    setting: Setting, chosen: Iterable[int], hint: Hint | None, earlier: History | None
+) -> Iterator[ClaimedRound]:
     """`earlier` is the history that the learner started with, if the run went on from another."""
     hints = _Hints(hint, setting.trace.decisions)
     trace = setting.trace
@@ -77,7 +79,7 @@ def rounds_of(setting: Setting, chosen: Iterable[int], hint: Hint | None, earlie
     for t in chosen:
         start = int(trace.epochs[t])
         if method.earlier_rounds and earlier is None and trace.moves is None:
-            yield Round(t, [], [], "the learner that the run went on from is missing or has changed")
+            yield ClaimedRound(t, [], [], "the learner that the run went on from is missing or has changed")
         else:
             if start not in walkers:
                 epoch = epochs[start]
@@ -122,7 +124,7 @@ class _Leader:
         self._history = earlier or History.of(setting.geometry.dim)
         self._t = start
 
-    def at(self, t: int) -> Round:
+    def at(self, t: int) -> ClaimedRound:
         setting = self._setting
         trace = self._setting.trace
         half_life = self._setting.method.half_life
@@ -143,12 +145,12 @@ class _Leader:
         hint = self._hints.at(t)
         if (hint is not None) != (trace.hinted is not None and trace.hinted[t]):
             is_inherited = t == 0 and setting.method.earlier_rounds
-            return Round(t, [], gradients, "its hint was in the earlier run" if is_inherited else HINT_DIFFERS)
+            return ClaimedRound(t, [], gradients, "its hint was in the earlier run" if is_inherited else HINT_DIFFERS)
         if hint is not None:
             history = history.plus([read_loss(hint, setting.geometry, setting.geometry.reader(own_losses=False))])
         recipe = Recipe(trace.etas[t], known, None if half_life is None else t - 1 - trace.arrivals[known], hint)
         claim = Claim(history, recipe, trace.decisions[t], trace.uppers[t], trace.lowers[t])
-        return Round(t, [claim], gradients)
+        return ClaimedRound(t, [claim], gradients)
 
 
 class _Descent:
@@ -162,16 +164,16 @@ class _Descent:
         self._steps_before = int(np.searchsorted(setting.trace.moves.rounds, start))
         self._applied_before = np.append(0, np.cumsum(epoch.moves.applied))
 
-    def at(self, t: int) -> Round:
+    def at(self, t: int) -> ClaimedRound:
         """Its claims are those of the last round that moved. Before any did, the decision is the start."""
         moves = self._moves
-        found = Round(t, [], [])
+        found = ClaimedRound(t, [], [])
         stop = int(np.searchsorted(moves.rounds, t - self._start))
         for j in range(int(np.searchsorted(moves.rounds, moves.rounds[stop - 1])), stop) if stop else ():
             self._add_move(j, found)
         return found
 
-    def _add_move(self, j: int, found: Round) -> None:
+    def _add_move(self, j: int, found: ClaimedRound) -> None:
         setting = self._setting
         moves = self._moves
         stored = self._setting.trace.gradients

@@ -7,7 +7,7 @@ import numpy as np
 
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.geometry.bases import row_norms
-from ftdrl.guarantees.adaptive import Rule
+from ftdrl.guarantees.adaptive import RateRule
 from ftdrl.guarantees.setting import ADAPTIVE, Setting
 from ftdrl.guarantees.trace import OVERRIDDEN
 from ftdrl.losses.constants import strong_convexity
@@ -125,21 +125,21 @@ class LeaderAudit:
         # A point that was played in place of the learner's has no rule.
         rounds = np.flatnonzero(trace.methods != OVERRIDDEN)
         rules = trace.rules[rounds]
-        before = np.append(Rule.WATCHED, rules[:-1])
-        is_wrong = ~np.isin(rules, list(Rule))
+        before = np.append(RateRule.WATCHED, rules[:-1])
+        is_wrong = ~np.isin(rules, list(RateRule))
         # The watched rule can give way to either other, and the safe rule only to the unwatched one.
-        is_wrong |= (rules != before) & (before != Rule.WATCHED) & (rules != Rule.UNWATCHED)
+        is_wrong |= (rules != before) & (before != RateRule.WATCHED) & (rules != RateRule.UNWATCHED)
         is_unwatched = self._hinted | (self._setting.geometry.radius == math.inf)
         if method.half_life is not None:
             is_unwatched[1:] |= self.solved[1:]
-        is_wrong |= is_unwatched[rounds] & (rules != Rule.UNWATCHED)
+        is_wrong |= is_unwatched[rounds] & (rules != RateRule.UNWATCHED)
         is_wrong |= (rounds > 0) & ~self.solved[rounds] & (rules != before) & (np.diff(rounds, prepend=-1) == 1)
         self._audit.forbid("the adaptive rate's rules follow each other as they can", rounds[is_wrong])
-        safe = np.flatnonzero(trace.rules[:-1] == Rule.SAFE)
-        safe = safe[trace.rules[safe + 1] == Rule.SAFE]
+        safe = np.flatnonzero(trace.rules[:-1] == RateRule.SAFE)
+        safe = safe[trace.rules[safe + 1] == RateRule.SAFE]
         self._audit.forbid("eta never rises under the safe rule", safe[trace.etas[safe + 1] > trace.etas[safe]] + 1)
         if not method.earlier_rounds:
-            is_unset = trace.etas[0] == math.inf and trace.rules[0] != Rule.SAFE
+            is_unset = trace.etas[0] == math.inf and trace.rules[0] != RateRule.SAFE
             self._audit.require("the adaptive rate is unset in round 1", bool(is_unset))
 
     def checked_rhos(self, rounds: Array) -> Array:

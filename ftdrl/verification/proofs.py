@@ -15,9 +15,9 @@ from ftdrl.history.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.numerics.arrays import Array, norm
 from ftdrl.verification.checker import Checker
-from ftdrl.verification.claims import Claim, Gradient, Round, stored_gradients
+from ftdrl.verification.claims import Claim, ClaimedRound, Gradient, stored_gradients
 from ftdrl.verification.proposer import Minimum, Proposer
-from ftdrl.verification.schedule import Schedule
+from ftdrl.verification.schedule import DerivedSchedule
 
 if TYPE_CHECKING:
     from ftdrl.verification.exact.run import ExactRun
@@ -57,7 +57,7 @@ class Proofs:
     `largest_rho` is the loosest of those tolerances. A start of which nothing is asked does not count.
     """
 
-    def __init__(self, setting: Setting, schedule: Schedule, exact: "ExactRun | None") -> None:
+    def __init__(self, setting: Setting, schedule: DerivedSchedule, exact: "ExactRun | None") -> None:
         self._setting = setting
         self._schedule = schedule
         self._exact = exact
@@ -75,7 +75,7 @@ class Proofs:
         if rounds:
             self._unproven[reason] += rounds
 
-    def prove(self, current: Round, *, afresh: bool) -> None:
+    def prove(self, current: ClaimedRound, *, afresh: bool) -> None:
         """With `afresh`, each objective is also solved as tightly as can be."""
         t = current.t
         doubt = _first([self._check_gradient(t, gradient) for gradient in current.gradients])

@@ -58,7 +58,7 @@ def loss_checks(
     # A random point of X, since the others were chosen by the run.
     scale = 0.1 * (np.abs(findings.comparator).max() or 1.0)
     probe = region.restore(
-        (findings.comparator + region.anchor) / 2 + np.random.default_rng(seed).normal(0, scale, geometry.dim)
+        (findings.comparator + region.interior_point) / 2 + np.random.default_rng(seed).normal(0, scale, geometry.dim)
     )
     is_long = opinion.is_vector and len(trace) > _LONG_VECTOR
     ours = np.empty((3, len(trace)))

@@ -79,7 +79,7 @@ def _has_its_arrays(method: Method, algorithm: Algorithm, trace: Trace) -> bool:
     )
 
 
-class Schedule:
+class DerivedSchedule:
     """Making one adds its checks to `audit`. The folder must have passed `check_form`."""
 
     def __init__(self, setting: Setting, audit: Audit) -> None:

@@ -29,7 +29,7 @@ from ftdrl.verification.audit import Audit
 from ftdrl.verification.claims import HINT_DIFFERS, rounds_of
 from ftdrl.verification.comparators import comparator_checks, prefix_checks
 from ftdrl.verification.proofs import Proofs
-from ftdrl.verification.schedule import Schedule, check_form
+from ftdrl.verification.schedule import DerivedSchedule, check_form
 from ftdrl.workflows.earlier import history_of_earlier_run
 from ftdrl.workflows.problems import Source, build_problem, built_in_name, data_digest
 from ftdrl.workflows.run import PLAN_OPTIONS
@@ -212,7 +212,7 @@ def _verify(folder: Path, stored: RunFolder, source: Source | None, data: Any, s
     found += readings.loss_checks(stored, problem, setting, audit, scope.seed, scope.progress)
     origins.check_origin(folder, findings, problem, as_run, audit)
     coverage = f"The figures were checked in all {len(trace)} rounds."
-    schedule = None if audit.is_violated else Schedule(as_run, audit)
+    schedule = None if audit.is_violated else DerivedSchedule(as_run, audit)
     if schedule is None or audit.is_violated:
         return Verification(tuple(found), (), f"{coverage} They failed, so no gap was proved.")
     found += records.bound_checks(stored, as_run)
@@ -223,7 +223,7 @@ def _prove(
     stored: RunFolder,
     problem: Problem,
     setting: Setting,
-    schedule: Schedule,
+    schedule: DerivedSchedule,
     audit: Audit,
     scope: _Scope,
     coverage: str,

@@ -18,7 +18,7 @@ def adversary(learner, geometry, rounds, strategy, curvature, rng):
     """Draws each loss after seeing the decision."""
     x, fixed = geometry.x, rng.normal(size=geometry.dim)
     for t in range(rounds):
-        away = learner.decision - geometry.region.anchor
+        away = learner.decision - geometry.region.interior_point
         slope = {
             "chase": np.sign(away) + (not away.any()),
             "flip": fixed * (-1) ** t,

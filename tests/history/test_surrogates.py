@@ -14,7 +14,7 @@ from zoo import make_geometry, oracle_geometry
 
 import ftdrl
 from ftdrl.history.history import History
-from ftdrl.history.surrogate import Summary
+from ftdrl.history.surrogate import Surrogate
 from ftdrl.losses.reader import read_loss
 from ftdrl.losses.scalar import BUILT_IN
 
@@ -119,14 +119,16 @@ def test_the_model_is_above_the_rows_at_a_point_and_its_plane_below_them_everywh
         history = History.of(
             N, (read_loss(cp.sum(KINDS[kind][0](rows[i::3] @ x, targets[i::3])), geometry) for i in range(3))
         )
-        history.summary = Summary.of(history.summarisable, anchor)
+        history.summary = Surrogate.of(history.summarisable, anchor)
         model = history.summary.model
-        point = anchor + 0.999 * share * model.expansion.radius / model.ruler.distance(direction) * direction
+        point = anchor + 0.999 * share * model.expansion.radius / model.gram_norm.distance(direction) * direction
         found = history.condensed().at(point, tangent=True)
     assert KINDS[kind][1](rows @ point, targets).sum() <= found.value + 1e-11 < np.inf
     for other in anchor + np.outer([-2, -0.5, 0, 0.9, 1, 1.05, 1.1, 1.2, 1.4, 2], point - anchor):
         assert found.intercept + found.slope @ other <= KINDS[kind][1](rows @ other, targets).sum() + 1e-11
-    assert model.at(anchor + 1.01 * model.expansion.radius / model.ruler.distance(direction) * direction).gap == np.inf
+    assert (
+        model.at(anchor + 1.01 * model.expansion.radius / model.gram_norm.distance(direction) * direction).gap == np.inf
+    )
 
 
 @pytest.mark.parametrize("kind", BUILT_IN.values(), ids=BUILT_IN)
@@ -163,9 +165,9 @@ def test_copies_and_saved_learners_go_on_alike_with_hints_and_regret(kind, eager
 
 
 def test_passes_over_the_rows_thin_out(monkeypatch):
-    x, (rows, targets), build, anchors = cp.Variable(N), stream("steady", 40_000), Summary.of, []
+    x, (rows, targets), build, anchors = cp.Variable(N), stream("steady", 40_000), Surrogate.of, []
     learner = ftdrl.FTDRL(ftdrl.Euclidean(x), "adaptive", strict=True)
-    monkeypatch.setattr(Summary, "of", lambda *given: anchors.append(learner.round) or build(*given))
+    monkeypatch.setattr(Surrogate, "of", lambda *given: anchors.append(learner.round) or build(*given))
     for start in range(0, len(rows), 50):
         learner.update(cp.sum(KINDS["logistic"][0](rows[start : start + 50] @ x, targets[start : start + 50])))
     assert 0 < 2 * sum(t > 400 for t in anchors) <= sum(t <= 400 for t in anchors)

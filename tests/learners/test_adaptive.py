@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from zoo import LOSSES, N, best_known, make_geometry, oracle_geometry, value_at
 
 import ftdrl
-from ftdrl.guarantees.adaptive import Rule
+from ftdrl.guarantees.adaptive import RateRule
 
 DELAYS = ftdrl.delays.uniform(200, 10)
 
@@ -137,13 +137,13 @@ def test_no_adversary_breaks_the_guarantee(algorithm, geometry_name, strategy, p
 def test_the_safe_rule_takes_over_where_following_alone_has_linear_regret(monkeypatch):
     monkeypatch.setattr(
         "ftdrl.learners.adaptive.Tuner._follow",
-        lambda self, _: setattr(self.state, "weight", 1e-6) if self.state.rule is not Rule.SAFE else False,
+        lambda self, _: setattr(self.state, "weight", 1e-6) if self.state.rule is not RateRule.SAFE else False,
     )
     regrets = []
     for rounds in (400, 1600):
         learner = ftdrl.FTDRL(ftdrl.Euclidean(cp.Variable(1), 1), "adaptive")
         result = ftdrl.run(learner, adversary(learner, rounds, "oppose", np.random.default_rng(0)), 1)
-        assert learner.last_step.rule == Rule.SAFE and result.regret <= result.bound < 12 * np.sqrt(rounds)
+        assert learner.last_step.rule == RateRule.SAFE and result.regret <= result.bound < 12 * np.sqrt(rounds)
         regrets.append(result.regret)
     assert regrets[1] < 2.5 * regrets[0]
 

@@ -21,9 +21,9 @@ from ftdrl.solvers import clarabel as general
 CONES = {
     "max norm": "Nonnegative",
     "2-norm": "SecondOrder",
-    "log_sum_exp": "Exponential",
-    "power 1.5": "Power",
-    "geo_mean": "Power",
+    "log_sum_exp": "ExponentialCone",
+    "power 1.5": "PowerCone",
+    "geo_mean": "PowerCone",
     "lambda_max": "Semidefinite",
 }
 

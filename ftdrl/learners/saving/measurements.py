@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ftdrl.guarantees.adaptive import Rule
+from ftdrl.guarantees.adaptive import RateRule
 from ftdrl.learners.adaptive import Tuning
-from ftdrl.learners.pending import Ledger
+from ftdrl.learners.pending import PendingDecisions
 from ftdrl.learners.saving.functions import Document, read_history, read_sum, vector, write_history, write_sum
 
 # Each key, and the field of `Tuning` that it holds.
@@ -39,10 +39,10 @@ def write_tuning(tuning: Tuning) -> Document:
 
 def read_tuning(tuning: Document, dim: int) -> Tuning:
     fields = {field: tuning[key] for key, field in _TUNING.items()}
-    return Tuning(vector(tuning["centre"], dim), rule=Rule(tuning["rule"]), **fields)
+    return Tuning(vector(tuning["centre"], dim), rule=RateRule(tuning["rule"]), **fields)
 
 
-def write_ledger(ledger: Ledger) -> Document:
+def write_ledger(ledger: PendingDecisions) -> Document:
     return {
         "rounds": list(ledger.waiting),
         "decisions": np.array(list(ledger.waiting.values())),
@@ -53,8 +53,8 @@ def write_ledger(ledger: Ledger) -> Document:
     }
 
 
-def read_ledger(ledger: Document, dim: int) -> Ledger:
+def read_ledger(ledger: Document, dim: int) -> PendingDecisions:
     decisions = ledger["decisions"].reshape(len(ledger["rounds"]), dim)
     waiting = {played: decision.copy() for played, decision in zip(ledger["rounds"], decisions)}
     history = ledger["history"] and read_history(ledger["history"], dim)
-    return Ledger(waiting, history, read_sum(ledger["paid"]), ledger["paid_size"], ledger["linearised"])
+    return PendingDecisions(waiting, history, read_sum(ledger["paid"]), ledger["paid_size"], ledger["linearised"])

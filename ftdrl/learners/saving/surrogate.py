@@ -1,9 +1,9 @@
 """The part of the schema that holds a long history's summary, and minorants."""
 
 from ftdrl.history.history import History
-from ftdrl.history.quadratic_model import Expansion, QuadraticModel, Ruler
+from ftdrl.history.quadratic_model import Expansion, GramNorm, QuadraticModel
 from ftdrl.history.stacks import Stack
-from ftdrl.history.surrogate import Summary
+from ftdrl.history.surrogate import Surrogate
 from ftdrl.learners.saving.functions import Document, read_store, vector, write_store
 from ftdrl.numerics.minorant import Minorant
 from ftdrl.solvers.objective import Coast
@@ -25,7 +25,7 @@ def write_summary(history: History) -> Document | None:
     if history.summary is None:
         return None
     model, threshold, seen, live = history.summary
-    anchor, ruler, expansion = model.anchor, model.ruler, model.expansion
+    anchor, gram_norm, expansion = model.anchor, model.gram_norm, model.expansion
     keys = [*history.stores, *history.groups]
     parts = [
         {"part": keys.index(key), "seen": count, "live": write_store(live[key]) if key in live else None}
@@ -33,24 +33,24 @@ def write_summary(history: History) -> Document | None:
     ]
     return dict(zip(_EXPANSION, expansion[1:], strict=True)) | {
         "anchor": anchor,
-        "root": ruler.root,
-        "inverse": ruler.inverse,
+        "root": gram_norm.root,
+        "inverse": gram_norm.inverse,
         "minorant": write_minorant(expansion.tangent),
         "threshold": threshold,
         "parts": parts,
     }
 
 
-def read_summary(summary: Document, history: History) -> Summary:
+def read_summary(summary: Document, history: History) -> Surrogate:
     keys = [*history.stores, *history.groups]
     expansion = Expansion(read_minorant(summary["minorant"]), *(summary[key] for key in _EXPANSION))
     model = QuadraticModel(
-        vector(summary["anchor"], history.dim), Ruler(summary["root"], summary["inverse"]), expansion
+        vector(summary["anchor"], history.dim), GramNorm(summary["root"], summary["inverse"]), expansion
     )
     model.at(model.anchor)  # Fails now if the shapes disagree.
     seen = {keys[part["part"]]: int(part["seen"]) for part in summary["parts"]}
     live = {keys[part["part"]]: Stack(read_store(part["live"]).rows) for part in summary["parts"] if part["live"]}
-    return Summary(model, summary["threshold"], seen, live)
+    return Surrogate(model, summary["threshold"], seen, live)
 
 
 def write_coast(coast: Coast | None, history: History) -> Document | None:
@@ -65,6 +65,6 @@ def write_coast(coast: Coast | None, history: History) -> Document | None:
     }
 
 
-def read_coast(coast: Document, summary: Summary) -> Coast:
+def read_coast(coast: Document, summary: Surrogate) -> Coast:
     parts = (read_minorant(coast["modelled"]), read_minorant(coast["rest"]))
     return Coast(summary.model, *parts, coast["mirror_point"], coast["slope"], coast["saved"])

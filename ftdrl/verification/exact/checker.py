@@ -145,11 +145,11 @@ class ExactSet(NamedTuple):
             intercept + self.least(slope, weight) if weight >= 0 and all(entry.is_finite() for entry in slope) else NAN
         )
 
-    def point_inside(self, near: Array, anchor: Array) -> Balls | None:
-        """Balls about a point exactly in X: `near`, put on the equalities, and drawn a little towards the anchor."""
+    def point_inside(self, near: Array, interior: Array) -> Balls | None:
+        """Balls about a point exactly in X: `near`, put on the equalities, and drawn a little towards the interior."""
         rows = [*self.equalities, *[Form(-ONE, dict.fromkeys(range(near.size), ONE))] * isinstance(self.base, Simplex)]
         for share in (0.0, *np.logspace(-15, -6, 10)):
-            x = _projected(list(map(arb, (near + share * (anchor - near)).tolist())), rows)
+            x = _projected(list(map(arb, (near + share * (interior - near)).tolist())), rows)
             if x is not None and self._meets_inequalities(x):
                 return x
         return None

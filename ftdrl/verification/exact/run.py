@@ -143,7 +143,7 @@ class ExactRun:
 
     def _regret_interval(self, findings: Findings, minimiser: Callable[[], Array]) -> tuple[float, float]:
         space, losses = self._read()
-        anchor = self._problem.geometry.region.anchor
+        interior = self._problem.geometry.region.interior_point
         paid = total([Evaluation([loss], _balls(x)).of(loss) for loss, x in zip(losses, findings.trace.decisions)])
         function = [(ONE, loss) for loss in losses]
         low = -math.inf
@@ -151,7 +151,7 @@ class ExactRun:
         for propose in (lambda: findings.comparator, minimiser):
             point = propose()
             high = min(high, _above(paid - self._lower(function, ZERO, point)))
-            if (inside := space.point_inside(point, anchor)) is not None:
+            if (inside := space.point_inside(point, interior)) is not None:
                 low = max(low, -_above(self._evaluated(function, ZERO, inside)[1] - paid))
             if np.array_equal(np.clip([low, high], *findings.regret_interval), [low, high]):
                 break
