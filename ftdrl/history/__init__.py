@@ -1,1 +1,1 @@
-"""The sum of the losses revealed so far: its parts, its half-life, and the surrogate of a long one."""
+"""The sum of the losses revealed so far. Start at `history.py`; `parts.py` has the interface that its parts share."""

@@ -28,10 +28,13 @@ def _template(kind: ScalarFunction) -> Block:
 
 
 def rows_block(rows: Rows) -> Block:
-    """Its first rows define r = matrix @ x + offset, so their duals are the terms' weighted slopes."""
-    one, matrix = _template(rows.kind), to_sparse(rows.matrix).tocoo()
-    (count, dim), each = matrix.shape, np.arange(matrix.shape[0])
-    first_column, first_row = dim + one.cost.size * each, count + one.rhs.size * each
+    """The block's first rows define r = matrix @ x + offset, so their duals are the terms' weighted slopes."""
+    one = _template(rows.kind)
+    matrix = to_sparse(rows.matrix).tocoo()
+    count, dim = matrix.shape
+    each = np.arange(count)
+    first_column = dim + one.cost.size * each
+    first_row = count + one.rhs.size * each
 
     def weighted(part: Array) -> Array:
         return np.concatenate([np.zeros(dim), np.outer(rows.weights, part).ravel()])
@@ -49,7 +52,7 @@ def rows_block(rows: Rows) -> Block:
 
 
 def domain_blocks(history: History | None) -> list[Block]:
-    """Blocks with no cost, which keep x in the closure of each term's domain. Dormant terms count too."""
+    """Return blocks with no cost, which keep x in the closure of each term's domain. Dormant terms count too."""
     if history is None:
         return []
     blocks = [_domain_block(rows) for rows in history.blocks if rows.kind.restricted]
@@ -66,6 +69,6 @@ def _domain_block(rows: Rows) -> Block:
 
 
 def dual_tangent(rows: Rows, dual: Array) -> Minorant:
-    """The tangent whose slopes the block's dual suggests. It is a minorant whatever the dual is."""
+    """Return the tangent whose slopes the block's dual suggests. It is a minorant whatever the dual is."""
     slopes = dual[: rows.offset.size] / np.where(rows.weights > 0, rows.weights, 1.0)
     return rows.tangent(rows.kind.point_of_slope(slopes), np.clip(slopes, -1, 1) if rows.kind is ABSOLUTE else None)

@@ -10,11 +10,16 @@ import scipy.sparse as sp
 
 from ftdrl.atoms.tree import Branch, Call, Tree
 from ftdrl.expressions.formula import Formula
-from ftdrl.history.stacks import RunningSum
+from ftdrl.history.expansions import Chunk, SoftmaxChunk
+from ftdrl.history.parts import Added, Faded, GrowingPart
+from ftdrl.history.sums import RunningSum
+from ftdrl.losses.loss import Loss
 from ftdrl.numerics.arrays import Array, Diagonal, Matrix, to_dense
 from ftdrl.numerics.batches import Stacked, row_lengths
 from ftdrl.numerics.growing import Growing, growing
+from ftdrl.numerics.minorant import Minorant
 from ftdrl.storage.fingerprint import fingerprint
+from ftdrl.support.limits import LEAST_WEIGHT
 
 # Only so many of a group's first members are looked for when a term comes again.
 _MAX_RECURRING = 10_000
@@ -138,7 +143,7 @@ class _Lookups(NamedTuple):
     formulas: dict[bytes, Formula]
 
 
-class Group:
+class Group(GrowingPart):
     """The sum of `multiples` times its members. A term that comes again, as a penalty does, only adds to its multiple.
 
     `first` gives the tree, and any numbers that all the members share.
@@ -147,7 +152,10 @@ class Group:
     def __init__(
         self, first: Term, columns: list[_Column], digests: Growing, sums: Growing, lookups: _Lookups | None = None
     ) -> None:
-        self.first, self._columns, self._digests, self._sums = first, columns, digests, sums
+        self.first = first
+        self._columns = columns
+        self._digests = digests
+        self._sums = sums
         known = digests.array[:_MAX_RECURRING] if lookups is None else ()
         self._lookups = lookups or _Lookups({digest.tobytes(): place for place, digest in enumerate(known)}, {})
 
@@ -174,6 +182,10 @@ class Group:
         return self._digests.array
 
     @property
+    def weights(self) -> Array:
+        return self._sums.array[:, 0]
+
+    @property
     def multiples(self) -> RunningSum:
         return RunningSum(*self._sums.array.T)
 
@@ -183,22 +195,26 @@ class Group:
         return [column.stack and column.stack.array for column in self._columns]
 
     def member(self, number: int) -> Formula:
-        """It is kept, since a formula holds its conic form."""
-        formulas, digest = self._lookups.formulas, self.digests[number].tobytes()
+        """Return one member, at a weight of one. It is kept, since a formula holds its conic form."""
+        formulas = self._lookups.formulas
+        digest = self.digests[number].tobytes()
         if digest not in formulas:
             formulas[digest] = self._filled_with(column.member(number) for column in self._columns)
         return formulas[digest]
 
-    def plus(self, term: Term, *, at_the_end: bool = False) -> "Group":
-        """`at_the_end` leaves the old members as they are, even if the term is one of them."""
-        count, places = len(self), self._lookups.places
-        place = count if at_the_end else places.get(term.digest, count)
-        if place < count and self.digests[place].tobytes() == term.digest:
-            sums = self._sums.array.copy()
-            sums[place] = RunningSum(*sums[place]).plus(term.multiple)
-            return self._with_sums(sums)
+    def plus(self, new: Term) -> Added:
+        place = self._lookups.places.get(new.digest, len(self))
+        if place >= len(self) or self.digests[place].tobytes() != new.digest:
+            return Added(self.appended(new))
+        sums = self._sums.array.copy()
+        sums[place] = RunningSum(*sums[place]).plus(new.multiple)
+        return Added(self._with_sums(sums))
+
+    def appended(self, term: Term) -> "Group":
+        """Add the term as a new member, even if it is the same as an old one."""
+        count = len(self)
         if count < _MAX_RECURRING:
-            places[term.digest] = count
+            self._lookups.places[term.digest] = count
         columns = [
             column.plus(new, count, multiplies_x)
             for column, new, multiplies_x in zip(self._columns, term.numbers, _multiplies_x(term.formula))
@@ -206,11 +222,10 @@ class Group:
         sums_after = self._sums.plus(np.array([[term.multiple, 0.0]]))
         return Group(self.first, columns, self._digests.plus(_digest_row(term)), sums_after, self._lookups)
 
-    def taken(self, members: Array | slice) -> "Group":
-        """A slice must give its start and its stop."""
-        columns = [column.taken(members) for column in self._columns]
-        lookups = _Lookups({}, {}) if isinstance(members, slice) else None
-        return Group(self.first, columns, Growing(self.digests[members]), Growing(self._sums.array[members]), lookups)
+    def taken(self, chosen: Array | slice) -> "Group":
+        columns = [column.taken(chosen) for column in self._columns]
+        lookups = _Lookups({}, {}) if isinstance(chosen, slice) else None
+        return Group(self.first, columns, Growing(self.digests[chosen]), Growing(self._sums.array[chosen]), lookups)
 
     def _with_sums(self, sums: Array) -> "Group":
         group = Group(self.first, self._columns, self._digests, Growing(sums), self._lookups)
@@ -221,19 +236,54 @@ class Group:
     def scaled(self, factor: float) -> "Group":
         return self._with_sums(self._sums.array * factor)
 
+    def faded(self, factor: float) -> Faded:
+        is_light = self.weights * factor < LEAST_WEIGHT
+        if not is_light.any():
+            return Faded(self.scaled(factor), None, [])
+        light = self.taken(np.flatnonzero(is_light))
+        dormant = [Loss([], formula=light.member(number).scaled(LEAST_WEIGHT)) for number in range(len(light))]
+        live = None if is_light.all() else self.taken(np.flatnonzero(~is_light)).scaled(factor)
+        return Faded(live, None, dormant)
+
+    def at(self, x: Array, tangent: bool) -> Minorant:
+        return self.formula.measure(x, self.weights, tangent=tangent)
+
+    def droppable(self, chosen: Array) -> list[Loss]:
+        # A loss's domain never fades.
+        if self.formula.is_restricted or not self.formula.is_smoothable:
+            return []
+        taken = self.taken(chosen)
+        weights = enumerate(taken.weights.tolist())
+        return [Loss([], formula=taken.member(number).scaled(weight)) for number, weight in weights]
+
+    @property
+    def can_expand(self) -> bool:
+        """Only `log_sum_exp` of affine terms can, and only if its members differ in their matrices."""
+        call, *inner = self.first.formula.calls
+        return not inner and call.atom.adds_log_mean_exp and type(self.formula.calls[0].args[0].matrix) is Stacked
+
+    @property
+    def matrix(self) -> Matrix:
+        return self.formula.calls[0].args[0].matrix.rows
+
+    def expand(self, chosen: Array | slice, point: Array) -> Chunk:
+        taken = self.taken(chosen)
+        return SoftmaxChunk.of(taken.formula, taken.weights, point)
+
     @cached_property
     def formula(self) -> Formula:
         """All the members at once."""
         return self._filled_with(column.batch for column in self._columns)
 
     def _filled_with(self, numbers: Iterator[Any]) -> Formula:
-        first, calls = self.first.formula, dict[Call, Call]()
+        first = self.first.formula
+        calls: dict[Call, Call] = {}
 
         def filled(tree: Tree) -> Tree:
-            matrix, offset = next(numbers), next(numbers)
-            return Tree(
-                tree.size, matrix, offset, tuple(Branch(next(numbers), calls[call]) for _, call in tree.branches)
-            )
+            matrix = next(numbers)
+            offset = next(numbers)
+            branches = tuple(Branch(next(numbers), calls[call]) for _, call in tree.branches)
+            return Tree(tree.size, matrix, offset, branches)
 
         for call in first.calls:
             calls[call] = Call(call.atom, call.count, tuple(map(filled, call.args)), call.shapes)

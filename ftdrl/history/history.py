@@ -1,92 +1,128 @@
 """The sum of the losses revealed so far."""
 
-import hashlib
 import math
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ftdrl.atoms.base import ScalarFunction
-from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.expressions.formula import Formula
+from ftdrl.geometry import Geometry
+from ftdrl.history.forgetting import Clock, has_faded_terms, without_faded
 from ftdrl.history.groups import Group, terms_of
+from ftdrl.history.parts import Added, GrowingParts, Parts, growing_parts
 from ftdrl.history.quadratic_model import QuadraticModel
-from ftdrl.history.stacks import Centred, Repeated, RunningSum, Stack, stackable
-from ftdrl.history.surrogate import Parts, Surrogate, can_summarise
-from ftdrl.losses.loss import UNDISTORTED, Distortion, Loss
+from ftdrl.history.stores import joined
+from ftdrl.history.sums import RunningSum, Sums
+from ftdrl.history.surrogate import Surrogate
+from ftdrl.losses.loss import Loss
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import LINEAR
-from ftdrl.numerics.arrays import EPS, TINY, Array, Diagonal, rounding_depth, stored_entries, to_dense
+from ftdrl.numerics.arrays import EPS, Array, norm
 from ftdrl.numerics.minorant import Minorant
-from ftdrl.support.limits import LEAST_WEIGHT
-
-Store: TypeAlias = Stack | Repeated | Centred
-_MAX_PENALTIES = 8
-_NOTHING, _NO_FLOOR = RunningSum(0.0), RunningSum(-math.inf)
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, kw_only=True)
 class History:
-    """constant + linear'x + blocks + groups + psi_weight * psi. Values and minorants leave psi out.
+    """The function sums + parts + model. Values and minorants leave out its multiple of psi.
 
-    `plus` returns a new history, and this one stays as it was. `summary` is only a cache of its stores and groups.
-    A `model` is one more term, which only a `condensed` history has. `dormant` has the terms whose weights have faded
-    below what the solvers can take, each at a weight above its true one.
+    No public method changes a history. Each returns a new one, which shares what it can with the old.
+
+    Attributes:
+        sums: the affine terms, and the multiple of psi.
+        parts: all other terms. The stores of rows come first, and then the groups of formulas.
+        formula_name: names a term that Newton's method cannot take, if there is one.
+        clock: the time, under a half-life.
+        dormant: the terms that have faded below what the solvers can take, each at a weight above its true one.
+        surrogate: a cache, from which `condensed` is made.
+        model: the quadratic that stands in for most rows. Only a condensed history has one.
     """
 
-    dim: int
-    linear: RunningSum
-    constant: RunningSum = _NOTHING
-    psi_weight: RunningSum = _NOTHING
-    linear_size: float = 0.0
-    constant_size: float = 0.0
-    distortion: Distortion = UNDISTORTED
-    stores: dict[Hashable, Store] = field(default_factory=dict)
-    groups: dict[Hashable, Group] = field(default_factory=dict)
+    sums: Sums
+    parts: Parts = field(default_factory=dict)
     formula_name: str | None = None
-    least: RunningSum = _NOTHING
-    summary: Surrogate | None = None
-    model: QuadraticModel | None = None
+    clock: Clock | None = None
     dormant: "History | None" = None
+    surrogate: Surrogate | None = None
+    model: QuadraticModel | None = None
 
     @classmethod
-    def of(cls, dim: int, losses: Iterable[Loss] = ()) -> "History":
-        return cls(dim, RunningSum(np.zeros(dim))).plus(losses)
+    def of(cls, dim: int, losses: Iterable[Loss] = (), half_life: float | None = None) -> "History":
+        clock = None if half_life is None else Clock(half_life)
+        return cls(sums=Sums(RunningSum(np.zeros(dim))), clock=clock).plus(losses)
+
+    @property
+    def dim(self) -> int:
+        return int(self.sums.linear.total.size)
+
+    @property
+    def psi_weight(self) -> float:
+        return float(self.sums.psi_weight.total)
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether it is affine, but for any multiple of psi."""
+        return not self.parts and self.model is None
+
+    @property
+    def is_smoothable(self) -> bool:
+        """Whether Newton's method can take all of its terms."""
+        return self.formula_name is None
 
     @property
     def blocks(self) -> list[Rows]:
-        return [store.rows for store in self.stores.values()]
+        """The rows of each store."""
+        return [part.rows for part in self.parts.values() if type(part) is not Group]  # type: ignore[attr-defined]
+
+    @property
+    def groups(self) -> list[Group]:
+        return [part for part in self.parts.values() if type(part) is Group]
+
+    @property
+    def formulas(self) -> list[tuple[Formula, float]]:
+        """Each member of each group, with its weight."""
+        return [
+            (group.member(number), weight)
+            for group in self.groups
+            for number, weight in enumerate(group.weights.tolist())
+        ]
+
+    # Evaluating
+
+    def at(self, x: Array, *, tangent: bool = False) -> Minorant:
+        """Return the value at x, and the tangent there. That of any formulas is left unknown unless it is asked for."""
+        minorant = self.affine_part(x)
+        for part in self.parts.values():
+            minorant = minorant.plus(part.at(x, tangent))
+        if self.model is not None:
+            minorant = minorant.plus(self.model.at(x).minorant)
+        return minorant
+
+    def affine_part(self, x: Array) -> Minorant:
+        """Return the constant and linear terms at x, with the charge for any dormant terms."""
+        minorant = self.sums.at(x)
+        if self.dormant is None:
+            return minorant
+        return minorant.plus(_charge(self.dormant.at(x, tangent=True)))
+
+    # Adding
 
     def plus(self, losses: Iterable[Loss]) -> "History":
+        """Add the losses at the weights that they have. Under a half-life, pass them through `weighted` first."""
+        # This runs in every round, and `replace` takes several times as long.
         new = History(
-            self.dim,
-            self.linear,
-            self.constant,
-            self.psi_weight,
-            self.linear_size,
-            self.constant_size,
-            self.distortion,
-            self.stores.copy(),
-            self.groups,
-            self.formula_name,
-            self.least,
-            self.summary,
-            self.model,
-            self.dormant,
+            sums=self.sums,
+            parts=self.parts.copy(),
+            formula_name=self.formula_name,
+            clock=self.clock,
+            dormant=self.dormant,
+            surrogate=self.surrogate,
+            model=self.model,
         )
         for loss in losses:
             for rows in loss.terms:
                 new._add_rows(rows)
-            if loss.least and new.least.total > -math.inf:
-                new.least = new.least.plus(loss.least) if loss.least > -math.inf else _NO_FLOOR
-            if loss.constant:
-                new._add_constant(loss.constant)
-            if loss.psi_weight:
-                new.psi_weight = new.psi_weight.plus(loss.psi_weight)
-            if loss.distortion is not UNDISTORTED:
-                new.distortion = new.distortion.plus(*loss.distortion)
+            new.sums = new.sums.plus(loss)
             if loss.formula is not None:
                 new._add_formula(loss.formula)
                 new.formula_name = new.formula_name or loss.formula_name
@@ -94,134 +130,105 @@ class History:
                 new._add_dormant([loss.dormant])
         return new
 
-    def scaled(self, factor: float) -> "History":
-        """Multiply every weight by a factor of at most one."""
-        new = History(
-            self.dim,
-            self.linear.scaled(factor),
-            self.constant.scaled(factor),
-            self.psi_weight.scaled(factor),
-            self.linear_size * factor,
-            self.constant_size * factor,
-            # The sums above may underflow.
-            self.distortion.scaled(factor).plus(TINY, TINY),
-            least=self.least.scaled(factor) if self.least.total > -math.inf else _NO_FLOOR,
-            dormant=self.dormant,
-        )
-        fading = []
-        for key, store in self.stores.items():
-            if store.rows.too_light(factor).any():
-                fading.append(store.rows)
+    def _add_rows(self, rows: Rows) -> None:
+        if rows.kind is LINEAR:
+            self.sums = self.sums.plus_linear(rows)
+        else:
+            self._put(*joined(self.parts, rows))
+
+    def _add_formula(self, formula: Formula) -> None:
+        for term in terms_of(formula):
+            group = self.parts.get(term.layout)
+            if type(group) is not Group:
+                added = Added(Group.of(term))
+            elif self.surrogate is not None and term.layout in self.surrogate.seen:
+                # The surrogate would not see an old member gain weight.
+                added = Added(group.appended(term))
             else:
-                new.stores[key] = store.scaled(factor)
-        for rows in fading:
-            live, dormant = rows.faded(factor)
-            if live.offset.size:
-                new._add_rows(live)
-            if dormant.offset.size:
-                new._add_dormant([Loss([dormant])])
-        for key, group in self.groups.items():
-            new._add_faded_group(key, group, factor)
-        if not all(group.formula.is_smoothable for group in new.groups.values()):
+                added = group.plus(term)
+            self._put(term.layout, added)
+
+    def _put(self, key: Hashable, added: Added) -> None:
+        is_new = key not in self.parts
+        self.parts[key] = added.part
+        if is_new:
+            # A saved history has this order too, so that it rounds as the original does.
+            self.parts = dict(sorted(self.parts.items(), key=lambda item: type(item[1]) is Group))
+        if added.constant or added.size:
+            self.sums = self.sums.plus_constant(added.constant, added.size)
+
+    def _add_dormant(self, losses: list[Loss]) -> None:
+        if losses:
+            self.dormant = (self.dormant or History.of(self.dim)).plus(losses)
+
+    # Fading
+
+    @property
+    def unit(self) -> float:
+        """The weight of a loss that arrives now. All values and minorants are this many times their true size."""
+        return 1.0 if self.clock is None else self.clock.unit
+
+    def weighted(self, losses: list[Loss]) -> list[Loss]:
+        """Give the losses the weight of those that arrive now."""
+        unit = self.unit
+        return losses if unit == 1 else [loss.scaled(unit) for loss in losses]
+
+    def in_round(self, t: int, geometry: Geometry, x: Array) -> "History":
+        """Move the clock on to round t. Any losses that have faded are replaced by their tangents at x."""
+        if self.clock is None:
+            return self
+        clock = self.clock.in_round(t)
+        if clock.halvings == self.clock.halvings:
+            return replace(self, clock=clock)
+        new = self.scaled(2.0 ** (self.clock.halvings - clock.halvings))
+        new.clock = clock
+        if has_faded_terms(new.parts):
+            here = new.at(x)
+            size = here.size + here.slope_size * norm(x)
+            new.sums, new.parts = without_faded(new.sums, new.parts, geometry, x, size)
+        return new
+
+    def was_rescaled_since(self, earlier: "History") -> bool:
+        """Say whether the old weights have been halved, so that a minorant of the earlier history no longer holds."""
+        return self.clock is not None and earlier.clock is not None and self.clock.halvings != earlier.clock.halvings
+
+    def in_true_units(self, t: int) -> "History":
+        """Return the history with no clock, weighted so that a loss of round t counts once."""
+        return self if self.clock is None else self.scaled(self.clock.factor_to_round(t))
+
+    def scaled(self, factor: float) -> "History":
+        """Multiply every weight by a factor of at most one. The result has no clock and no surrogate."""
+        new = History(sums=self.sums.scaled(factor), dormant=self.dormant)
+        faded = {key: part.faded(factor) for key, part in self.parts.items()}
+        new.parts = {key: each.part for key, each in faded.items() if each.part is not None}
+        for each in faded.values():
+            if each.loose is not None:
+                new._add_rows(each.loose)
+            new._add_dormant(each.dormant)
+        if not all(group.formula.is_smoothable for group in new.groups):
             new.formula_name = self.formula_name
         return new
 
-    def _add_faded_group(self, key: Hashable, group: Group, factor: float) -> None:
-        is_light = group.multiples.total * factor < LEAST_WEIGHT
-        if is_light.any():
-            light = group.taken(np.flatnonzero(is_light))
-            members = (light.member(number).scaled(LEAST_WEIGHT) for number in range(len(light)))
-            self._add_dormant([Loss([], formula=member) for member in members])
-            group = group.taken(np.flatnonzero(~is_light))
-        if len(group):
-            self.groups[key] = group.scaled(factor)
-
-    def _add_dormant(self, losses: list[Loss]) -> None:
-        self.dormant = (self.dormant or History.of(self.dim)).plus(losses)
+    # Expanding
 
     @property
-    def summarisable(self) -> Parts:
-        parts: dict[Hashable, Any] = self.stores | self.groups
-        return {key: part for key, part in parts.items() if can_summarise(part)}
+    def expandable_parts(self) -> GrowingParts:
+        return {key: part for key, part in growing_parts(self.parts).items() if part.can_expand}
+
+    def with_surrogate(self, surrogate: Surrogate | None) -> "History":
+        return replace(self, surrogate=surrogate)
+
+    def caught_up(self) -> "History":
+        """Bring any surrogate up to date. Keeping the result saves doing that work again."""
+        if self.surrogate is None or all(len(self.parts[key]) == seen for key, seen in self.surrogate.seen.items()):
+            return self
+        return self.with_surrogate(self.surrogate.caught_up(growing_parts(self.parts)))
 
     def condensed(self) -> "History":
-        """With its summary in place of the rows that that covers. Its bounds on values and minima hold for this one."""
-        assert self.summary is not None
-        parts: dict[Hashable, Any] = self.stores | self.groups
-        summary = self.summary = self.summary.caught_up(parts)
-        brief = self.plus(())
-        kept = (key for key in self.stores if key in summary.live or key not in summary.seen)
-        brief.stores = {key: summary.live.get(key) or self.stores[key] for key in kept}
-        brief.groups = {key: group for key, group in self.groups.items() if key not in summary.seen}
-        brief.summary, brief.model = None, summary.model
-        return brief
-
-    def _add_formula(self, formula: Formula) -> None:
-        groups = self.groups = self.groups.copy()
-        for term in terms_of(formula):
-            is_covered = self.summary is not None and term.layout in self.summary.seen
-            old = groups.get(term.layout)
-            groups[term.layout] = Group.of(term) if old is None else old.plus(term, at_the_end=is_covered)
-
-    @property
-    def formulas(self) -> list[tuple[Formula, float]]:
-        """Each member of each group, with its multiple."""
-        return [
-            (group.member(number), multiple)
-            for group in self.groups.values()
-            for number, multiple in enumerate(group.multiples.total.tolist())
-        ]
-
-    def _add_constant(self, constant: float) -> None:
-        self.constant = self.constant.plus(constant)
-        self.constant_size += abs(constant)
-
-    def _add_rows(self, rows: Rows) -> None:
-        stores = self.stores
-        if rows.kind is LINEAR:
-            self.linear = self.linear.plus(to_dense(rows.matrix)[0] * rows.weights)
-            self.linear_size += math.sqrt(rows.matrix_mass * rows.weights.item())
-        elif rows.kind is SQUARE and type(rows.matrix) is Diagonal:
-            centred = stores.get(Centred)
-            stores[Centred], left, size = (centred if type(centred) is Centred else Centred.empty(self.dim)).plus(rows)
-            self._add_constant(left)
-            self.constant_size += size
-        elif not self._add_penalty(rows):
-            rows = stackable(rows)
-            key = _stack_key(rows)
-            stack = stores.get(key)
-            stores[key] = stack.plus(rows) if type(stack) is Stack else Stack(rows)
-
-    def _add_penalty(self, rows: Rows) -> bool:
-        """Rows on coordinates or their differences tend to recur, so they are matched by content."""
-        count = rows.offset.size
-        if count == 1 or np.count_nonzero(stored_entries(rows.matrix)) > 2 * count:
-            return False
-        key = _penalty_key(rows)
-        seen = self.stores.get(key)
-        if type(seen) is Repeated:
-            self.stores[key] = seen.plus(rows)
-        elif sum(type(store) is Repeated for store in self.stores.values()) < _MAX_PENALTIES:
-            self.stores[key] = Repeated(rows, RunningSum(rows.weights))
-        else:
-            return False
-        return True
-
-    def affine_part(self, x: Array) -> Minorant:
-        """The constant and linear terms at x, with the charge for any dormant ones."""
-        constant, linear = self.constant.total, self.linear.total
-        value = constant + float(linear.dot(x)) if self.linear_size else constant
-        minorant = Minorant(value, constant, linear, self.constant_size, self.linear_size, rounding_depth(self.dim))
-        return minorant if self.dormant is None else minorant.plus(_charge(self.dormant.at(x, tangent=True)))
-
-    def at(self, x: Array, *, tangent: bool = False) -> Minorant:
-        """The value at x, and the tangent there. That of any formulas is left unknown unless it is asked for."""
-        minorant = self.affine_part(x)
-        for rows in self.blocks:
-            minorant = minorant.plus(rows.tangent(rows.residual(x)))
-        for group in self.groups.values():
-            minorant = minorant.plus(group.formula.measure(x, group.multiples.total, tangent=tangent))
-        return minorant if self.model is None else minorant.plus(self.model.at(x).minorant)
+        """Put the surrogate in place of the terms that it covers. Bounds on the result hold for this history too."""
+        surrogate = self.caught_up().surrogate
+        assert surrogate is not None
+        return replace(self, parts=surrogate.left_of(self.parts), surrogate=None, model=surrogate.model)
 
 
 def _charge(dormant: Minorant) -> Minorant:
@@ -229,20 +236,3 @@ def _charge(dormant: Minorant) -> Minorant:
     value = 0.0 if math.isfinite(dormant.value) else math.inf
     intercept = 0.0 if math.isfinite(dormant.intercept) else -math.inf
     return Minorant(value, intercept, np.zeros(dormant.slope.size), dormant.size / EPS, dormant.slope_size / EPS, 1.0)
-
-
-def store_key(store: Store) -> Hashable:
-    """What decides which new rows join it."""
-    return Centred if type(store) is Centred else (_stack_key if type(store) is Stack else _penalty_key)(store.rows)
-
-
-def _stack_key(rows: Rows) -> tuple[ScalarFunction, bool]:
-    return rows.kind, type(rows.matrix) is np.ndarray
-
-
-def _penalty_key(rows: Rows) -> tuple[ScalarFunction, type, bytes]:
-    matrix = rows.matrix
-    digest = hashlib.sha256(stored_entries(matrix).tobytes() + rows.offset.tobytes())
-    if type(matrix) not in (Diagonal, np.ndarray):
-        digest.update(np.concatenate([matrix.indices, matrix.indptr]).astype(np.int64).tobytes())
-    return rows.kind, type(matrix), digest.digest()
