@@ -14,7 +14,7 @@ from ftdrl.conic.cones import Cone, cones_from
 from ftdrl.conic.duality import Duality
 from ftdrl.conic.linear_programs import solve_linear_programs
 from ftdrl.conic.program import Block, Program
-from ftdrl.conic.solve import RESCUES, Answer, solve_program
+from ftdrl.conic.solve import Answer, attempts
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.numerics.arrays import EPS, Array
 from ftdrl.numerics.batches import Box
@@ -97,8 +97,7 @@ class ConicProgram(_Program):
         values, slopes, intercepts = np.full(len(levels), np.inf), np.full(levels.shape, np.nan), np.zeros(len(levels))
         for number, (level, cost) in enumerate(zip(levels, costs)):
             program = Program(0, [Block(cost, 0.0, self.rows, self.columns, self.values, level, self._layout)])
-            for overrides in (None, *RESCUES):
-                answer = solve_program(program, 1e-10, 1e-11, {"tol_gap_rel": 1e-10, **(overrides or {})})
+            for answer in attempts(program, tol_gap_rel=1e-10):
                 if answer.usable:
                     values[number] = min(values[number], _value_of(program, answer))
                     if (bound := Duality(program).bound(answer.dual, answer.primal)) is not None:

@@ -4,6 +4,7 @@ For z in the dual cones and any feasible v, the objective is at least (cost + A'
 Where the residual cost + A'z vanishes on the auxiliary variables, that is an affine minorant in x alone.
 """
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from scipy.sparse.linalg import splu
 
 from ftdrl.conic.program import Program
 from ftdrl.numerics.arrays import EPS, TINY, Array, Matrix, norm, rounding_depth
+
+_log = logging.getLogger(__name__)
 
 _PASSES = 12
 _INWARD_DEPTHS = (1e-13, 1e-11, 1e-9, 1e-6)
@@ -95,7 +98,8 @@ class Duality:
             try:
                 with np.errstate(all="ignore"):
                     found = self.check(self._repair(dual, depth), primal)
-            except (RuntimeError, np.linalg.LinAlgError):  # A singular or non-finite correction.
+            except (RuntimeError, np.linalg.LinAlgError) as error:
+                _log.info("The repair of a dual point broke down: %r", error)
                 continue
             if found is not None:
                 return found

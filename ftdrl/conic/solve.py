@@ -1,6 +1,7 @@
 """Calls Clarabel. What comes back is a suggestion: no status or value from here enters a certificate."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Iterator, Mapping
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -12,12 +13,17 @@ from ftdrl.conic.program import Program
 from ftdrl.conic.signals import deferred_handler_errors
 from ftdrl.numerics.arrays import Array
 
+_log = logging.getLogger(__name__)
+
 # Settings to try in turn when the usual ones stall.
 RESCUES: tuple[Mapping[str, Any], ...] = (
     {"max_step_fraction": 0.8, "static_regularization_constant": 1e-11},
     {"equilibrate_enable": False, "max_step_fraction": 0.9, "min_switch_step_length": 0.1},
     {"max_step_fraction": 0.6, "equilibrate_max_scaling": 1e8, "equilibrate_min_scaling": 1e-8},
 )
+# These tolerances are about the tightest that Clarabel reaches reliably.
+_TIGHT_GAP = 1e-10
+_TIGHT_FEASIBILITY = 1e-11
 _USUAL = {
     "verbose": False,
     "tol_gap_rel": 0.0,
@@ -72,7 +78,26 @@ def solve_program(
             solution = solver.solve()
         except (KeyboardInterrupt, SystemExit):
             raise
-        except BaseException:  # A Rust panic is not an Exception.
+        except BaseException as error:  # A Rust panic is not an Exception.
+            _log.info("Clarabel broke down: %r", error)
             return Answer(Outcome.CRASHED, np.zeros(0), np.zeros(0), 0, np.zeros(0))
     outcome = _OUTCOMES.get(str(solution.status), Outcome.STALLED)
+    if outcome is Outcome.STALLED:
+        _log.debug("Clarabel stalled with the status %s, at iteration %d", solution.status, solution.iterations)
     return Answer(outcome, np.array(solution.x), np.array(solution.z), solution.iterations, np.array(solution.s))
+
+
+def attempts(
+    program: Program, gap: float = _TIGHT_GAP, feasibility: float = _TIGHT_FEASIBILITY, **settings: Any
+) -> Iterator[Answer]:
+    """Yield Clarabel's answer with the usual settings, and then with each rescue, until the caller is content."""
+    for rescue in ({}, *RESCUES):
+        yield solve_program(program, gap, feasibility, {**settings, **rescue})
+
+
+def solve_tightly(program: Program) -> Answer:
+    """Return the first attempt that is solved or infeasible, or else the last."""
+    for answer in attempts(program):
+        if answer.outcome in (Outcome.SOLVED, Outcome.INFEASIBLE):
+            break
+    return answer

@@ -13,7 +13,7 @@ import numpy as np
 
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block, Program
-from ftdrl.conic.solve import RESCUES, Outcome, solve_program
+from ftdrl.conic.solve import solve_tightly
 from ftdrl.numerics.arrays import TINY, Array
 from ftdrl.numerics.batches import lengths
 
@@ -150,10 +150,7 @@ def _centred(region: "Region", point: Array, scales: Array, sizes: Array, fixed:
     builder.zero((builder.x.after(equalities) - levels) * (1 / np.maximum(lengths(equalities * scales), 1e-100)))
     blocks = [builder.block(-margin), *([] if region.domain is None else [region.domain.domain_block])]
     program = Program(region.dim, [_in_units(block, point, scales) for block in blocks])
-    for overrides in (None, *RESCUES):
-        answer = solve_program(program, 1e-10, 1e-11, overrides)
-        if answer.outcome in (Outcome.SOLVED, Outcome.INFEASIBLE):
-            break
+    answer = solve_tightly(program)
     return point + scales * answer.primal[: region.dim] if answer.usable else None
 
 

@@ -11,7 +11,7 @@ from scipy.linalg import orth
 
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block, Program
-from ftdrl.conic.solve import RESCUES, Outcome, solve_program
+from ftdrl.conic.solve import solve_program, solve_tightly
 from ftdrl.exceptions import FtdrlError
 from ftdrl.expressions.formula import Formula
 from ftdrl.geometry import interior
@@ -212,10 +212,7 @@ class Region:
     def point_in_domains(self, domains: Sequence[Block]) -> Array | None:
         """With nothing to minimise, an interior-point method ends well inside X and these domains."""
         program = Program(self.dim, [*self.blocks, *domains])
-        for overrides in (None, *RESCUES):
-            answer = solve_program(program, 1e-10, 1e-11, overrides)
-            if answer.outcome in (Outcome.SOLVED, Outcome.INFEASIBLE):
-                break
+        answer = solve_tightly(program)
         return self.restore(answer.primal[: self.dim]) if answer.usable else None
 
     def least_point(self, slope: Array) -> Array | None:

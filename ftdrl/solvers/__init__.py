@@ -1,1 +1,1 @@
-"""Minimises a history plus a multiple of psi over X, to a tolerance, and proves it."""
+"""Certified minimisation. `minimise.py` lists the solvers in order, and `base.py` has their interface."""

@@ -52,11 +52,11 @@ class Certificate(NamedTuple):
         return max(EXACT_SHARE * max(1.0, abs(self.upper)), 100 * self.allowance) if finite else 0.0
 
     def scaled(self, factor: float) -> "Certificate":
-        """For the objective times a positive factor. The allowances are many times the rounding of the products."""
+        """Return it for the objective times a positive factor. The allowances cover the rounding of the products."""
         witness = self.witness and self.witness.scaled(factor)
         return Certificate(self.upper * factor, self.lower * factor, self.method, witness, self.allowance * factor)
 
     def settles(self, rho: float) -> bool:
-        """Whether to stop: the gap is within rho, or is mostly rounding, which no more work can remove."""
+        """Say whether to stop: the gap is within rho, or is mostly rounding, which no more work can remove."""
         gap = self.upper - self.lower
         return gap <= rho or gap <= 2 * self.allowance

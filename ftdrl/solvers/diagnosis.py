@@ -11,8 +11,9 @@ from ftdrl.conic.solve import Outcome, solve_program
 from ftdrl.exceptions import FtdrlError
 from ftdrl.history.conic_form import domain_blocks
 from ftdrl.numerics.arrays import Array, norm
-from ftdrl.solvers.clarabel import conic_program, fits_clarabel
-from ftdrl.solvers.objective import RUNAWAY, Objective, Solution
+from ftdrl.solvers.clarabel import ConicForm, fits_clarabel
+from ftdrl.solvers.objective import RUNAWAY, Objective
+from ftdrl.solvers.solution import Solution
 
 _TOLERANCE = 1e-10
 # Entries of a ray below this share of its largest are taken for the solver's error.
@@ -59,7 +60,7 @@ def _rays(objective: Objective, best: Solution) -> Iterator[tuple[Array, Array]]
     centre = objective.geometry.region.interior_point
     start = best.x if norm(best.x) < math.sqrt(RUNAWAY) else centre
     yield centre, best.x - centre
-    answer = solve_program(conic_program(objective), _TOLERANCE, _TOLERANCE)
+    answer = solve_program(ConicForm(objective).program, _TOLERANCE, _TOLERANCE)
     direction = answer.primal[: centre.size]
     if direction.size and np.isfinite(direction).all():
         yield start, direction

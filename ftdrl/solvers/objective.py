@@ -1,130 +1,114 @@
 """The objective of one step, and the one place where a minorant becomes a lower bound."""
 
 import math
-from typing import NamedTuple
+from typing import cast
 
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
-from ftdrl.history.cuts import Cuts
 from ftdrl.history.history import History
-from ftdrl.history.quadratic_model import QuadraticModel
 from ftdrl.numerics.arrays import EPS, Array, norm
-from ftdrl.numerics.minorant import Minorant, Proposal
+from ftdrl.numerics.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate, Witness
 
 # A point this far out, with no lower bound, is taken as a sign that there is no minimum.
 RUNAWAY = 1e12
-
-
-class Memory(NamedTuple):
-    """What one round's solve leaves to speed up the next. Only the cuts enter a certificate."""
-
-    inverse: Array | None = None
-    spare_steps: int = 0
-    smoothing: float = 0.0
-    tolerance_ratio: float = 0.5
-    tilt: float = 0.0
-    cuts: tuple[Cuts, ...] = ()
-    # Towards the next summary, in Newton steps on the whole history.
-    credit: float = 0.0
-
-
-class Coast(NamedTuple):
-    """A history at a point, in two parts: a model's minorant there, and that of all the other losses.
-
-    The model's plane was last taken at the mirror point `theta`, and had this `slope`. So many steps were `saved`.
-    """
-
-    model: QuadraticModel
-    modelled: Minorant
-    rest: Minorant
-    theta: Array
-    slope: Array
-    saved: float = 0.0
-
-
-class Solution(NamedTuple):
-    """A point of X and its certificate. `minorant` is the history's at x, and `theta` maps to x.
-
-    `proposal` has the multipliers of a Newton method, for a checker. `coast` counts only with `minorant`.
-    """
-
-    x: Array
-    certificate: Certificate
-    minorant: Minorant | None = None
-    theta: Array | None = None
-    memory: Memory = Memory()
-    iterations: int = 0
-    proposal: Proposal | None = None
-    coast: Coast | None = None
-
-    def or_better(self, other: "Solution") -> "Solution":
-        mine, theirs = self.certificate, other.certificate
-        return other if (theirs.gap, theirs.upper) <= (mine.gap, mine.upper) else self
+# Once a point has used this share of a surrogate's model, more steps on it are wasted.
+_OUTGROWN = 0.95
 
 
 class Objective:
-    """history(x) + regularisation * psi(x) over X."""
+    """history(x) + regularisation * psi(x) over X. `psi_weight` adds any multiple of psi in the losses themselves."""
 
     __slots__ = ("geometry", "history", "psi", "psi_weight", "regularisation")
 
     def __init__(self, geometry: Geometry, history: History, regularisation: float) -> None:
-        self.geometry, self.history, self.psi = geometry, history, geometry.potential
+        self.geometry = geometry
+        self.history = history
+        self.psi = geometry.potential
         self.regularisation = regularisation
-        self.psi_weight: float = regularisation + history.psi_weight.total
+        self.psi_weight: float = regularisation + history.psi_weight
 
     @property
     def is_open_ended(self) -> bool:
         """Whether nothing is known to keep the minimiser near: there is neither psi nor a bound on X."""
         return not self.psi_weight and self.geometry.extent.reach == math.inf
 
+    @property
+    def has_formulas(self) -> bool:
+        return bool(self.history.groups or self.geometry.region.extra.curved)
+
+    @property
+    def has_mirror_map(self) -> bool:
+        """Whether a formula gives the minimiser over X of psi plus any linear function."""
+        return self.geometry.region.is_simple and isinstance(self.psi, ClosedForm)
+
+    @property
+    def closed_form_psi(self) -> ClosedForm:
+        """psi, for callers that have checked `has_mirror_map`."""
+        return cast(ClosedForm, self.psi)
+
+    def on_surrogate(self) -> "Objective":
+        """Return the objective with its history condensed.
+
+        This leaves `history` the same function, with its surrogate caught up. Whoever keeps that saves the work later.
+        """
+        self.history = self.history.caught_up()
+        return Objective(self.geometry, self.history.condensed(), self.regularisation)
+
     def has_outgrown_its_model(self, x: Array, rho: float) -> bool:
-        """If so, more steps on a summary are wasted."""
-        return self.history.model is not None and self.history.model.wear(x, rho) > 0.95
-
-    def allowance(self, minorant: Minorant, length: float, psi_size: float = 0.0) -> float:
-        """For rounding, at points no longer than `length`."""
-        quadratic, constant = self.history.distortion
-        size = minorant.size + minorant.slope_size * length + self.psi_weight * (psi_size + self.psi.hidden_size)
-        return EPS * minorant.depth * size + quadratic * length * length + constant
-
-    def upper(self, x: Array, minorant: Minorant) -> tuple[float, float]:
-        """The objective at x, rounded up, and the allowance in it."""
-        psi = self.psi.value(x) if self.psi_weight else 0.0
-        allowance = self.allowance(minorant, math.sqrt(x.dot(x)), self.psi.size(x, psi) if self.psi_weight else 0.0)
-        upper = minorant.value + self.psi_weight * psi + allowance
-        return (upper, allowance) if math.isfinite(upper) else (math.inf, 0.0)
-
-    def lower(self, x: Array, minorant: Minorant) -> tuple[float, float]:
-        """The minimum over X of the minorant plus psi, rounded down, and the allowance in it."""
-        psi, weight = self.psi, self.psi_weight
-        if not weight:
-            least, allowance = self._least_without_psi(x, minorant)
-        elif isinstance(psi, ClosedForm):
-            conjugate, reach = psi.conjugate(minorant.slope * (-1 / weight))
-            # Rounding the slope has also moved the point that attains this.
-            reach += min(EPS * minorant.depth * minorant.slope_size / (weight * self.geometry.sigma), psi.base.radius)
-            least, allowance = -weight * conjugate, self.allowance(minorant, reach, reach * reach / 2)
-        else:
-            return -math.inf, 0.0
-        lower = minorant.intercept + least - allowance
-        return (lower, allowance) if math.isfinite(lower) else (-math.inf, 0.0)
-
-    def _least_without_psi(self, x: Array, minorant: Minorant) -> tuple[float, float]:
-        extent, slope, curvature = self.geometry.extent, minorant.slope, minorant.curvature
-        reach = extent.reach if extent.reach < math.inf else 2 * norm(x)
-        options = [(extent.least(slope), self.allowance(minorant, reach))]
-        if curvature:
-            # The minimum of the quadratic minorant over all of space.
-            free = x - slope / curvature
-            curved = float(slope.dot(free)) + float(slope.dot(slope)) / (2 * curvature)
-            options.append((curved, self.allowance(minorant, norm(x) + norm(free))))
-        return max(options, key=lambda option: option[0] - option[1])
+        return self.history.model is not None and self.history.model.share_used(x, rho) > _OUTGROWN
 
     def certify(self, x: Array, minorant: Minorant, method: str) -> Certificate:
-        (upper, above), (lower, below) = self.upper(x, minorant), self.lower(x, minorant)
+        """Bracket the minimum, given a point of X and the history's minorant there."""
+        upper, above = self.upper(x, minorant)
+        lower, below = self.lower(x, minorant)
         if not -math.inf < lower <= upper:  # Crossed bounds would mean that one is wrong.
             return Certificate(upper, -math.inf, method, None, above)
         minorant.slope.flags.writeable = False
         witness = Witness(minorant.intercept, minorant.slope, self.psi_weight)
         return Certificate(upper, lower, method, witness, above + below)
+
+    def upper(self, x: Array, minorant: Minorant) -> tuple[float, float]:
+        """Return the objective at x, rounded up, and the allowance in it."""
+        psi = self.psi.value(x) if self.psi_weight else 0.0
+        psi_size = self.psi.size(x, psi) if self.psi_weight else 0.0
+        allowance = self.allowance(minorant, math.sqrt(x.dot(x)), psi_size)
+        upper = minorant.value + self.psi_weight * psi + allowance
+        return (upper, allowance) if math.isfinite(upper) else (math.inf, 0.0)
+
+    def lower(self, x: Array, minorant: Minorant) -> tuple[float, float]:
+        """Return the minimum over X of the minorant plus psi, rounded down, and the allowance in it."""
+        if not self.psi_weight:
+            least, allowance = self._least_without_psi(x, minorant)
+        elif isinstance(self.psi, ClosedForm):
+            least, allowance = self._least_with_psi(self.psi, minorant)
+        else:
+            return -math.inf, 0.0
+        lower = minorant.intercept + least - allowance
+        return (lower, allowance) if math.isfinite(lower) else (-math.inf, 0.0)
+
+    def allowance(self, minorant: Minorant, length: float, psi_size: float = 0.0) -> float:
+        """Return what rounding and the history's distortion can come to, at points no longer than `length`."""
+        quadratic, constant = self.history.sums.distortion
+        size = minorant.size + minorant.slope_size * length + self.psi_weight * (psi_size + self.psi.hidden_size)
+        return EPS * minorant.depth * size + quadratic * length * length + constant
+
+    def _least_with_psi(self, psi: ClosedForm, minorant: Minorant) -> tuple[float, float]:
+        """The minimum of g'x + w psi(x) is -w psi*(-g / w), where psi* is the conjugate on the base set."""
+        weight = self.psi_weight
+        conjugate, reach = psi.conjugate(minorant.slope * (-1 / weight))
+        # Rounding the slope has also moved the point that attains this.
+        reach += min(EPS * minorant.depth * minorant.slope_size / (weight * self.geometry.sigma), psi.base.radius)
+        return -weight * conjugate, self.allowance(minorant, reach, reach * reach / 2)
+
+    def _least_without_psi(self, x: Array, minorant: Minorant) -> tuple[float, float]:
+        """Take the better of the plane's minimum over X's extent, and the quadratic minorant's over all of space."""
+        extent = self.geometry.extent
+        slope = minorant.slope
+        reach = extent.reach if extent.reach < math.inf else 2 * norm(x)
+        options = [(extent.least(slope), self.allowance(minorant, reach))]
+        if minorant.curvature:
+            vertex = x - slope / minorant.curvature
+            least = float(slope.dot(vertex)) + float(slope.dot(slope)) / (2 * minorant.curvature)
+            options.append((least, self.allowance(minorant, norm(x) + norm(vertex))))
+        return max(options, key=lambda option: option[0] - option[1])

@@ -1,0 +1,1 @@
+"""The two Newton methods. `smoothed.py` is the history as both see it."""
