@@ -16,7 +16,7 @@ from ftdrl.guarantees.trace import Moves, spread_rounds
 from ftdrl.guarantees.verdicts import NotApplicable
 from ftdrl.losses.constants import Constants, euclidean_convexity
 from ftdrl.numerics.arrays import Array
-from ftdrl.solvers.mirror_step import Centre, step_objective
+from ftdrl.solvers.closed_form import Centre, step_objective
 
 
 def move_lengths(setting: Setting, moves: Moves) -> Array:

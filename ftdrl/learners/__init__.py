@@ -1,28 +1,13 @@
 """The online algorithms. They say which objective each round minimises, and leave the numerics to the solvers."""
 
-from ftdrl.guarantees.adaptive import AdaptiveLeader
-from ftdrl.guarantees.base import AlgorithmGuarantee
-from ftdrl.guarantees.setting import ADAPTIVE, Method
-from ftdrl.guarantees.unknown import NoGuarantee
+from ftdrl.learners.algorithms import ALGORITHMS, guarantee_of
 from ftdrl.learners.base import Learner
 from ftdrl.learners.doubling import Doubling
 from ftdrl.learners.leader import FTDL, FTDRL, LinearisedFTDRL
 from ftdrl.learners.mirror import DMD, DMDRSC, DOGD, DOGDSC, SDMD, SDMDRSC
-
-# By the name under which runs and learners are stored.
-ALGORITHMS: dict[str, type[Learner]] = {
-    cls.name: cls for cls in (FTDRL, LinearisedFTDRL, FTDL, DMD, DMDRSC, SDMD, SDMDRSC, DOGD, DOGDSC)
-}
-
-
-def guarantee_of(method: Method) -> AlgorithmGuarantee:
-    if method.is_own:
-        return NoGuarantee()
-    declared = ALGORITHMS[method.algorithm].guarantee
-    return AdaptiveLeader(declared.theorem, declared.step_lemma) if method.eta == ADAPTIVE else declared
-
+from ftdrl.learners.saving import load_learner
 
 __all__ = [
     "ALGORITHMS", "DMD", "DMDRSC", "DOGD", "DOGDSC", "FTDL", "FTDRL", "SDMD", "SDMDRSC", "Doubling", "Learner",
-    "LinearisedFTDRL", "guarantee_of",
+    "LinearisedFTDRL", "guarantee_of", "load_learner",
 ]  # fmt: skip

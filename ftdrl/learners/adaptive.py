@@ -13,12 +13,14 @@ from ftdrl.exceptions import InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import Entropy
 from ftdrl.guarantees.adaptive import BUDGET, SAFE_RAISE, RateRule
-from ftdrl.learners.argmin import LeaderStep
+from ftdrl.learners.argmin import Argmin
 from ftdrl.learners.feedback import Round
-from ftdrl.learners.tolerance import tolerance
+from ftdrl.learners.rates import Choice, Observed, Rate
+from ftdrl.learners.step import Step
+from ftdrl.learners.tolerance import TheoremRho, tolerance
 from ftdrl.losses.loss import Loss
 from ftdrl.numerics.arrays import Array, norm
-from ftdrl.solvers.objective import Solution
+from ftdrl.solvers.solution import Solution
 
 # The following rule aims at an excess of this many times weight * psi, and rho is this share of the excess.
 _EXCESS_PER_PENALTY, _RHO_SHARE = 3.5, 1e-3
@@ -86,6 +88,37 @@ class Tuning:
         return twin
 
 
+@dataclass(frozen=True)
+class AdaptiveRate(Rate):
+    """`takes_losses` is False for a learner whose history is always linear."""
+
+    takes_losses: bool
+
+    def first_eta(self) -> float:
+        return math.inf
+
+    def observe(self, observed: Observed, losses: list[Loss], x: Array, now: Round) -> Observed:
+        # The load is kept in case the user turns to the anytime rate.
+        return Observed(observed.steepest, load=self._load_after(observed.load, now), tuning=observed.tuning)
+
+    def keeps(self, eta: float, observed: Observed) -> bool:
+        return True
+
+    def choose(self, observed: Observed, argmin: Argmin, decision: Array, now: Round) -> Choice:
+        tuning = observed.tuning if self.half_life is None else observed.tuning.faded(2 ** (-1 / self.half_life))
+        tuner = Tuner(tuning, self.geometry, now, self.rho, self.takes_losses)
+        tuner.absorb(argmin, decision)
+        weight, rho = tuner.tune(argmin)
+        observed = Observed(tuner.state.steepest, load=observed.load, tuning=tuner.state)
+        return Choice(1 / weight if weight else math.inf, rho, observed)
+
+    def annotate(self, step: Step, choice: Choice) -> None:
+        step.rule = choice.observed.tuning.rule
+        if isinstance(self.rho, TheoremRho) and not step.certified:
+            # This rho is not the user's, so it is read as 0 where it is below rounding.
+            step.rho = max(step.rho, step.certificate.exact_tolerance)
+
+
 class Tuner:
     """One round: `absorb` what arrived, then `tune`."""
 
@@ -104,7 +137,7 @@ class Tuner:
             state.last_point, state.last_psi = x, max(self.geometry.potential.value(x) - state.least_psi, 0.0)
         return state.last_psi
 
-    def absorb(self, step: LeaderStep, current: Array) -> None:
+    def absorb(self, step: Argmin, current: Array) -> None:
         state, stamps, psi = self.state, self.now.stamps, self._psi(current)
         potential = self.geometry.potential
         tangents = step.tangents(current) if state.started and psi > 0 else [None] * len(step.losses)
@@ -173,7 +206,7 @@ class Tuner:
             own = min(own, state.steepest**2 / (8 * self.geometry.sigma * state.weight))
         return tolerance(self._rho, self.now.t, own)
 
-    def tune(self, step: LeaderStep) -> tuple[float, float]:
+    def tune(self, step: Argmin) -> tuple[float, float]:
         """Solve, and return the weight and the rho of the last solve."""
         state = self.state
         if state.rule is not RateRule.SAFE:
@@ -183,7 +216,7 @@ class Tuner:
                 state.weight = max(math.sqrt(state.squares) / state.length, self._floor) or float(bool(self._unpriced))
         for attempt in range(_MAX_RAISES):
             weight, rho = state.weight, self.rho
-            solution = step.solve(weight, rho)
+            solution = step.solve(1 / weight if weight else math.inf, rho)
             if self._unpriced:
                 self._price_the_rest(solution.x)
             if not (self._guard(step, solution) or (self._follow(solution) and attempt + 1 < _MAX_SOLVES)):
@@ -202,19 +235,21 @@ class Tuner:
         finite = sum(value for value in values if value < math.inf)
         self.state.charged, self.state.paid, self._unpriced = self.state.charged + finite, self.state.paid + finite, []
 
-    def _should_start(self, step: LeaderStep) -> bool:
+    def _should_start(self, step: Argmin) -> bool:
         """A failed search is dear, so it is tried again only each time that the feedback has doubled."""
         state, received, before = self.state, self.now.received, self.now.received - len(self.now.batch)
-        possible = self._follows and not (step.is_linear and self._range == math.inf)
+        possible = self._follows and not (
+            step.history.is_affine and not step.history.psi_weight and self._range == math.inf
+        )
         due = received.bit_length() > before.bit_length()
         return possible and due and state.squares > 0 and not self._unpriced
 
-    def _start(self, step: LeaderStep) -> None:
+    def _start(self, step: Argmin) -> None:
         """Search for the weight at which the penalty is a quarter of the excess. That gives the scale of x."""
         state, weight = self.state, math.sqrt(self.state.squares)
         too_light, too_heavy, best_share = 0.0, math.inf, 0.0
         for _ in range(_MAX_START_SOLVES):
-            solution = step.solve(weight, 0.0)
+            solution = step.solve(1 / weight if weight else math.inf, 0.0)
             psi, certificate = self._psi(solution.x), solution.certificate
             excess = state.charged - certificate.lower + weight * state.least_psi
             if not max(abs(excess), weight * psi) > 100 * certificate.gap:
@@ -246,7 +281,7 @@ class Tuner:
         state.weight = max(wanted, old / 2, self._floor / share, 1e-100)
         return state.weight >= 2 * old
 
-    def _guard(self, step: LeaderStep, solution: Solution) -> bool:
+    def _guard(self, step: Argmin, solution: Solution) -> bool:
         """Keep the guarantee. Returns whether that changed the weight."""
         state, now, sigma = self.state, self.now, self.geometry.sigma
         if state.rule is RateRule.UNWATCHED:
@@ -258,7 +293,7 @@ class Tuner:
             state.weight = SAFE_RAISE * excess / self._range
             return True
         budget = BUDGET * state.steepest * math.sqrt(self._range * (now.t + now.waiting) / sigma)
-        if not state.steepest or step.certifies_history_above(state.paid - budget):
+        if not state.steepest or step.proves_history_above(state.paid - budget):
             return False
         least = state.steepest / math.sqrt(sigma * self._range)
         state.rule, state.weight = RateRule.SAFE, max(min(state.paid_peak, budget) / self._range, least)

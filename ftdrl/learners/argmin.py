@@ -1,146 +1,118 @@
-"""The solves of one round of a leader, and the discounting of its history."""
+"""One round's minimisation of a leader's history."""
 
-from typing import NamedTuple
-
-from ftdrl.geometry import Geometry
-from ftdrl.history.forgetting import without_faded
 from ftdrl.history.history import History
+from ftdrl.learners.error_models import ErringSolver
 from ftdrl.learners.feedback import Round
-from ftdrl.learners.solving import StepSolver
 from ftdrl.learners.step import Step
 from ftdrl.losses.loss import Loss
 from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.minorant import Minorant
-from ftdrl.solvers.minimise import UNSOLVED, Added, minimise
-from ftdrl.solvers.objective import Objective, Solution
-from ftdrl.solvers.surrogate import with_summary_renewed
+from ftdrl.solvers.base import NewLosses
+from ftdrl.solvers.minimise import ALL_SOLVERS, after_rescaling, minimise
+from ftdrl.solvers.objective import Objective
+from ftdrl.solvers.solution import Solution
+from ftdrl.solvers.surrogate import with_surrogate_renewed
 
-# Old losses are scaled down only once new ones have grown by this many half-lives.
-_HALVINGS = 4
 
+class Argmin:
+    """Minimises history + psi / eta. A rate may try several etas, and each solve starts where the last one ended.
 
-class Discounted(NamedTuple):
-    """A history, and its last accurate solution, held in the units of the time `halvings` half-lives from the start.
+    Under a half-life, the history is held `unit` times too large. Arguments and results here are in true units.
 
-    With a half-life, new losses are scaled up instead of the old ones down, so that most rounds leave those alone.
+    Attributes:
+        history: all the losses so far, the new ones included.
+        solution: the last solution without a hint or errors, which the next round starts from.
     """
 
-    history: History
-    solution: Solution
-    halvings: int = 0
-    # The same time, in rounds.
-    base: float = 0.0
-
-    def at_round(self, t: int, half_life: float, geometry: Geometry) -> tuple["Discounted", float]:
-        """The same, and the weight in it of a loss that arrives now."""
-        whole, fraction = _half_lives(t, half_life)
-        due = whole - self.halvings
-        if due < _HALVINGS:
-            return self, 2.0**due * 2.0**fraction
-        solution = self.solution._replace(minorant=None, coast=None, memory=self.solution.memory._replace(inverse=None))
-        history = without_faded(self.history.scaled(2.0**-due), geometry, solution.x)
-        return Discounted(history, solution, whole, whole * half_life), 2.0**fraction
-
-    def weighted_as_in(self, t: int, half_life: float | None) -> History:
-        """The history in its true units, in which a loss that arrived in round t counts once."""
-        if half_life is None:
-            return self.history
-        whole, fraction = _half_lives(t, half_life)
-        return self.history.scaled(2.0 ** (self.halvings - whole) * 2.0**-fraction)
-
-
-def _half_lives(t: int, half_life: float) -> tuple[int, float]:
-    """The whole half-lives in t rounds, and the fraction left. The remainder is exact, so no error grows with t."""
-    whole, remainder = divmod(t, half_life)
-    return int(whole), remainder / half_life
-
-
-class LeaderStep:
-    """Minimises history + psi / eta, for as many rates as a tuning rule asks, each time from where it last ended."""
-
     def __init__(
-        self, solver: StepSolver, kept: Discounted, losses: list[Loss], now: Round, half_life: float | None
+        self, solver: ErringSolver, history: History, solution: Solution, losses: list[Loss], now: Round
     ) -> None:
-        self._unit = 1.0
-        if half_life is not None:
-            kept, self._unit = kept.at_round(now.t, half_life, solver.geometry)
-        scaled = losses if self._unit == 1 else [loss.scaled(self._unit) for loss in losses]
-        self._history = kept.history.plus(scaled)
-        self._added: Added = scaled
+        """Add the losses to the history, which `solution` was found for."""
+        aged = history.in_round(now.t, solver.geometry, solution.x)
+        weighted = aged.weighted(losses)
         self.losses = losses
-        self._solver, self._now, self._solution, self._start = solver, now, kept.solution, kept
-        self._objective: Objective | None = None
-        self.iterations = 0
+        self.history = aged.plus(weighted)
+        self.solution = after_rescaling(solution) if aged.was_rescaled_since(history) else solution
+        self._solver = solver
+        self._now = now
+        self._unit = aged.unit
+        # These are the losses that `solution` has not seen yet.
+        self._unseen: NewLosses = weighted
+        self._solved_for: tuple[float, float] | None = None
+        self._iterations = 0
 
-    @property
-    def is_linear(self) -> bool:
-        history = self._history
-        return not (history.stores or history.groups or history.psi_weight.total)
+    def step(self, eta: float, rho: float) -> Step:
+        """Find the next decision, to within rho. With rho = 0, the step reports the gap that counts as exact."""
+        hint = self._now.hint
+        if hint is not None:
+            objective, solved = self._solve_with_hint(hint, eta, rho)
+        else:
+            if self._solved_for != (eta, rho):
+                self.solve(eta, rho)
+            objective = self._objective(self.history, eta)
+            solved = self.solution
 
-    @property
-    def kept(self) -> Discounted:
-        return Discounted(self._history, self._solution, self._start.halvings, self._start.base)
+        played = self._solver.with_errors(objective, solved, rho * self._unit, self._now)
+        if played is not solved:
+            self._iterations += played.iterations - solved.iterations
+            self.solution = self.solution._replace(memory=played.memory)
+        if self._iterations and self._solver.solvers is ALL_SOLVERS:
+            self._renew_surrogate(eta, rho)
+
+        certificate = self._in_true_units(played).certificate
+        return Step(played.x, rho or certificate.exact_tolerance, certificate, eta, self._iterations, hinted=bool(hint))
+
+    def solve(self, eta: float, rho: float) -> Solution:
+        """Minimise to within rho, without any hint or errors."""
+        objective = self._objective(self.history, eta)
+        self.solution = self._solver.solve(objective, self.solution, rho * self._unit, self._now, self._unseen)
+        # The solve may have brought the history's surrogate up to date.
+        self.history = objective.history
+        self._unseen = []
+        self._solved_for = (eta, rho)
+        self._iterations += self.solution.iterations
+        return self._in_true_units(self.solution)
 
     def tangents(self, x: Array) -> list[Minorant | None]:
-        """Of the new losses. At the last solution, the first solve starts from these too."""
-        found = [loss.tangent(x) for loss in self.losses]
-        if x is self._solution.x and all(found):
-            self._added = [each if self._unit == 1 else each.scaled(self._unit) for each in found if each]
-        return found
+        """Return the new losses' tangents at x. If that is the last solution, the first solve reuses them."""
+        tangents = [loss.tangent(x) for loss in self.losses]
+        if x is self.solution.x and all(tangents):
+            self._unseen = [each if self._unit == 1 else each.scaled(self._unit) for each in tangents if each]
+        return tangents
 
-    def solve(self, weight: float, rho: float) -> Solution:
-        """With psi at this weight."""
-        self._objective = Objective(self._solver.geometry, self._history, weight * self._unit)
-        self._solution = self._solver.solve(self._objective, self._solution, rho * self._unit, self._now, self._added)
-        self._added, self.iterations = [], self.iterations + self._solution.iterations
-        return self._in_true_units(self._solution)
-
-    def certifies_history_above(self, level: float) -> bool:
-        """Whether the history alone is nowhere on X below this. The last solve's minorant nearly always shows it."""
-        objective = Objective(self._solver.geometry, self._history, 0.0)
-        x, minorant = self._solution.x, self._solution.minorant
-        if minorant is not None and objective.lower(x, minorant)[0] >= level * self._unit:
+    def proves_history_above(self, level: float) -> bool:
+        """Say whether the history alone is nowhere on X below the level. The last minorant nearly always shows it."""
+        objective = Objective(self._solver.geometry, self.history, 0.0)
+        level *= self._unit
+        x = self.solution.x
+        minorant = self.solution.minorant
+        if minorant is not None and objective.lower(x, minorant)[0] >= level:
             return True
-        slack = self._history.at(x).value - level * self._unit
-        found = minimise(objective, Solution(x, UNSOLVED), max(slack / 4, 0.0))
-        self.iterations += found.iterations
-        return found.certificate.lower >= level * self._unit
+        room = self.history.at(x).value - level
+        found = minimise(objective, Solution(x), max(room / 4, 0.0))
+        self._iterations += found.iterations
+        return found.certificate.lower >= level
 
-    def finished(self, eta: float, rho: float, raisable: bool = False) -> Step:
-        """A `raisable` rho is not the user's, and is read as 0 where it is below rounding."""
-        played = self._played(1 / eta, rho)
-        if self.iterations and not self._solver.force_general:
-            objective = Objective(self._solver.geometry, self._history, self._unit / eta)
-            self._history, self._solution = with_summary_renewed(
-                objective, self._solution, rho * self._unit, self.iterations
-            )
-        certificate = played.certificate
-        if not rho or (raisable and certificate.gap > rho):
-            rho = max(rho, certificate.exact_tolerance)
-        return Step(played.x, rho, certificate, eta, self.iterations, hinted=self._now.hint is not None)
+    def _solve_with_hint(self, hint: Loss, eta: float, rho: float) -> tuple[Objective, Solution]:
+        hint = hint.scaled(self._unit)
+        # Without this, each round's copy of the history would catch up from further back.
+        self.history = self.history.caught_up()
+        objective = self._objective(self.history.plus([hint]), eta)
+        solved = self._solver.solve(objective, self.solution, rho * self._unit, self._now, [*self._unseen, hint])
+        self._iterations += solved.iterations
+        if self._solved_for is None:
+            # Its minorant has the hint in it, so the next round can reuse only the point.
+            self.solution = solved._replace(minorant=None, dual_state=None)
+        return objective, solved
 
-    def _played(self, weight: float, rho: float) -> Solution:
-        """The point to play, with any hint and errors. The last solve, if there was one, had this weight and rho."""
-        hint, rho = self._now.hint, rho * self._unit
-        if hint is None:
-            if self._objective is None:
-                self.solve(weight, rho / self._unit)
-            assert self._objective is not None
-            objective, solved = self._objective, self._solution
-        else:
-            hint = hint.scaled(self._unit)
-            if self._history.summary is not None:  # Or each hinted copy would catch up from further back.
-                self._history.condensed()
-            objective = Objective(self._solver.geometry, self._history.plus([hint]), weight * self._unit)
-            solved = self._solver.solve(objective, self._solution, rho, self._now, [*self._added, hint])
-            self.iterations += solved.iterations
-            if self._objective is None:  # Its minorant has the hint in it, so only the point can be kept.
-                self._solution = solved._replace(minorant=None, coast=None)
-        played = self._solver.to_play(objective, solved, rho, self._now)
-        if played is not solved:
-            self.iterations += played.iterations - solved.iterations
-            self._solution = self._solution._replace(memory=played.memory)
-        return self._in_true_units(played)
+    def _renew_surrogate(self, eta: float, rho: float) -> None:
+        objective = self._objective(self.history, eta)
+        self.history, self.solution = with_surrogate_renewed(
+            objective, self.solution, rho * self._unit, self._iterations
+        )
+
+    def _objective(self, history: History, eta: float) -> Objective:
+        return Objective(self._solver.geometry, history, self._unit / eta)
 
     def _in_true_units(self, solution: Solution) -> Solution:
         if self._unit == 1:

@@ -1,5 +1,6 @@
 """What all learners share: reading feedback, reporting a miss, and changing state all at once."""
 
+import logging
 import math
 import os
 import warnings
@@ -19,25 +20,30 @@ from ftdrl.geometry import Geometry
 from ftdrl.guarantees.base import AlgorithmGuarantee
 from ftdrl.guarantees.setting import Method
 from ftdrl.history.history import History
-from ftdrl.learners.error_models import Errors, as_errors
+from ftdrl.learners.error_models import ErringSolver, Errors, as_errors
 from ftdrl.learners.feedback import Feedback, Round, Stamp, read_batch
 from ftdrl.learners.pending import PendingDecisions, read_rounds
 from ftdrl.learners.settings import CHECKS, FIXED, feasible_start
-from ftdrl.learners.solving import StepSolver
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import describe_rho, tolerance
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
 from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.certificate import Certificate
-from ftdrl.solvers.minimise import general_path_reason
+from ftdrl.solvers.minimise import SOLVER_LISTS
+from ftdrl.solvers.newton.smoothed import geometry_obstacle
+
+_log = logging.getLogger(__name__)
 
 
 class State(NamedTuple):
     """All that changes from round to round. It is replaced whole, so an error or Ctrl-C changes nothing.
 
-    `algorithm` is the algorithm's own part. `waiting` is the sum over the rounds of the feedback outstanding in each.
-    `ledger` is None once any feedback has come without a time stamp.
+    Attributes:
+        step: the step that chose the decision.
+        algorithm: the algorithm's own part, such as a `LeaderState`.
+        round, received, waiting: the counts of the last `Round`.
+        pending: the decisions whose feedback is still out. It is None once any has come without a time stamp.
     """
 
     step: Step
@@ -45,7 +51,7 @@ class State(NamedTuple):
     round: int = 0
     received: int = 0
     waiting: int = 0
-    ledger: PendingDecisions | None = None
+    pending: PendingDecisions | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -84,6 +90,10 @@ class Learner(ABC):
     feedback: ClassVar[Feedback]
     guarantee: ClassVar[AlgorithmGuarantee]
     _checks: ClassVar[dict[str, Callable[[Any], Any]]] = CHECKS
+    # These are cached from the settings, and are made again when one changes.
+    _derived: ClassVar[tuple[str, ...]] = ("_solver",)
+    # The `saving` package sets this. It knows every kind of learner, so it cannot be imported here.
+    _write: ClassVar[Callable[["Learner", Path], None]]
 
     def __post_init__(self) -> None:
         if self.x1 is not None:
@@ -93,32 +103,34 @@ class Learner(ABC):
         with np.errstate(all="ignore"):
             step, algorithm = self._start()
         history = None if self._plain_history(algorithm) else History.of(self.geometry.dim)
-        self._state = State(step, algorithm, ledger=PendingDecisions({}, history))
+        self._state = State(step, algorithm, pending=PendingDecisions({}, history))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in FIXED and "_state" in vars(self):
             raise FtdrlError(f"A learner's {name} cannot be changed; make a new learner.")
-        vars(self).pop("_solver", None)
+        for derived in self._derived:
+            vars(self).pop(derived, None)
         object.__setattr__(self, name, self._checks[name](value) if name in self._checks else value)
 
     @abstractmethod
     def _start(self) -> tuple[Step, Any]:
-        """The first step, and the algorithm's own part of the state."""
+        """Return the first step, and the algorithm's own part of the state."""
 
     @abstractmethod
     def _advance(self, state: State, now: Round) -> tuple[Step, Any]:
-        """The same after one more round. It must not change `state`."""
+        """Return the same after one more round. It must not change `state`."""
 
     @abstractmethod
-    def _solved_problem(self, algorithm: Any) -> tuple[Geometry, History]: ...
+    def _solved_problem(self, algorithm: Any) -> tuple[Geometry, History]:
+        """Return the geometry and the history that the solvers are given."""
 
     def _plain_history(self, algorithm: Any) -> History | None:
-        """The sum of all the feedback, if the algorithm keeps that."""
+        """Return the sum of all the feedback, if the algorithm keeps that."""
         return None
 
     @cached_property
-    def _solver(self) -> StepSolver:
-        return StepSolver(self.geometry, as_errors(self.errors), self.solver == "clarabel")
+    def _solver(self) -> ErringSolver:
+        return ErringSolver(self.geometry, SOLVER_LISTS[self.solver], as_errors(self.errors))
 
     @property
     def decision(self) -> Array:
@@ -148,9 +160,17 @@ class Learner(ABC):
     @property
     def method(self) -> Method:
         """The settings as plain data."""
-        eta, gamma, rho, half_life = (getattr(self, name, None) for name in ("eta", "gamma", "rho", "half_life"))
-        rho, errors = describe_rho(rho), str(self.errors)
-        return Method(self.name, False, eta, gamma, self.lipschitz, rho, errors, self.solver, half_life)
+        return Method(
+            algorithm=self.name,
+            doubling=False,
+            eta=getattr(self, "eta", None),
+            gamma=getattr(self, "gamma", None),
+            lipschitz=self.lipschitz,
+            rho=describe_rho(getattr(self, "rho", None)),
+            errors=str(self.errors),
+            solver=self.solver,
+            half_life=getattr(self, "half_life", None),
+        )
 
     @property
     def path(self) -> str:
@@ -162,7 +182,8 @@ class Learner(ABC):
         """The subexpression or setting that forced the general path, if any."""
         if self.solver == "clarabel":
             return 'solver="clarabel"'
-        return general_path_reason(*self._solved_problem(self._state.algorithm))
+        geometry, history = self._solved_problem(self._state.algorithm)
+        return geometry_obstacle(geometry) or history.formula_name
 
     def update(self, feedback: Any = (), *, rounds: Any = None, hint: Any = None, upcoming: Any = None) -> Step:
         """End the round with what arrived: none, one or many pieces of feedback.
@@ -178,7 +199,8 @@ class Learner(ABC):
 
     @np.errstate(all="ignore")
     def _update(self, feedback: Any, rounds: Any, hint: Any, upcoming: Any) -> Step:
-        started, state = perf_counter(), self._state
+        started = perf_counter()
+        state = self._state
         t = state.round + 1
         self.geometry.parameters.warn_of_changes(stacklevel=4)
         batch = read_batch(feedback, self.feedback, self.geometry, t)
@@ -187,19 +209,21 @@ class Learner(ABC):
         received = state.received + len(batch)
         waiting = state.waiting + max(t - received, 0)
         try:
-            ledger, stamps = (None, None) if state.ledger is None else self._stamped(state, batch, played)
+            pending, stamps = self._stamped(state, batch, played)
             step, algorithm = self._advance(state, Round(t, batch, received, waiting, upcoming, played, stamps, hint))
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the feedback cannot be used: {error}.") from None
-        missed = not step.certificate.upper - step.certificate.lower <= step.rho
-        if missed and self.strict:
+        is_miss = not step.certified
+        if is_miss and self.strict:
             raise CertificationError(f"{_miss(t, step)} The learner is unchanged; raise rho, or rescale the data.")
+
         step.seconds = perf_counter() - started
-        vars(self)["_state"] = State(step.carried(), algorithm, t, received, waiting, ledger)
-        if ledger is not None:
-            for answered in played or ():
-                ledger.waiting.pop(answered, None)
-        if missed and not self._warned and self._solver.errors.mode != "shift":
+        # This is the one assignment that ends the round. It is no setting, so it bypasses `__setattr__`.
+        vars(self)["_state"] = State(step.carried(), algorithm, t, received, waiting, pending)
+        if pending is not None and played:
+            pending.forget(played)
+        _log.debug("Round %d took %d iterations and %.3g s: %r", t, step.iterations, step.seconds, step)
+        if is_miss and not self._warned and self._solver.errors.mode != "shift":
             self._warned = True
             warnings.warn(f"{_miss(t, step)} Later misses show only in step.certified.", FtdrlWarning, stacklevel=4)
         return step
@@ -215,15 +239,18 @@ class Learner(ABC):
     def _stamped(
         self, state: State, batch: list[Any], played: list[int] | None
     ) -> tuple[PendingDecisions | None, list[Stamp] | None]:
-        ledger, t = state.ledger, state.round + 1
-        assert ledger is not None
-        if batch and played is None:
+        """Note the decision of the round that is ending, and look up where each piece of feedback was played."""
+        pending = state.pending
+        t = state.round + 1
+        if pending is None or (batch and played is None):
             return None, None
-        overridden = type(self).decision is not Learner.decision
-        ledger.waiting[t] = np.array(self.decision, dtype=float) if overridden else state.step.point
-        if answered := [k for k in played or () if k not in ledger.waiting]:
-            return self._answered_again(answered[0], t)
-        return ledger.after(batch, played or [], self.geometry)
+        # A subclass may play something other than its step's point.
+        is_overridden = type(self).decision is not Learner.decision
+        pending.decisions[t] = np.array(self.decision, dtype=float) if is_overridden else state.step.point
+        for number in played or ():
+            if number not in pending.decisions:
+                return self._answered_again(number, t)
+        return pending.after(batch, played or [], self.geometry)
 
     def _answered_again(self, played: int, t: int) -> tuple[None, None]:
         raise FtdrlError(
@@ -237,27 +264,25 @@ class Learner(ABC):
         Gradients bound the regret only from above, so after any the lower end is -infinity.
         """
         state = self._state
-        if state.ledger is None:
+        if state.pending is None:
             raise FtdrlError(
                 "regret() needs to know where each loss was played, and some feedback came without that. "
                 "From the first round, pass it once, as update(feedback, rounds=[...])."
             )
-        history = state.ledger.history or self._plain_history(state.algorithm)
+        history = state.pending.history or self._plain_history(state.algorithm)
         assert history is not None
-        return state.ledger.regret(history, self.geometry, state.step.point) if state.received else (0.0, 0.0)
+        return state.pending.regret(history, self.geometry, state.step.point) if state.received else (0.0, 0.0)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the learner to one file, atomically. `load_learner` reads it back."""
-        from ftdrl.learners.saving import save_learner  # It knows every learner, so it cannot be imported first.
-
-        save_learner(self, Path(path))
+        self._write(Path(path))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.geometry!r}, round={self.round})"
 
 
 def first_step(x: Array, certificate: Certificate, eta: float, rho: Any) -> Step:
-    """Nothing is asked of the start, so it is never a miss."""
+    """Return the step of the first decision. Nothing is asked of that, so it is never a miss."""
     allowed = tolerance(rho, 1, 0.0) or certificate.exact_tolerance
     return Step(x, allowed if certificate.gap <= allowed else math.inf, certificate, eta)
 

@@ -13,9 +13,9 @@ from ftdrl.learners.step import Move, Step
 from ftdrl.learners.tolerance import Rho, TheoremRho, tolerance
 from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.certificate import Certificate
-from ftdrl.solvers.minimise import CLOSED_FORM, UNSOLVED, psi_minimum
-from ftdrl.solvers.mirror_step import Centre, closed_form_step, step_objective
-from ftdrl.solvers.objective import Solution
+from ftdrl.solvers.closed_form import CLOSED_FORM, Centre, closed_form_step, step_objective
+from ftdrl.solvers.minimise import psi_minimum
+from ftdrl.solvers.solution import Solution
 
 # B(x; z) is never negative, and is zero at z.
 _AT_REST = Certificate(0.0, 0.0, CLOSED_FORM)
@@ -65,35 +65,56 @@ class Walk:
     __slots__ = ("iterations", "learner", "missed", "moves", "now", "unapplied")
 
     def __init__(self, learner: Descent, now: Round) -> None:
-        self.learner, self.now, self.unapplied, self.iterations = learner, now, len(now.batch), 0
+        self.learner = learner
+        self.now = now
+        self.unapplied = len(now.batch)
+        self.iterations = 0
         self.moves: list[Move] = []
         self.missed: Move | None = None
 
     def step(self, centre: Centre, gradient: Array, eta: float, applied: int) -> Centre:
+        """Step from the centre, along a gradient that stands for `applied` pieces of the batch."""
         learner = self.learner
         geometry: Any = learner._steps_in
-        solver = learner._solver
         rho = tolerance(learner.rho, self.now.t, eta * eta * eta / (2 * geometry.sigma))
         self.unapplied -= applied
-        if eta == math.inf:  # The anytime rate is unset while every gradient is zero, and the point stays.
-            end, certificate, exact, eta, rho = centre, _AT_REST, True, 1.0, 0.0
-        elif learner._has_closed_form and not solver.force_general and solver.errors.leaves_exact(self.unapplied):
+        is_exact = True
+        if eta == math.inf:
+            # The anytime rate is unset while every gradient is zero, and the point stays.
+            end = centre
+            certificate = _AT_REST
+            eta = 1.0
+            rho = 0.0
+        elif self._may_use_closed_form():
             end, certificate = closed_form_step(geometry.potential, centre, gradient, eta)
-            exact = True
         else:
-            objective = step_objective(geometry, centre, gradient, eta)
-            inner = 2 * self.unapplied + (not applied)
-            solved = solver.solve(objective, Solution(centre.x, UNSOLVED), rho, self.now, [])
-            played = solver.to_play(objective, solved, rho, self.now, inner)
-            exact = played is solved and played.certificate.method == CLOSED_FORM
-            end = Centre.at(geometry.potential, played.x, played.theta if exact else None)
-            certificate = played.certificate
-            self.iterations += played.iterations
+            end, certificate, is_exact = self._solved_step(centre, gradient, eta, rho, applied)
+
         gap = certificate.gap
         if not rho or (gap > rho and isinstance(learner.rho, TheoremRho)):
             # eta^3 soon falls below rounding, and then the theorem's rho is read as rho = 0.
             rho = max(rho, certificate.exact_tolerance)
-        self.moves.append(Move(applied, gradient, eta, centre.theta, end.x, end.theta, certificate, rho, exact))
+        self.moves.append(Move(applied, gradient, eta, centre.theta, end.x, end.theta, certificate, rho, is_exact))
         if not gap <= rho:
             self.missed = self.moves[-1]
         return end
+
+    def _may_use_closed_form(self) -> bool:
+        learner = self.learner
+        is_allowed = learner.solver == "auto" and learner._solver.errors.leaves_exact(self.unapplied)
+        return is_allowed and learner._has_closed_form
+
+    def _solved_step(
+        self, centre: Centre, gradient: Array, eta: float, rho: float, applied: int
+    ) -> tuple[Centre, Certificate, bool]:
+        """Take the step by the solvers, with any errors. Also say whether it came out exact."""
+        geometry = self.learner._steps_in
+        solver = self.learner._solver
+        objective = step_objective(geometry, centre, gradient, eta)
+        solved = solver.solve(objective, Solution(centre.x), rho, self.now, [])
+        # A step that only lowers the rate has a number of its own, between those of the others.
+        inner = 2 * self.unapplied + (0 if applied else 1)
+        played = solver.with_errors(objective, solved, rho, self.now, inner)
+        self.iterations += played.iterations
+        is_exact = played is solved and played.certificate.method == CLOSED_FORM
+        return Centre.at(geometry.potential, played.x, played.theta if is_exact else None), played.certificate, is_exact

@@ -34,9 +34,15 @@ class Stamp(NamedTuple):
 
 
 class Round(NamedTuple):
-    """The round that is ending. `received` and `waiting` include it.
+    """The round that is ending.
 
-    `played` holds any time stamps, and `stamps` what the ledger knows of them.
+    Attributes:
+        batch: the feedback that arrived in it.
+        received: how many pieces of feedback have arrived so far, the batch included.
+        waiting: the sum over all rounds, this one included, of the feedback outstanding at the end of each.
+        upcoming: the next round's loss, for adversarial errors.
+        played: the round in which each piece of the batch was played, if the user said.
+        stamps: where each was played and what it cost, if that is known for all feedback so far.
     """
 
     t: int
@@ -47,6 +53,11 @@ class Round(NamedTuple):
     played: Sequence[int] | None = None
     stamps: list[Stamp] | None = None
     hint: Loss | None = None
+
+    @property
+    def outstanding(self) -> int:
+        """How many rounds' feedback has yet to arrive."""
+        return max(self.t - self.received, 0)
 
 
 def as_batch(feedback: Any, kind: Feedback) -> Iterable[Any]:

@@ -3,60 +3,86 @@
 import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
-from ftdrl.exceptions import FtdrlError, InvalidLoss
+from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.leader import RegularisedLeader, StronglyConvexLeader
 from ftdrl.guarantees.setting import ADAPTIVE
 from ftdrl.history.history import History
-from ftdrl.learners.adaptive import Tuner, Tuning, inner_start
-from ftdrl.learners.argmin import Discounted, LeaderStep
+from ftdrl.learners.adaptive import AdaptiveRate, Tuning, inner_start
+from ftdrl.learners.argmin import Argmin
 from ftdrl.learners.base import Learner, State, first_step
 from ftdrl.learners.feedback import Feedback, Round
+from ftdrl.learners.rates import AnytimeRate, ConstantRate, NoRegulariser, Observed, Rate
 from ftdrl.learners.settings import CHECKS, rate_or_adaptive
 from ftdrl.learners.step import Step
-from ftdrl.learners.tolerance import AdaptiveRho, Rho, TheoremRho, tolerance
-from ftdrl.losses.constants import strong_convexity
+from ftdrl.learners.tolerance import AdaptiveRho, Rho
 from ftdrl.losses.loss import Loss
 from ftdrl.numerics.arrays import norm
 from ftdrl.solvers.certificate import Certificate, Witness
+from ftdrl.solvers.closed_form import CLOSED_FORM
 from ftdrl.solvers.inexact import played_at
-from ftdrl.solvers.minimise import CLOSED_FORM, psi_minimum
-from ftdrl.solvers.objective import Objective, Solution
-
-FIRST_LOAD = 2.0
+from ftdrl.solvers.minimise import psi_minimum
+from ftdrl.solvers.objective import Objective
+from ftdrl.solvers.solution import Solution
 
 
 class LeaderState(NamedTuple):
-    """The history, the extreme constants among its losses, and what the adaptive rate has measured.
+    """The losses so far, the last solution for them, and what the rate has observed."""
 
-    `load` is the anytime rate's W: the sum of 2 + 2 m over the decisions so far, with m the feedback outstanding.
-    """
-
-    kept: Discounted
-    steepest: float = 0.0
-    flattest: float = math.inf
-    tuning: Tuning | None = None
-    load: float = FIRST_LOAD
+    history: History
+    solution: Solution
+    observed: Observed = Observed()
 
 
 class Leader(Learner):
-    """Minimises the revealed history plus psi/eta."""
+    """After round t, play
+
+        x_(t+1) = argmin over X of  (the sum of the losses revealed so far) + psi / eta_t,  to within rho_t.
+
+    The subclasses differ in their `Rate`, which chooses eta_t and rho_t, and in what they take a loss to be.
+    """
 
     feedback = Feedback.LOSS
     rho: Rho | str | None
     half_life: float | None = None
 
-    @abstractmethod
-    def _rate(self, lipschitz: float, load: float) -> float:
-        """eta for the next decision."""
+    _derived = (*Learner._derived, "_rate")
+
+    def _advance(self, state: State, now: Round) -> tuple[Step, LeaderState]:
+        history, solution, observed = state.algorithm
+        losses = self._losses(now.batch)
+        observed = self._rate.observe(observed, losses, solution.x, now)
+        if self._history_stands(state, now) and self._rate.keeps(state.step.eta, observed):
+            return state.step.carried(), LeaderState(history, solution, observed)
+
+        argmin = Argmin(self._solver, history, solution, losses, now)
+        choice = self._rate.choose(observed, argmin, state.step.point, now)
+        step = argmin.step(choice.eta, choice.rho)
+        self._rate.annotate(step, choice)
+        return step, LeaderState(argmin.history, argmin.solution, choice.observed)
+
+    def _history_stands(self, state: State, now: Round) -> bool:
+        """Say whether nothing has arrived or faded, and no hint has come or gone."""
+        is_fading = self.half_life is not None and now.received > 0
+        return not (now.batch or is_fading or state.step.hinted or now.hint is not None)
+
+    def _losses(self, batch: list[Any]) -> list[Loss]:
+        return batch
 
     @abstractmethod
-    def _theorem_rho(self, lipschitz: float, eta: float, leader: LeaderState, now: Round) -> float: ...
+    def _make_rate(self) -> Rate:
+        """Return the policy that the present settings ask for."""
+
+    @cached_property
+    def _rate(self) -> Rate:
+        return self._make_rate()
 
     def _start(self) -> tuple[Step, LeaderState]:
-        eta, history = self._rate(self.lipschitz or 0.0, FIRST_LOAD), History.of(self.geometry.dim)
+        eta = self._rate.first_eta()
+        history = History.of(self.geometry.dim, half_life=self.half_life)
         solution = psi_minimum(self.geometry, 1 / eta or 1.0)
         if self.x1 is not None:
             solution = played_at(Objective(self.geometry, history, 1 / eta), solution, self.x1.copy())
@@ -64,50 +90,13 @@ class Leader(Learner):
             zero = history.at(solution.x)
             certificate = Certificate(0.0, 0.0, CLOSED_FORM, Witness(0.0, zero.slope.copy(), 0.0))
             solution = Solution(solution.x, certificate, zero)
-        return first_step(solution.x, solution.certificate, eta, self.rho), LeaderState(Discounted(history, solution))
-
-    def _advance(self, state: State, now: Round) -> tuple[Step, LeaderState]:
-        losses = self._losses(now.batch)
-        leader = self._with_constants_of(losses, state.algorithm) if losses else state.algorithm
-        lipschitz = self.lipschitz or leader.steepest
-        # The load fades with the history, or psi would come to outweigh it.
-        fade = 1.0 if self.half_life is None else 2 ** (-2 / self.half_life)
-        leader = leader._replace(load=fade * leader.load + 2 + 2 * max(now.t - now.received, 0))
-        eta = self._rate(lipschitz, leader.load)
-        if eta == state.step.eta and self._objective_stands(state, now):
-            return state.step.carried(), leader
-        rho = tolerance(self.rho, now.t, self._theorem_rho(lipschitz, eta, leader, now))
-        step = LeaderStep(self._solver, leader.kept, losses, now, self.half_life)
-        return step.finished(eta, rho), LeaderState(step.kept, leader.steepest, leader.flattest, load=leader.load)
-
-    def _objective_stands(self, state: State, now: Round) -> bool:
-        fading = self.half_life is not None and now.received
-        return not (now.batch or fading or state.step.hinted or now.hint is not None)
-
-    def _losses(self, batch: list[Any]) -> list[Loss]:
-        return batch
-
-    def _with_constants_of(self, losses: list[Loss], leader: LeaderState) -> LeaderState:
-        kept, steepest, flattest, tuning, load = leader
-        for loss in losses:
-            slope = loss.lipschitz if loss.lipschitz < math.inf else self._observed_slope(loss, leader)
-            steepest, flattest = max(steepest, slope), min(flattest, strong_convexity(loss, self.geometry))
-        return LeaderState(kept, steepest, flattest, tuning, load)
+        return first_step(solution.x, solution.certificate, eta, self.rho), LeaderState(history, solution)
 
     def _plain_history(self, algorithm: LeaderState) -> History | None:
-        return algorithm.kept.history if self.half_life is None else None
-
-    def _observed_slope(self, loss: Loss, leader: LeaderState) -> float:
-        """Where X bounds no gradient, the one at the decision sets the rate and rho. No bound relies on it."""
-        if self.lipschitz or not (isinstance(self.rho, TheoremRho) or self._rate(0.0, FIRST_LOAD) == math.inf):
-            return 0.0
-        try:
-            return norm(loss.subgradient(leader.kept.solution.x, self.geometry.potential), self.geometry.dual_norm)
-        except InvalidLoss:
-            return leader.steepest or 1.0
+        return algorithm.history if self.half_life is None else None
 
     def _solved_problem(self, algorithm: LeaderState) -> tuple[Geometry, History]:
-        return self.geometry, algorithm.kept.history
+        return self.geometry, algorithm.history
 
 
 @dataclass(eq=False, repr=False)
@@ -138,10 +127,21 @@ class FTDRL(Leader):
     _checks = CHECKS | {"eta": rate_or_adaptive}
 
     def __setattr__(self, name: str, value: Any) -> None:
-        adaptive = vars(self).get("eta") == ADAPTIVE
-        if name == "eta" and "_state" in vars(self) and not adaptive and self._checks[name](value) == ADAPTIVE:
+        is_adaptive = vars(self).get("eta") == ADAPTIVE
+        has_begun = "_state" in vars(self)
+        if name == "eta" and has_begun and not is_adaptive and self._checks[name](value) == ADAPTIVE:
             raise FtdrlError("The adaptive rate measures the whole run, so it cannot be turned on; make a new learner.")
-        super().__setattr__(name, AdaptiveRho() if name == "rho" and value is None and adaptive else value)
+        if name == "rho" and value is None and is_adaptive:
+            value = AdaptiveRho()
+        super().__setattr__(name, value)
+
+    def _make_rate(self) -> Rate:
+        settings = (self.geometry, self.rho, self.lipschitz, self.half_life)
+        if self.eta is None:
+            return AnytimeRate(*settings)
+        if isinstance(self.eta, str):
+            return AdaptiveRate(*settings, takes_losses=self.feedback is Feedback.LOSS)
+        return ConstantRate(*settings, self.eta)
 
     def _start(self) -> tuple[Step, LeaderState]:
         step, leader = super()._start()
@@ -151,33 +151,8 @@ class FTDRL(Leader):
         if self.x1 is None:
             step.point = inner_start(self.geometry, least.x)
         tuning = Tuning.first(self.geometry, least.x, least.certificate.lower)
-        step.rule, kept = tuning.rule, leader.kept._replace(solution=leader.kept.solution._replace(x=step.point))
-        return step, LeaderState(kept, tuning=tuning)
-
-    def _advance(self, state: State, now: Round) -> tuple[Step, LeaderState]:
-        if self.eta != ADAPTIVE:
-            return super()._advance(state, now)
-        leader: LeaderState = state.algorithm
-        assert leader.tuning is not None
-        if self._objective_stands(state, now):
-            return state.step.carried(), leader
-        losses = self._losses(now.batch)
-        tuning = leader.tuning if self.half_life is None else leader.tuning.faded(2 ** (-1 / self.half_life))
-        tuner = Tuner(tuning, self.geometry, now, self.rho, follows=self.feedback is Feedback.LOSS)
-        step = LeaderStep(self._solver, leader.kept, losses, now, self.half_life)
-        tuner.absorb(step, state.step.point)
-        weight, rho = tuner.tune(step)
-        finished = step.finished(1 / weight if weight else math.inf, rho, raisable=isinstance(self.rho, TheoremRho))
-        finished.rule = tuner.state.rule
-        return finished, LeaderState(step.kept, tuner.state.steepest, tuning=tuner.state)
-
-    def _rate(self, lipschitz: float, load: float) -> float:
-        if self.eta is not None:
-            return math.inf if isinstance(self.eta, str) else self.eta
-        return math.sqrt(self.geometry.sigma * self.geometry.psi_range / load) / lipschitz if lipschitz else math.inf
-
-    def _theorem_rho(self, lipschitz: float, eta: float, leader: LeaderState, now: Round) -> float:
-        return eta * lipschitz * lipschitz / (8 * self.geometry.sigma) if lipschitz else 0.0
+        step.rule = tuning.rule
+        return step, LeaderState(leader.history, leader.solution._replace(x=step.point), Observed(tuning=tuning))
 
 
 class LinearisedFTDRL(FTDRL):
@@ -218,16 +193,5 @@ class FTDL(Leader):
     name = "FTDL"
     guarantee = StronglyConvexLeader(theorem=2, step_lemma=5)
 
-    def _rate(self, lipschitz: float, load: float) -> float:
-        return math.inf
-
-    def _theorem_rho(self, lipschitz: float, eta: float, leader: LeaderState, now: Round) -> float:
-        if not isinstance(self.rho, TheoremRho):
-            return 0.0
-        modulus = leader.flattest if self.gamma is None else self.gamma * self.geometry.sigma
-        if not modulus:
-            raise FtdrlError(
-                f"Round {now.t}: FTDL's default rho needs strongly convex losses, and this one is not provably so. "
-                "Pass rho or gamma, add a multiple of geometry.psi to each loss, or use FTDRL."
-            )
-        return len(now.batch) ** 2 * lipschitz * lipschitz / (8 * max(now.received, 1) * modulus)
+    def _make_rate(self) -> Rate:
+        return NoRegulariser(self.geometry, self.rho, self.lipschitz, self.half_life, self.gamma)

@@ -12,7 +12,7 @@ from ftdrl.learners.feedback import Feedback, Round, gradient_at
 from ftdrl.learners.settings import CHECKS
 from ftdrl.learners.tolerance import Rho
 from ftdrl.numerics.arrays import norm
-from ftdrl.solvers.mirror_step import Centre
+from ftdrl.solvers.closed_form import Centre
 from ftdrl.support import arguments
 
 # The anytime rate falls in steps of this size, so it needs few pulls towards the start.

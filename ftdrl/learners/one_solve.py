@@ -31,7 +31,8 @@ def solve(expression: cp.Expression, geometry: Geometry, rho: float = 0.0) -> St
         raise FtdrlError(
             f"The second argument must be a geometry, such as Euclidean(x), not {type(geometry).__name__}."
         )
-    started, rho = perf_counter(), arguments.positive("rho", rho, or_zero=True)
+    started = perf_counter()
+    rho = arguments.positive("rho", rho, or_zero=True)
     geometry.parameters.warn_of_changes(stacklevel=2)
     with np.errstate(all="ignore"):
         try:

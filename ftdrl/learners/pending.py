@@ -8,7 +8,7 @@ import numpy as np
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.history.history import History
-from ftdrl.history.stacks import RunningSum
+from ftdrl.history.sums import RunningSum
 from ftdrl.learners.feedback import Stamp, gradient_at
 from ftdrl.losses.loss import Loss
 from ftdrl.numerics.arrays import EPS, Array
@@ -27,25 +27,33 @@ def read_rounds(rounds: Any, count: int, t: int) -> list[int]:
 
 
 class PendingDecisions(NamedTuple):
-    """`waiting` has the decision of each round whose feedback is still out.
+    """The decisions whose feedback is still out, and what the others have cost.
 
-    It alone is changed in place, as a copy would cost more with every round that is never answered. `history` is None
-    where the algorithm keeps the same sum itself. `paid_size` sizes the error in `paid`. `is_overstated` is set once
-    `paid` is known only to be no less than the truth: after a gradient, which stands for its loss's tangent, or a loss
-    that a solve could not value.
+    Attributes:
+        decisions: the point played in each such round. This alone is changed in place, since a copy would cost more
+            with every round that is never answered.
+        history: the sum of the feedback, or None where the algorithm keeps the same sum itself.
+        paid: the sum of the losses where they were played.
+        paid_size: the size by which the rounding of that sum is charged.
+        is_overstated: whether `paid` is known only to be no less than the truth. That is so after a gradient, which
+            stands for its loss's tangent, and after a loss that a solve could not value.
     """
 
-    waiting: dict[int, Array]
+    decisions: dict[int, Array]
     history: History | None
     paid: RunningSum = RunningSum(0.0)
     paid_size: float = 0.0
     is_overstated: bool = False
 
     def after(self, batch: list[Any], rounds: list[int], geometry: Geometry) -> tuple["PendingDecisions", list[Stamp]]:
-        paid, size, is_overstated = self.paid, self.paid_size, self.is_overstated
-        stamps, losses = [], []
+        """Value each piece of feedback at the decision of its round."""
+        paid = self.paid
+        size = self.paid_size
+        is_overstated = self.is_overstated
+        stamps = []
+        losses = []
         for item, played in zip(batch, rounds):
-            x = self.waiting[played]
+            x = self.decisions[played]
             loss = item if type(item) is Loss else Loss.linear(gradient_at(item, x, geometry))
             value, low, high = loss.valuation(x, geometry.potential)
             losses.append(loss)
@@ -54,9 +62,13 @@ class PendingDecisions(NamedTuple):
             is_overstated = is_overstated or loss is not item or low == -math.inf
             error = high - value if low == -math.inf else max(high - value, value - low)
             size += max(abs(value), error / _SUM_ROUNDING) if high < math.inf else math.inf
-        return PendingDecisions(
-            self.waiting, self.history and self.history.plus(losses), paid, size, is_overstated
-        ), stamps
+        history = None if self.history is None else self.history.plus(losses)
+        return PendingDecisions(self.decisions, history, paid, size, is_overstated), stamps
+
+    def forget(self, rounds: list[int]) -> None:
+        """Drop the decisions of rounds whose feedback has been learned."""
+        for played in rounds:
+            self.decisions.pop(played, None)
 
     def regret(self, history: History, geometry: Geometry, guess: Array) -> tuple[float, float]:
         best = best_point(geometry, history, guess).certificate
@@ -65,7 +77,7 @@ class PendingDecisions(NamedTuple):
 
 
 def regret_interval(paid: float, paid_size: float, upper: float, lower: float) -> tuple[float, float]:
-    """Bounds on the regret against the true best point, whose total loss lies between `lower` and `upper`."""
+    """Bound the regret against the true best point, whose total loss lies between `lower` and `upper`."""
     if paid_size == math.inf:
         return (math.inf if upper < math.inf else -math.inf), math.inf
     rounding = _SUM_ROUNDING * paid_size

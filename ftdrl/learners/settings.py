@@ -11,9 +11,10 @@ from ftdrl.learners.error_models import as_errors
 from ftdrl.learners.feedback import read_point
 from ftdrl.learners.tolerance import as_rho
 from ftdrl.numerics.arrays import Array, norm
+from ftdrl.solvers.minimise import SOLVER_LISTS
 from ftdrl.support import arguments
 
-SOLVERS = ("auto", "clarabel")
+SOLVERS = tuple(SOLVER_LISTS)
 # These define the run, and cannot be changed once it has begun.
 FIXED = ("geometry", "x1", "algorithm", "half_life")
 

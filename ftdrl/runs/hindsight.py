@@ -13,8 +13,9 @@ from ftdrl.learners.pending import regret_interval
 from ftdrl.losses.sequences import Losses
 from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.certificate import Certificate
-from ftdrl.solvers.minimise import UNSOLVED, best_point, minimise
-from ftdrl.solvers.objective import Objective, Solution
+from ftdrl.solvers.minimise import best_point, minimise
+from ftdrl.solvers.objective import Objective
+from ftdrl.solvers.solution import Solution
 from ftdrl.support.progress import announced
 
 # From about here, one solve on all the rounds takes seconds.
@@ -52,13 +53,17 @@ def comparator(losses: Losses, guess: Array, progress: bool) -> Solution:
 
 
 def prefixes(setting: Setting, count: int) -> Iterator[Prefix]:
-    geometry, trace = setting.geometry, setting.trace
-    history, used, best = History.of(geometry.dim), 0, Solution(setting.comparator, UNSOLVED)
+    geometry = setting.geometry
+    trace = setting.trace
+    history = History.of(geometry.dim)
+    used = 0
+    best = Solution(setting.comparator)
     for stop in spread_rounds(len(trace), count).tolist():
-        history, used = history.plus(setting.losses.summed(slice(used, stop))), stop
+        history = history.plus(setting.losses.summed(slice(used, stop)))
+        used = stop
         # A plot needs no more than this, and on the general path exactness is dear.
         tolerance = 1e-7 * min(float(np.abs(trace.losses[:stop]).sum()), 1e9)
-        start = Solution(setting.comparator if stop == len(trace) else best.x, UNSOLVED)
+        start = Solution(setting.comparator if stop == len(trace) else best.x)
         best = minimise(Objective(geometry, history, 0.0), start, tolerance)
         part = setting.window(0, stop, best.x)
         bounds = [math.nan if found.value is None else found.value for found in part.bounds()]

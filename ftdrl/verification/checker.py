@@ -36,12 +36,12 @@ class Checker:
         self.history = history
         self.regularisation = regularisation
         self.psi = geometry.potential
-        self.weight = regularisation + history.psi_weight.total
+        self.weight = regularisation + history.psi_weight
 
     def rounding(self, minorant: Minorant, length: float, psi_size: float) -> float:
         """At points no longer than `length`."""
         size = minorant.size + minorant.slope_size * length + self.weight * (psi_size + self.psi.hidden_size)
-        quadratic, constant = self.history.distortion
+        quadratic, constant = self.history.sums.distortion
         return EPS * minorant.depth * size + quadratic * length * length + constant
 
     def value(self, x: Array) -> tuple[float, float]:
@@ -68,8 +68,8 @@ class Checker:
         for rows, signs in zip(history.blocks, proposal.signs or [None] * len(history.blocks), strict=True):
             clipped = np.clip(signs, -1.0, 1.0) if rows.kind is ABSOLUTE and signs is not None else None
             yield rows.tangent(rows.residual(point), clipped)
-        for group in history.groups.values():
-            weights = group.multiples.total[:, None]
+        for group in history.groups:
+            weights = group.weights[:, None]
             formula = group.formula
             is_smoothed = proposal.smoothing > 0 and formula.kinks
             widths = smoothing_widths(formula, weights, proposal.smoothing) if is_smoothed else {}
@@ -115,8 +115,8 @@ class Checker:
             least = plane.intercept + plane.slope @ proposal.point - plane.slope @ plane.slope / (2 * curvature)
             yield least - self.rounding(plane, 2 * norm(proposal.point) + norm(plane.slope) / curvature, 0.0)
         # Each loss has a floor of its own, which is tight where the data can be fitted perfectly.
-        floor = self.history.least.total
-        size = self.history.constant_size + abs(floor)
+        floor = self.history.sums.least.total
+        size = self.history.sums.constant_size + abs(floor)
         depth = 2 * rounding_depth(self.history.dim)
         yield floor - self.rounding(Minorant(0.0, floor, 0 * plane.slope, size, 0.0, depth), 0.0, 0.0)
 
@@ -126,7 +126,7 @@ class Checker:
         history = self.history
         region = self.geometry.region
         blocks = [formula.block.scaled(multiple) for formula, multiple in history.formulas]
-        blocks += [*map(rows_block, history.blocks), Block(history.linear.total, history.constant.total)]
+        blocks += [*map(rows_block, history.blocks), Block(history.sums.linear.total, history.sums.constant.total)]
         blocks += [self.psi.block().scaled(self.weight)] if self.weight else []
         return Program(region.dim, [*blocks, *region.blocks])
 
@@ -166,7 +166,7 @@ class Relaxation:
             # A plane's rounding is paid for within its reach.
             kept = [old] if old is not None and old.reach >= min(bound, 3 * norm(point)) else []
             reach = kept[0].reach if kept else bound if bound < math.inf else 10 * (1 + norm(point))
-            new = planes_at(group.formula, group.multiples.total, point, reach)[0]
+            new = planes_at(group.formula, group.weights, point, reach)[0]
             planes = with_planes(first_planes(group, kept, point, reach), new, point)
             if not np.isfinite(planes).all():
                 return None

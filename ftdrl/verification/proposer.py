@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ftdrl.conic.solve import RESCUES, solve_program
+from ftdrl.conic.program import Program
+from ftdrl.conic.solve import Answer, attempts, solve_program
 from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.minorant import Proposal
 from ftdrl.solvers.certificate import EXACT_SHARE
-from ftdrl.solvers.minimise import UNSOLVED, minimise_quickly
-from ftdrl.solvers.objective import Memory, Objective, Solution
+from ftdrl.solvers.minimise import NEWTON_ONLY
+from ftdrl.solvers.objective import Objective
+from ftdrl.solvers.solution import Memory, Solution
 from ftdrl.verification.checker import Checker, Relaxation
 
 _NEWTON_SOLVES = 4
@@ -62,7 +64,7 @@ class Proposer:
         self, checker: Checker, x: Array, level: float | None, tolerance: float
     ) -> Iterator[tuple[float, Array | None]]:
         """Lower bounds from the checker, each with any point that may be better than x."""
-        if checker.history.formula_name is None:
+        if checker.history.is_smoothable:
             if level is not None:
                 yield checker.lower(Proposal(x)), None
             yield from self._newton(checker, x, level, tolerance / 2)
@@ -72,14 +74,14 @@ class Proposer:
 
     def _quickly(self, checker: Checker, guess: Solution, tolerance: float) -> tuple[float, Solution]:
         objective = Objective(checker.geometry, checker.history, checker.regularisation)
-        solved = minimise_quickly(objective, guess._replace(memory=self._memory), tolerance)
+        solved = NEWTON_ONLY.minimise(objective, guess._replace(memory=self._memory), tolerance)
         self._memory = solved.memory
         return checker.lower(solved.proposal or Proposal(solved.x)), solved
 
     def _newton(
         self, checker: Checker, x: Array, level: float | None, tolerance: float
     ) -> Iterator[tuple[float, Array]]:
-        solved = Solution(x, UNSOLVED)
+        solved = Solution(x)
         for left in reversed(range(_NEWTON_SOLVES)):
             lower, solved = self._quickly(checker, solved, tolerance)
             yield lower, solved.x
@@ -93,20 +95,24 @@ class Proposer:
         for number in range(_CUT_PASSES):
             if (relaxed := self._relaxation.below(checker, x)) is None:
                 return
-            lower, solved = self._quickly(relaxed, Solution(x, UNSOLVED), tolerance * 0.7**number)
+            lower, solved = self._quickly(relaxed, Solution(x), tolerance * 0.7**number)
             yield lower, (x := solved.x)
 
     def _clarabel(self, checker: Checker, x: Array, tolerance: float) -> Iterator[tuple[float, Array | None]]:
         region = checker.geometry.region
-        scale = max(1.0, min(abs(checker.value(x)[1]), 1e100))
-        tries = ([(tolerance, None)] if tolerance > 1e-8 * scale else []) + [
-            (1e-10 * scale, own) for own in (None, *RESCUES)
-        ]
-        for gap, overrides in [*tries, (1e-13 * scale, None), (1e-7 * scale, None)]:
-            answer = solve_program(checker.program, gap, min(max(gap / scale, 1e-12), 1e-6), overrides)
+        for answer in _answers(checker.program, tolerance, scale=max(1.0, min(abs(checker.value(x)[1]), 1e100))):
             if answer.usable:
                 point = region.restore(answer.primal[: region.dim])
                 yield checker.conic_lower(answer.dual, answer.primal), point
                 # It may be just outside a loss's domain, which x is in.
                 for share in (1e-8, 1e-5, 1e-2) if checker.upper(point) == math.inf else ():
                     yield -math.inf, region.restore(point + share * (x - point))
+
+
+def _answers(program: Program, tolerance: float, scale: float) -> Iterator[Answer]:
+    """Yield Clarabel's answers at the tolerance if that is loose, then at a tight one, and then at two extremes."""
+    if tolerance > EXACT_SHARE * scale:
+        yield solve_program(program, tolerance, min(tolerance / scale, 1e-6))
+    yield from attempts(program, 1e-10 * scale, 1e-10)
+    yield solve_program(program, 1e-13 * scale, 1e-12)
+    yield solve_program(program, 1e-7 * scale, 1e-7)

@@ -75,5 +75,4 @@ def history_of_earlier_run(reference: dict[str, Any] | None) -> History | None:
     learner = load_learner(path)
     if not isinstance(learner, Leader):
         return None
-    kept = learner._state.algorithm.kept
-    return kept.weighted_as_in(learner.round, learner.half_life)
+    return learner._state.algorithm.history.in_true_units(learner.round)

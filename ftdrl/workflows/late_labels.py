@@ -27,8 +27,8 @@ class LateLabels(NamedTuple):
 
 def pending_decisions(learner: Learner) -> dict[int, Array]:
     """The point played in each round whose feedback has not come."""
-    ledger = learner._state.ledger
-    return {} if ledger is None else ledger.waiting
+    pending = learner._state.pending
+    return {} if pending is None else pending.decisions
 
 
 def learn_late(learner: Learner, late: LateLabels, earlier_rounds: int) -> None:

@@ -206,8 +206,8 @@ def test_a_group_of_trees_is_each_tree_at_once(cases):
         together = history.at(CENTRE, tangent=True)
         assert together.value == pytest.approx(sum(twin.value(CENTRE) for twin in twins), rel=1e-12, abs=1e-12)
         assert together.intercept + together.slope @ CENTRE == pytest.approx(together.value, rel=1e-9, abs=1e-9)
-        for group in history.groups.values():
-            assert_derivatives_match_differences(group.formula, group.multiples.total[:, None], case.rng)
+        for group in history.groups:
+            assert_derivatives_match_differences(group.formula, group.weights[:, None], case.rng)
 
 
 def moved(formula, factor) -> Formula:

@@ -18,7 +18,7 @@ COMPOSITIONS = {
 
 
 def history_of(learner):
-    return learner._state.algorithm.kept.history
+    return learner._state.algorithm.history
 
 
 @pytest.mark.parametrize("box", [False, True])

@@ -62,7 +62,7 @@ def batches(kind, x, rows, targets):
 
 
 def history_of(learner):
-    return learner._state.algorithm.kept.history
+    return learner._state.algorithm.history
 
 
 def judge(step, kind, name, x, rows, targets, weights=1.0):
@@ -104,7 +104,7 @@ def test_certificates_from_a_summary_hold_for_all_the_rows(kind, shape, name, ea
     x, (rows, targets) = cp.Variable(N), stream(shape, 500)
     learner, summarised = ftdrl.FTDRL(make_geometry(name, x), "adaptive", 0.02), []
     for loss, count in batches(kind, x, rows, targets):
-        had_summary, step = history_of(learner).summary is not None, learner.update(loss)
+        had_summary, step = history_of(learner).surrogate is not None, learner.update(loss)
         summarised += [(step, count)] * had_summary
     assert len(summarised) > 20
     for step, count in (summarised[len(summarised) // 2], summarised[-1]):
@@ -119,8 +119,8 @@ def test_the_model_is_above_the_rows_at_a_point_and_its_plane_below_them_everywh
         history = History.of(
             N, (read_loss(cp.sum(KINDS[kind][0](rows[i::3] @ x, targets[i::3])), geometry) for i in range(3))
         )
-        history.summary = Surrogate.of(history.summarisable, anchor)
-        model = history.summary.model
+        history = history.with_surrogate(Surrogate.of(history.expandable_parts, anchor))
+        model = history.surrogate.model
         point = anchor + 0.999 * share * model.expansion.radius / model.gram_norm.distance(direction) * direction
         found = history.condensed().at(point, tangent=True)
     assert KINDS[kind][1](rows @ point, targets).sum() <= found.value + 1e-11 < np.inf
@@ -155,7 +155,7 @@ def test_copies_and_saved_learners_go_on_alike_with_hints_and_regret(kind, eager
     )
     for t, loss in enumerate(losses[:-10], start=1):
         learner.update(loss, rounds=t, hint=cp.sum(KINDS[kind][0](x[:1], np.ones(1))) if t % 7 == 0 else None)
-    assert history_of(learner).summary is not None and np.ptp(learner.regret()) < 1e-4
+    assert history_of(learner).surrogate is not None and np.ptp(learner.regret()) < 1e-4
     learner.save(tmp_path / "saved")
     twins = [copy.copy(learner), pickle.loads(pickle.dumps(learner)), ftdrl.load_learner(tmp_path / "saved")]
     for loss in losses[-10:]:
@@ -182,8 +182,8 @@ def test_faded_losses_are_dropped_and_still_counted(kind, name):
     for t in range(len(rows)):
         step = learner.update(cp.sum(KINDS[kind][0](rows[t : t + 1] @ x, targets[t : t + 1])))
         history = history_of(learner)
-        sizes.append(sum(block.offset.size for block in history.blocks) + sum(map(len, history.groups.values())))
-    assert max(sizes) <= 35 and history.distortion.constant > 0
+        sizes.append(sum(block.offset.size for block in history.blocks) + sum(map(len, history.groups)))
+    assert max(sizes) <= 35 and history.sums.distortion.constant > 0
     judge(step, kind, name, x, rows, targets, 4.0 ** np.arange(-149, 1))
 
 

@@ -84,7 +84,7 @@ def test_things_that_are_not_real_numbers_are_refused(loss):
 
 
 def test_a_wide_comparator_needs_neither_a_hessian_nor_clarabel(monkeypatch):
-    monkeypatch.setattr("ftdrl.solvers.minimise.solve_general", lambda *_: pytest.fail("Clarabel was called"))
+    monkeypatch.setattr("ftdrl.solvers.clarabel.Clarabel.solve", lambda *_: pytest.fail("Clarabel was called"))
     x, row = cp.Variable(100_000), np.full(100_000, 1e-2)
     result = ftdrl.run(ftdrl.FTDRL(ftdrl.Euclidean(x, 1)), [cp.logistic(row @ x)] * 3, 1)
     expected = result.losses.sum() - 3 * np.logaddexp(0, -np.linalg.norm(row))

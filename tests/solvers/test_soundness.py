@@ -99,7 +99,7 @@ def test_random_rates_scales_and_data(name, geometry, log_scale, log_eta, seed):
 def test_fast_path_does_not_need_clarabel(name, geometry, monkeypatch):
     x, rng = cp.Variable(N), np.random.default_rng(1)
     learner = ftdrl.FTDRL(make_geometry(geometry, x), 5.0, 1e-6)
-    monkeypatch.setattr("ftdrl.solvers.minimise.solve_general", lambda *_: pytest.fail("Clarabel was called"))
+    monkeypatch.setattr("ftdrl.solvers.clarabel.Clarabel.solve", lambda *_: pytest.fail("Clarabel was called"))
     assert all(learner.update([FAST[name](rng, x, 1)]).certified for _ in range(25))
 
 
@@ -107,8 +107,8 @@ def test_a_stalled_fast_path_hands_over_to_clarabel(monkeypatch):
     def stall(*_):
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr("ftdrl.solvers.minimise.mirror_newton", stall)
-    monkeypatch.setattr("ftdrl.solvers.minimise.barrier_newton", stall)
+    monkeypatch.setattr("ftdrl.solvers.newton.mirror.MirrorNewton.solve", stall)
+    monkeypatch.setattr("ftdrl.solvers.newton.barrier.BarrierNewton.solve", stall)
     x = cp.Variable(2)
     step = ftdrl.FTDRL(ftdrl.Euclidean(x), 1.0, 1e-8).update(cp.square(x[0] - 3) / 2)
     assert step.certified and step.certificate.method == "clarabel"

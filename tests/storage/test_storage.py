@@ -59,7 +59,7 @@ def test_a_schedule_of_your_own_is_passed_again(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "upgrade"),
+        ({"format_version": 99}, "upgrade"),
         ({"content": ["object", "Popen", {}]}, "damaged"),
         ({"content": ["list"]}, "whole learner"),
         (None, "damaged"),

@@ -179,10 +179,10 @@ def test_code_named_by_the_folder_is_never_run(command, tmp_path):
 
 
 def test_a_solver_that_lies_proves_nothing_and_clarabel_takes_over(folder, monkeypatch):
-    def lie(objective, start, rho):
+    def lie(solver, task, start):
         return start._replace(certificate=start.certificate._replace(lower=start.certificate.upper))
 
-    monkeypatch.setattr("ftdrl.solvers.minimise._fast_path", lie)
+    monkeypatch.setattr("ftdrl.solvers.newton.mirror.MirrorNewton.solve", lie)
     assert len(ftdrl.verify(folder).proven_rounds) == 20
     monkeypatch.setattr("ftdrl.verification.proposer.Proposer._clarabel", lambda *_: ())
     found = ftdrl.verify(folder, samples=0)

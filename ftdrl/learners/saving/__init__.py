@@ -1,4 +1,4 @@
-"""Saved learners. `schema` is the format that docs/saved-learners.md describes; `version1` migrates the old one."""
+"""Saved learners. `schema` is the format in docs/saved-learners.md. `version1` and `version2` migrate old ones."""
 
 import os
 from pathlib import Path
@@ -12,11 +12,15 @@ from ftdrl.learners.saving import schema, version1
 from ftdrl.learners.tolerance import Rho, as_rho
 from ftdrl.storage.archive import opened, require_version, write_archive
 
-FORMAT, FORMAT_VERSION = "ftdrl learner", 2
+FORMAT = "ftdrl learner"
+FORMAT_VERSION = 3
 
 
 def save_learner(learner: Learner, path: Path) -> None:
     write_archive(path, {"format": FORMAT, "format_version": FORMAT_VERSION, **schema.write_learner(learner)})
+
+
+Learner._write = save_learner
 
 
 def load_learner(path: str | os.PathLike[str], *, rho: Rho | None = None, variables: Any = None) -> Learner:

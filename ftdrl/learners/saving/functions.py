@@ -10,8 +10,10 @@ from ftdrl.atoms.tree import Branch, Call, Tree
 from ftdrl.exceptions import FtdrlError
 from ftdrl.expressions.formula import Formula
 from ftdrl.history.groups import Group, terms_of
-from ftdrl.history.history import History, Store, store_key
-from ftdrl.history.stacks import Centred, Repeated, RunningSum, Stack
+from ftdrl.history.history import History
+from ftdrl.history.parts import Parts
+from ftdrl.history.stores import Centred, Repeated, Reweighted, Stack, Store
+from ftdrl.history.sums import RunningSum, Sums
 from ftdrl.losses.loss import Distortion
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import BUILT_IN, USERS_OWN, ScalarLoss
@@ -27,26 +29,24 @@ def vector(stored: Array, size: int) -> Array:
 
 
 def write_history(history: History) -> Document:
+    sums = history.sums
     return {
-        "constant": write_sum(history.constant),
-        "linear": write_sum(history.linear),
-        "psi_weight": write_sum(history.psi_weight),
-        "least": write_sum(history.least),
-        "constant_size": history.constant_size,
-        "linear_size": history.linear_size,
-        "distortion": {"quadratic": history.distortion.quadratic, "constant": history.distortion.constant},
-        "terms": [write_store(store) for store in history.stores.values()],
-        "groups": [write_group(group) for group in history.groups.values()],
+        "constant": write_sum(sums.constant),
+        "linear": write_sum(sums.linear),
+        "psi_weight": write_sum(sums.psi_weight),
+        "least": write_sum(sums.least),
+        "constant_size": sums.constant_size,
+        "linear_size": sums.linear_size,
+        "distortion": {"quadratic": sums.distortion.quadratic, "constant": sums.distortion.constant},
+        "terms": [write_store(part) for part in history.parts.values() if isinstance(part, Store)],
+        "groups": [write_group(group) for group in history.groups],
         "formula_name": history.formula_name,
         "dormant": history.dormant and write_history(history.dormant),
     }
 
 
 def read_history(document: Document, dim: int) -> History:
-    stores = [read_store(store) for store in document["terms"]]
-    groups = [_read_group(group, dim) for group in document["groups"]]
-    history = History(
-        dim,
+    sums = Sums(
         linear=read_sum(document["linear"]),
         constant=read_sum(document["constant"]),
         psi_weight=read_sum(document["psi_weight"]),
@@ -54,17 +54,27 @@ def read_history(document: Document, dim: int) -> History:
         constant_size=document["constant_size"],
         linear_size=document["linear_size"],
         distortion=Distortion(document["distortion"]["quadratic"], document["distortion"]["constant"]),
-        groups={group.first.layout: group for group in groups},
-        formula_name=document["formula_name"],
-        dormant=read_history(document["dormant"], dim) if document.get("dormant") else None,
     )
-    for number, store in enumerate(stores):
-        # Two stores may have one key. The later then takes no new rows, but it must not be lost.
-        history.stores[number if store_key(store) in history.stores else store_key(store)] = store
-    if len(history.groups) < len(groups):
-        raise ValueError("two groups have one tree")
-    history.at(np.zeros(dim))  # Fails now if the shapes disagree.
+    vector(sums.linear.total, dim)
+    dormant = read_history(document["dormant"], dim) if document.get("dormant") else None
+    history = History(
+        sums=sums, parts=_read_parts(document, dim), formula_name=document["formula_name"], dormant=dormant
+    )
+    history.at(np.zeros(dim))  # This fails now if the shapes disagree.
     return history
+
+
+def _read_parts(document: Document, dim: int) -> Parts:
+    parts: Parts = {}
+    for number, store in enumerate(map(read_store, document["terms"])):
+        # Two stores may have one key. The later then takes no new rows, but it must not be lost.
+        parts[number if store.key in parts else store.key] = store
+    for stored in document["groups"]:
+        group = _read_group(stored, dim)
+        if group.first.layout in parts:
+            raise ValueError("two groups have one tree")
+        parts[group.first.layout] = group
+    return parts
 
 
 def write_group(group: Group) -> Document:
@@ -104,9 +114,9 @@ def write_store(store: Store) -> Document:
         "offset_mass": rows.offset_mass,
         "rows_summed": rows.terms,
     }
-    if isinstance(store, Stack):
+    if not isinstance(store, Reweighted):
         return document | {"grows_by": "rows"}
-    return document | {"grows_by": "weights" if type(store) is Repeated else "centres", "lost": store.weights.lost}
+    return document | {"grows_by": "weights" if type(store) is Repeated else "centres", "lost": store.weight_sums.lost}
 
 
 def read_store(store: Document) -> Store:

@@ -42,19 +42,19 @@ def read_tuning(tuning: Document, dim: int) -> Tuning:
     return Tuning(vector(tuning["centre"], dim), rule=RateRule(tuning["rule"]), **fields)
 
 
-def write_ledger(ledger: PendingDecisions) -> Document:
+def write_pending(pending: PendingDecisions) -> Document:
     return {
-        "rounds": list(ledger.waiting),
-        "decisions": np.array(list(ledger.waiting.values())),
-        "history": ledger.history and write_history(ledger.history),
-        "paid": write_sum(ledger.paid),
-        "paid_size": ledger.paid_size,
-        "linearised": ledger.is_overstated,
+        "rounds": list(pending.decisions),
+        "decisions": np.array(list(pending.decisions.values())),
+        "history": pending.history and write_history(pending.history),
+        "paid": write_sum(pending.paid),
+        "paid_size": pending.paid_size,
+        "linearised": pending.is_overstated,
     }
 
 
-def read_ledger(ledger: Document, dim: int) -> PendingDecisions:
-    decisions = ledger["decisions"].reshape(len(ledger["rounds"]), dim)
-    waiting = {played: decision.copy() for played, decision in zip(ledger["rounds"], decisions)}
-    history = ledger["history"] and read_history(ledger["history"], dim)
-    return PendingDecisions(waiting, history, read_sum(ledger["paid"]), ledger["paid_size"], ledger["linearised"])
+def read_pending(pending: Document, dim: int) -> PendingDecisions:
+    decisions = pending["decisions"].reshape(len(pending["rounds"]), dim)
+    waiting = {played: decision.copy() for played, decision in zip(pending["rounds"], decisions)}
+    history = pending["history"] and read_history(pending["history"], dim)
+    return PendingDecisions(waiting, history, read_sum(pending["paid"]), pending["paid_size"], pending["linearised"])

@@ -1,35 +1,28 @@
-"""Version 2 of a saved learner. Every key is spelled out, so that no name in the code is part of the format."""
+"""The format of a saved learner. Every key is spelled out, so that no name in the code is part of the format."""
 
+from dataclasses import replace
 from typing import Any
 
 from ftdrl.exceptions import FtdrlError
-from ftdrl.history.cuts import Cuts
-from ftdrl.history.history import History
-from ftdrl.learners import ALGORITHMS, Doubling
-from ftdrl.learners.argmin import Discounted
+from ftdrl.history.forgetting import Clock
+from ftdrl.learners.algorithms import ALGORITHMS
 from ftdrl.learners.base import Learner, State
 from ftdrl.learners.descent import DescentState
-from ftdrl.learners.doubling import Epoch
+from ftdrl.learners.doubling import Doubling, Epoch
 from ftdrl.learners.error_models import Errors, as_errors
 from ftdrl.learners.leader import LeaderState
-from ftdrl.learners.saving.fading import estimated_load, recounted
+from ftdrl.learners.rates import Observed
+from ftdrl.learners.saving.cache import read_cache, write_cache
 from ftdrl.learners.saving.functions import Document, read_history, vector, write_history
 from ftdrl.learners.saving.geometry import read_geometry, write_geometry
-from ftdrl.learners.saving.measurements import read_ledger, read_tuning, write_ledger, write_tuning
-from ftdrl.learners.saving.surrogate import (
-    read_coast,
-    read_minorant,
-    read_summary,
-    write_coast,
-    write_minorant,
-    write_summary,
-)
+from ftdrl.learners.saving.measurements import read_pending, read_tuning, write_pending, write_tuning
+from ftdrl.learners.saving.version2 import estimated_load, recounted
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import AdaptiveRho, Decay, Rho, TheoremRho
+from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.certificate import Certificate, Witness
-from ftdrl.solvers.minimise import UNSOLVED
-from ftdrl.solvers.mirror_step import Centre
-from ftdrl.solvers.objective import Memory, Solution
+from ftdrl.solvers.closed_form import Centre
+from ftdrl.solvers.solution import Solution
 
 
 def write_learner(learner: Learner) -> Document:
@@ -49,12 +42,14 @@ def write_learner(learner: Learner) -> Document:
 def read_learner(document: Document, function: Rho, variables: Any) -> Learner:
     """`function` stands in for a rho that was one."""
     cls: Any = ALGORITHMS[document["algorithm"]]
-    geometry, settings = read_geometry(document["geometry"], variables), _read_settings(document["settings"], function)
+    geometry = read_geometry(document["geometry"], variables)
+    settings = _read_settings(document["settings"], function)
     learner = Doubling(cls, geometry, **settings) if document["doubling"] else cls(geometry, **settings)
     state = _read_state(document["state"], learner)
     if type(state.algorithm) is not type(learner._state.algorithm):
         raise ValueError("its state is another algorithm's")
-    learner._state, learner._warned = state, bool(document["warned"])
+    learner._state = state
+    learner._warned = bool(document["warned"])
     return learner
 
 
@@ -102,24 +97,14 @@ def _read_rho(rho: Document, function: Rho) -> Rho:
 def _write_state(state: State) -> Document:
     own = state.algorithm
     document: Document = {"round": state.round, "received": state.received, "waiting": state.waiting}
-    document |= {"step": _write_step(state.step), "ledger": state.ledger and write_ledger(state.ledger)}
+    document |= {"step": _write_step(state.step), "ledger": state.pending and write_pending(state.pending)}
     if isinstance(own, Epoch):
         epoch = {"number": own.number, "first_round": own.first, "load": own.load, "state": _write_state(own.state)}
         return document | {"epoch": epoch}
     if isinstance(own, DescentState):
         centres = {"centre": _write_centre(own.centre), "start": _write_centre(own.start)}
         return document | {"descent": centres | {"eta": own.eta, "steepest": own.steepest}}
-    leader = {
-        "history": write_history(own.kept.history),
-        "base_round": own.kept.base,
-        "halvings": own.kept.halvings,
-        "load": own.load,
-        "steepest": own.steepest,
-        "flattest": own.flattest,
-    }
-    return document | {
-        "leader": leader | {"tuning": own.tuning and write_tuning(own.tuning), "cache": _write_cache(own.kept)}
-    }
+    return document | {"leader": _write_leader(own)}
 
 
 def _read_state(state: Document, learner: Any) -> State:
@@ -127,23 +112,47 @@ def _read_state(state: Document, learner: Any) -> State:
     step = _read_step(state["step"], dim)
     own: Epoch | DescentState | LeaderState
     if epoch := state.get("epoch"):
-        inner, step.epoch_start = learner.restarted(epoch["number"]), epoch["first_round"]
+        inner = learner.restarted(epoch["number"])
+        step.epoch_start = epoch["first_round"]
         own = Epoch(epoch["number"], epoch["first_round"], inner, _read_state(epoch["state"], inner), epoch["load"])
     elif descent := state.get("descent"):
-        centre, start = _read_centre(descent["centre"], dim), _read_centre(descent["start"], dim)
+        centre = _read_centre(descent["centre"], dim)
+        start = _read_centre(descent["start"], dim)
         own = DescentState(centre, start, float(descent["eta"]), float(descent["steepest"]))
     else:
-        leader = state["leader"]
-        history = read_history(leader["history"], dim)
-        solution = _read_cache(leader["cache"], history) if "cache" in leader else Solution(step.decision, UNSOLVED)
-        kept = Discounted(history, solution, leader.get("halvings", 0), leader.get("base_round", 0.0))
-        if learner.half_life is not None and "halvings" not in leader:
-            kept = recounted(kept, learner.half_life)
-        load = leader.get("load") or estimated_load(state["round"], state["waiting"], learner.half_life)
-        tuning = read_tuning(leader["tuning"], dim) if leader.get("tuning") else None
-        own = LeaderState(kept, float(leader["steepest"]), float(leader["flattest"]), tuning, load)
-    ledger = read_ledger(state["ledger"], dim) if state.get("ledger") else None
-    return State(step, own, int(state["round"]), int(state["received"]), int(state["waiting"]), ledger)
+        own = _read_leader(state, step.decision, learner.half_life)
+    pending = read_pending(state["ledger"], dim) if state.get("ledger") else None
+    return State(step, own, int(state["round"]), int(state["received"]), int(state["waiting"]), pending)
+
+
+def _write_leader(leader: LeaderState) -> Document:
+    history, solution, observed = leader
+    return {
+        "history": write_history(history),
+        "halvings": 0 if history.clock is None else history.clock.halvings,
+        "load": observed.load,
+        "steepest": observed.steepest,
+        "flattest": observed.flattest,
+        "tuning": observed.tuning and write_tuning(observed.tuning),
+        "cache": write_cache(history, solution),
+    }
+
+
+def _read_leader(state: Document, decision: Array, half_life: float | None) -> LeaderState:
+    leader = state["leader"]
+    history = read_history(leader["history"], decision.size)
+    solution = Solution(decision)
+    if "cache" in leader:
+        history, solution = read_cache(leader["cache"], history)
+    if half_life is not None and "halvings" in leader:
+        history = replace(history, clock=Clock(half_life, leader["halvings"]))
+    elif half_life is not None:
+        history = recounted(history.with_surrogate(None), leader.get("base_round", 0.0), half_life)
+        solution = Solution(solution.x)
+
+    load = leader.get("load") or estimated_load(state["round"], state["waiting"], half_life)
+    tuning = read_tuning(leader["tuning"], decision.size) if leader.get("tuning") else None
+    return LeaderState(history, solution, Observed(float(leader["steepest"]), float(leader["flattest"]), load, tuning))
 
 
 def _write_step(step: Step) -> Document:
@@ -188,37 +197,3 @@ def _write_centre(centre: Centre) -> Document:
 
 def _read_centre(centre: Document, dim: int) -> Centre:
     return Centre(vector(centre["point"], dim), vector(centre["mirror_point"], dim), float(centre["intercept"]))
-
-
-def _write_cache(kept: Discounted) -> Document:
-    solution = kept.solution
-    minorant, memory = solution.minorant, solution.memory
-    return {
-        "point": solution.x,
-        "mirror_point": solution.theta,
-        "minorant": minorant and write_minorant(minorant),
-        "inverse": memory.inverse,
-        "spare_steps": memory.spare_steps,
-        "smoothing": memory.smoothing,
-        "tolerance_ratio": memory.tolerance_ratio,
-        "tilt": memory.tilt,
-        "credit": memory.credit,
-        "summary": write_summary(kept.history),
-        "coast": write_coast(solution.coast, kept.history),
-        "cuts": [
-            {"group": number, "planes": planes, "reach": cuts.reach}
-            for number, group in enumerate(kept.history.groups.values())
-            for cuts in memory.cuts
-            if len(planes := cuts.under(group))
-        ],
-    }
-
-
-def _read_cache(cache: Document, history: History) -> Solution:
-    minorant, groups = cache["minorant"] and read_minorant(cache["minorant"]), list(history.groups.values())
-    kept = {key: cache[key] for key in ("inverse", "spare_steps", "smoothing", "tolerance_ratio", "tilt", "credit")}
-    cuts = (Cuts.of(groups[own["group"]], own["planes"], own["reach"]) for own in cache["cuts"])
-    history.summary = cache["summary"] and read_summary(cache["summary"], history)
-    coast = cache.get("coast") and history.summary and read_coast(cache["coast"], history.summary)
-    memory = Memory(**kept, cuts=tuple(cuts))
-    return Solution(vector(cache["point"], history.dim), UNSOLVED, minorant, cache["mirror_point"], memory, coast=coast)

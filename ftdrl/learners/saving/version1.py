@@ -163,7 +163,7 @@ def _history(history: Document) -> Document:
     return document | {
         "distortion": dict(zip(("quadratic", "constant"), history["fuzz"])),
         "terms": list(map(_store, history["stores"].values())),
-        "groups": list(map(write_group, gathered.groups.values())),
+        "groups": list(map(write_group, gathered.groups)),
         "formula_name": None if all(formula.is_smoothable for formula in formulas) else history["unknown"],
     }
 

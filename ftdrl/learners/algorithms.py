@@ -1,0 +1,20 @@
+"""The algorithms, by the names under which runs and learners are stored."""
+
+from ftdrl.guarantees.adaptive import AdaptiveLeader
+from ftdrl.guarantees.base import AlgorithmGuarantee
+from ftdrl.guarantees.setting import ADAPTIVE, Method
+from ftdrl.guarantees.unknown import NoGuarantee
+from ftdrl.learners.base import Learner
+from ftdrl.learners.leader import FTDL, FTDRL, LinearisedFTDRL
+from ftdrl.learners.mirror import DMD, DMDRSC, DOGD, DOGDSC, SDMD, SDMDRSC
+
+ALGORITHMS: dict[str, type[Learner]] = {
+    cls.name: cls for cls in (FTDRL, LinearisedFTDRL, FTDL, DMD, DMDRSC, SDMD, SDMDRSC, DOGD, DOGDSC)
+}
+
+
+def guarantee_of(method: Method) -> AlgorithmGuarantee:
+    if method.is_own:
+        return NoGuarantee()
+    declared = ALGORITHMS[method.algorithm].guarantee
+    return AdaptiveLeader(declared.theorem, declared.step_lemma) if method.eta == ADAPTIVE else declared
