@@ -73,7 +73,7 @@ def new_tangents(task: Task) -> list[Minorant] | None:
 
 def _needs_fresh_tangent(task: Task, found: Solution, minorant: Minorant) -> bool:
     """Say whether the rounding that the minorant has gathered is in the way."""
-    if task.new_losses and found.certificate.settles(task.rho):
+    if task.rho and task.new_losses and found.certificate.settles(task.rho):
         return True
     history = task.objective.history
     return minorant.depth >= _MAX_DEPTH and history.surrogate is None and history.is_smoothable
