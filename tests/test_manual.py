@@ -63,7 +63,8 @@ LAYERS = [
 
 def python(*arguments, folder):
     done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
-    assert done.returncode == 0 and not re.search("(Ftdrl|Runtime|User)Warning", done.stderr), done.stderr
+    assert done.returncode == 0, done.stderr
+    assert not re.search("(Ftdrl|Runtime|User)Warning", done.stderr), done.stderr
     return done.stdout
 
 
@@ -99,15 +100,18 @@ def test_every_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch)
     text, names = attrgetter(name)(ftdrl).__doc__, {"ftdrl": ftdrl, "cp": cp, "np": np}
     with patch.dict(USERS_OWN):
         outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))
-    assert outcome.attempted and not outcome.failed
+    assert outcome.attempted
+    assert not outcome.failed
 
 
 def test_commands_in_the_manual_parse_and_links_resolve():
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.replace("\\\n", " ").splitlines()]
     commands = [found[1] for line in lines if (found := re.search(r"(?:^|bin/)ftdrl (.*)", line))]
-    assert len(commands) > 10 and all(parser().parse_args(shlex.split(command, comments=True)) for command in commands)
+    assert len(commands) > 10
+    assert all(parser().parse_args(shlex.split(command, comments=True)) for command in commands)
     links = [(page.parent / link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]
-    assert links and [link for link in links if not link.exists()] == []
+    assert links
+    assert [link for link in links if not link.exists()] == []
 
 
 def test_every_public_name_and_flag_is_documented():

@@ -111,7 +111,8 @@ def test_ranges_and_lipschitz_constants_hold_on_a_ball(cases, radius):
             low, high = Ranges(span).of(formula.root)
             constant = lipschitz_constant(formula.root, Ranges(span), lambda matrix: row_norms(matrix, 2.0))
         finite = values[np.isfinite(values).all(axis=1)]
-        assert (low - 1e-9 <= finite).all() and (finite <= high * (1 + 1e-12 * np.sign(high)) + 1e-9).all()
+        assert (low - 1e-9 <= finite).all()
+        assert (finite <= high * (1 + 1e-12 * np.sign(high)) + 1e-9).all()
         assert constant < np.inf or (formula.is_restricted and radius > 0.01)
         if constant < np.inf:
             rises = np.abs(values[:, None] - values).sum(axis=2)
@@ -192,7 +193,8 @@ def test_the_quick_bound_on_rounding_covers_a_move_of_that_size(cases):
             sweep = case.formula.sweep(CENTRE)
             quick, by_intervals = uniform_error(sweep, 1e-6), interval_errors(sweep, 1e-6)
         moved_by = np.abs(case.judge.entries(CENTRE * (1 + 1e-6 * case.rng.choice([-1, 1], DIM))) - case.values[0])
-        assert (moved_by <= quick + 1e-14).all() and np.isfinite(by_intervals).all()
+        assert (moved_by <= quick + 1e-14).all()
+        assert np.isfinite(by_intervals).all()
 
 
 def test_a_group_of_trees_is_each_tree_at_once(cases):

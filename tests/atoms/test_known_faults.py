@@ -20,7 +20,9 @@ def step_on(loss, dim, radius=None, constraints=lambda x: [], rho=1e-7):
 
 
 def assert_brackets(step, least):
-    assert step.certified and step.certificate.lower <= least + 1e-9 and least - 1e-9 <= step.certificate.upper
+    assert step.certified
+    assert step.certificate.lower <= least + 1e-9
+    assert least - 1e-9 <= step.certificate.upper
 
 
 def square_matrix(x):
@@ -96,7 +98,9 @@ def test_a_constant_that_is_unknown_is_infinite(loss, constant):
 def test_no_lipschitz_constant_gives_no_bound():
     x = cp.Variable(2)
     result = ftdrl.run(ftdrl.FTDRL(ftdrl.Euclidean(x), 1.0, 1e-6), [cp.square(cp.square(x[0] - 2))] * 5, 1)
-    assert result.regret > 16 and result.bound == np.inf and "no known Lipschitz" in result.bound_reason
+    assert result.regret > 16
+    assert result.bound == np.inf
+    assert "no known Lipschitz" in result.bound_reason
 
 
 @pytest.mark.parametrize(

@@ -28,8 +28,10 @@ def test_built_in_problems(problem, geometry, command, tmp_path):
     found = summary(command, problem, "--rounds", 30, "--dim", 4, "--geometry", geometry, "--algorithm", algorithm)
     table = pd.read_csv(tmp_path / "run" / "rounds.csv")
     assert found == json.loads((tmp_path / "run" / "summary.json").read_text())
-    assert found["uncertified"] == 0 and found["regret"] <= found["bound"] <= found["theorem_bound"]
-    assert np.load(tmp_path / "run" / "decisions.npy").shape == (30, 4) and (table["gap"] <= table["rho"]).all()
+    assert found["uncertified"] == 0
+    assert found["regret"] <= found["bound"] <= found["theorem_bound"]
+    assert np.load(tmp_path / "run" / "decisions.npy").shape == (30, 4)
+    assert (table["gap"] <= table["rho"]).all()
 
 
 @pytest.mark.slow
@@ -110,7 +112,8 @@ def test_sparse_libsvm_runs_and_verifies(command, tmp_path):
 def test_bad_input_exits_2_and_writes_nothing(arguments, message, command, tmp_path):
     (tmp_path / "broken.py").write_text("def problem():\n    return 1 / 0\n")
     status, out, errors = command(*arguments.split())
-    assert (status, out) == (2, "") and message in errors
+    assert (status, out) == (2, "")
+    assert message in errors
     assert [path.name for path in tmp_path.iterdir()] == ["broken.py"]
 
 
@@ -157,7 +160,8 @@ def marked_up_report(command, tmp_path):
 
 def test_the_report_is_self_contained_and_keeps_names_as_text(marked_up_report):
     page = Page(marked_up_report.read_text())
-    assert "<script>$x^$</script>" in page.text and "<i>d.csv" in page.text
+    assert "<script>$x^$</script>" in page.text
+    assert "<i>d.csv" in page.text
     assert not {"script", "i", "link"} & {tag for tag, _ in page.tags}
     assert [attributes["src"][:22] for tag, attributes in page.tags if tag == "img"] == ["data:image/png;base64,"] * 2
 

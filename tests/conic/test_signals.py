@@ -79,8 +79,11 @@ def test_what_a_handler_raises_stops_the_solve_and_changes_nothing(kind, number,
     before, steps = handlers(), send({step: [number]})
     with pytest.raises(kind) as caught:
         learner.update(LOSS)
-    assert caught.value is error and steps[-1] == max(step, 1)
-    assert handlers() == before and learner.round == 0 and capfd.readouterr().err == ""
+    assert caught.value is error
+    assert steps[-1] == max(step, 1)
+    assert handlers() == before
+    assert learner.round == 0
+    assert capfd.readouterr().err == ""
     np.testing.assert_allclose(learner.update(LOSS).decision, new_learner().update(LOSS).decision, 0, 1e-12)
 
 
@@ -89,7 +92,8 @@ def test_a_quiet_handler_runs_for_every_signal_and_the_solve_goes_on(send):
     signal.signal(USR1, lambda number, _: seen.append((number, steps[-1])))
     before, steps = handlers(), send({1: [USR1, USR1], 3: [USR1]})
     np.testing.assert_allclose(new_learner().update(LOSS).decision, expected.decision, 0, 1e-12)
-    assert seen == [(USR1, 1), (USR1, 1), (USR1, 3)] and handlers() == before
+    assert seen == [(USR1, 1), (USR1, 1), (USR1, 3)]
+    assert handlers() == before
 
 
 def test_of_two_errors_neither_is_lost(send):
@@ -107,7 +111,8 @@ def test_a_handler_set_by_a_handler_is_heard_and_stays(send):
     send({1: [USR1], 3: [USR1]})
     with pytest.raises(Stop):
         new_learner().update(LOSS)
-    assert signal.getsignal(USR1) is second and len(replaced) == 1
+    assert signal.getsignal(USR1) is second
+    assert len(replaced) == 1
 
 
 def test_a_handler_that_was_set_aside_during_a_solve_still_raises_afterwards(send):

@@ -48,7 +48,8 @@ def quotes(swapped=False, **more):
 )
 def test_a_table_of_quotes_gives_its_closing_prices(frame, load):
     for data in (load(frame.to_csv()), load_data(frame, "portfolio")):
-        assert data.names == ("A", "B") and "2 assets: 'A', 'B'" in data.notes[-1]
+        assert data.names == ("A", "B")
+        assert "2 assets: 'A', 'B'" in data.notes[-1]
         np.testing.assert_allclose(data.features, RELATIVES)
 
 
@@ -102,7 +103,8 @@ def test_a_late_listing_is_left_out_only_on_request(load):
     with pytest.raises(FtdrlError, match=r"line 2.*first complete row.*--drop-incomplete"):
         load(text)
     data = load(text, drop_incomplete=True)
-    assert data.features.tolist() == RELATIVES[1:].tolist() and "Left out 1 row" in " ".join(data.notes)
+    assert data.features.tolist() == RELATIVES[1:].tolist()
+    assert "Left out 1 row" in " ".join(data.notes)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +135,8 @@ def test_seconds_taken_as_rounds_are_warned_of(load):
 
 def test_single_quotes(load):
     data = load("a,b,y\n1,'3.5','no'\n2,'?','fraud'\n3,'1.5','no'\n4,'2.5','fraud'\n", "classification", **RAW)
-    assert data.target.tolist() == [-1, 1, -1, 1] and data.features[:, 1].tolist() == [3.5, 2.5, 1.5, 2.5]
+    assert data.target.tolist() == [-1, 1, -1, 1]
+    assert data.features[:, 1].tolist() == [3.5, 2.5, 1.5, 2.5]
     assert load("a,b,y\n1,'t Hart,3\n2,O'Neil,4\n3,O'Neil,5\n", "regression").names[1] == "b=o'neil"
 
 
@@ -148,7 +151,8 @@ def test_a_row_with_no_feedback_needs_no_target_and_others_go_only_on_request(lo
         with pytest.raises(FtdrlError, match=r"line 6.*--drop-incomplete"):
             load(text + row, "regression", **times)
         kept = load(text + row, "regression", **times, **RAW, drop_incomplete=True)
-        assert kept.features.ravel().tolist() == [3, 1, 4, 2] and kept.delays.tolist() == data.delays.tolist()
+        assert kept.features.ravel().tolist() == [3, 1, 4, 2]
+        assert kept.delays.tolist() == data.delays.tolist()
 
 
 def test_arff_date_formats_and_trailing_commas(load):
@@ -204,7 +208,8 @@ def test_formats_that_are_not_read_are_named(text, name, load):
 
 def test_many_classes():
     data = load_data(pd.DataFrame({"x": range(6), "y": ["Cat", "dog", "cat", "Cat", "emu", "dog"]}), "classification")
-    assert data.classes == ("Cat", "dog", "emu") and data.target.tolist() == [0, 1, 0, 0, 2, 1]
+    assert data.classes == ("Cat", "dog", "emu")
+    assert data.target.tolist() == [0, 1, 0, 0, 2, 1]
     with pytest.warns(FtdrlWarning, match="'yse' is only on row 20"):
         load_data(pd.DataFrame({"x": range(21), "y": ["yes", "no"] * 10 + ["yse"]}), "classification")
 
@@ -254,7 +259,8 @@ def test_arrow_reads_a_plain_file_just_as_the_careful_reader_does(change, is_pla
     careful, sizes, read = outcome(), [], detect._read_text
     monkeypatch.setattr("ftdrl.data.formats.large_text.LARGE_BYTES", 0)
     monkeypatch.setattr(detect, "_read_text", lambda text, *rest: sizes.append(len(text)) or read(text, *rest))
-    assert outcome() == careful and (len(sizes) == 1) == is_plain
+    assert outcome() == careful
+    assert (len(sizes) == 1) == is_plain
 
 
 def test_a_large_file_follows_the_decimal_mark_of_the_file_before_it(tmp_path, monkeypatch):
@@ -298,4 +304,5 @@ def test_a_two_level_header_below_a_title_or_with_trailing_commas(above, ending,
     ]
     (tmp_path / "prices.csv").write_text(above + ending.join([*lines, ""]))
     data = load_data(tmp_path / "prices.csv", "portfolio")
-    assert data.names == ("AAA", "BBB") and data.features.tolist() == [[1.1, 0.95], [2, 1]]
+    assert data.names == ("AAA", "BBB")
+    assert data.features.tolist() == [[1.1, 0.95], [2, 1]]

@@ -157,7 +157,8 @@ def test_running_scale_sees_no_later_row():
     frame.iloc[[0, 5], 0] = np.nan
     whole, start = (load_data(rows, "regression", scale="running") for rows in (frame, frame[:10]))
     np.testing.assert_allclose(whole.features[:10], start.features, rtol=0, atol=1e-12)
-    assert np.abs(whole.features[:, 0]).max() < 4 and whole.features[10:, 0].std() > 0.5
+    assert np.abs(whole.features[:, 0]).max() < 4
+    assert whole.features[10:, 0].std() > 0.5
 
 
 @pytest.mark.parametrize("size", [1e-300, 1e308])

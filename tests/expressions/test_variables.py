@@ -42,11 +42,13 @@ def test_pack_unpack_and_value_agree_and_leave_the_variables_alone():
     W, b = cp.Variable((2, 3)), cp.Variable()
     geometry, matrix = ftdrl.Euclidean([W, b]), np.arange(6.0).reshape(2, 3)
     point = geometry.pack(matrix, 7)
-    assert point.tolist() == [0, 1, 2, 3, 4, 5, 7] and geometry.x == [W, b]
+    assert point.tolist() == [0, 1, 2, 3, 4, 5, 7]
+    assert geometry.x == [W, b]
     assert [part.tolist() for part in geometry.unpack(point)] == [matrix.tolist(), 7]
     learner = ftdrl.FTDRL(geometry, x1=point)
     assert learner.value([1, -1] @ W + b).tolist() == [4, 4, 4]
-    assert learner.value(b * W[1, 2]) == 35 and W.value is None
+    assert learner.value(b * W[1, 2]) == 35
+    assert W.value is None
     with pytest.raises(ftdrl.FtdrlError, match="one value for each variable"):
         geometry.pack(matrix.T, 7)
     with pytest.raises(ftdrl.FtdrlError, match="vector of 7"):

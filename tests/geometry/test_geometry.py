@@ -63,7 +63,8 @@ def test_extra_constraints_match_cvxpy(make, constraints):
     step = ftdrl.FTDRL(geometry, 1.0, 1e-6).update(loss)
     written = geometry.region.base.constraints(x) + constraints(x)
     least = cp.Problem(cp.Minimize(loss + geometry.psi), written).solve(cp.CLARABEL)
-    assert step.certified and step.certificate.lower - 1e-6 <= least <= step.certificate.upper + 1e-6
+    assert step.certified
+    assert step.certificate.lower - 1e-6 <= least <= step.certificate.upper + 1e-6
     assert violation([c for c in written if not isinstance(c, cp.ExpCone | cp.PowCone3D)], x, step.decision) <= 1e-9
 
 

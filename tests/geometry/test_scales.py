@@ -81,7 +81,8 @@ def test_a_curved_set_with_a_tiny_limit_keeps_its_decisions(constraint, least, c
     rule = constraint(x - centre)
     step = ftdrl.FTDL(ftdrl.Euclidean(x, 50, [rule]), 1e-4).update(x[0] - 1)
     x.value = step.decision
-    assert np.max(rule.violation()) == 0 and step.certificate.lower <= least <= step.certificate.upper
+    assert np.max(rule.violation()) == 0
+    assert step.certificate.lower <= least <= step.certificate.upper
     assert step.certified or not certified
 
 
@@ -112,7 +113,8 @@ def test_mixed_sizes_in_a_box_with_a_slack_row(below, above, weights, row, solve
     assert not geometry.region.tight.any()
     least = weights @ (expected - targets) ** 2 + expected @ expected / 2
     step = ftdrl.FTDRL(geometry, 1.0, 1e-6 * least, solver=solver).update(weights @ cp.square(x - targets))
-    assert (-below <= step.decision).all() and (step.decision <= above).all()
+    assert (-below <= step.decision).all()
+    assert (step.decision <= above).all()
     assert step.certificate.lower <= least <= step.certificate.upper
     assert not step.certified or np.linalg.norm(step.decision - expected) <= np.sqrt(2 * step.rho)
     assert (np.abs(step.decision) < 1e3 * (1 + np.sqrt(least))).all()

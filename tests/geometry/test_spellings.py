@@ -38,7 +38,8 @@ def assert_fast_and_right(variable, constraints, radius):
     for _ in range(3):
         loss = cp.sum_squares(variable - 3 * rng.normal(size=variable.shape))
         step, history = learner.update(loss), history + loss
-        assert learner.path == "fast" and step.certificate.method != "clarabel"
+        assert learner.path == "fast"
+        assert step.certificate.method != "clarabel"
     least = cp.Problem(cp.Minimize(history), constraints).solve(cp.CLARABEL)
     assert step.certificate.lower - 1e-5 <= least <= step.certificate.upper + 1e-5
     variable.value = learner.value(variable)
@@ -60,11 +61,13 @@ def test_a_semidefinite_matrix_with_a_trace_limit(attribute):
 def test_a_ball_has_the_closed_form_of_a_radius():
     x = cp.Variable(100)
     step = ftdrl.FTDRL(ftdrl.Euclidean(x, constraints=[cp.norm(x) <= 2]), 1).update(cp.sum(x))
-    assert step.certificate.method == "closed form" and step.decision == pytest.approx(np.full(100, -0.2))
+    assert step.certificate.method == "closed form"
+    assert step.decision == pytest.approx(np.full(100, -0.2))
     assert ftdrl.Euclidean(x, constraints=[cp.norm1(x) <= 4]).radius == pytest.approx(4)
 
 
 def test_the_constraint_that_forces_the_general_path_is_named():
     x = cp.Variable(2, "x")
     learner = ftdrl.FTDRL(ftdrl.Euclidean(x, constraints=[x <= 5, cp.sum(x) <= 1, cp.sum(x) >= 1]))
-    assert learner.path_reason.startswith("constraint 3") and "no interior" in learner.path_reason
+    assert learner.path_reason.startswith("constraint 3")
+    assert "no interior" in learner.path_reason

@@ -112,8 +112,10 @@ def test_a_failed_assumption_is_named(make, loss, reason, bounded):
     x = cp.Variable(2)
     losses = [cp.square(x[0] + 2 * x[1] - 1) if loss == "squares" else cp.sum_squares(x - 1)] * 12
     result = ftdrl.run(make(x), losses, 2)
-    assert result.theorem_bound is None and re.search(reason, result.theorem_reason)
-    assert (result.bound < math.inf) == bounded and result.regret <= result.bound
+    assert result.theorem_bound is None
+    assert re.search(reason, result.theorem_reason)
+    assert (result.bound < math.inf) == bounded
+    assert result.regret <= result.bound
     assert result.checks()[1].verdict == f"not applicable, because {result.theorem_reason}"
 
 
@@ -168,4 +170,5 @@ def test_theorems_and_corollaries_have_their_published_values():
 def test_corollary_3_follows_from_theorem_3(G, R, xi, T, mean_delay, p):
     tuned = theory.corollary3("pnorm", G=G, R=R, xi=xi, T=T, D=T * mean_delay, p=p)
     general = theory.theorem3(G=G, R=R, xi=xi, sigma=p - 1, T=T, D=T * mean_delay, eta=tuned.eta, divergence=R * R / 2)
-    assert general.bound <= tuned.bound and general.rho == pytest.approx(tuned.rho)
+    assert general.bound <= tuned.bound
+    assert general.rho == pytest.approx(tuned.rho)

@@ -29,7 +29,8 @@ def test_a_composition_is_one_group_that_needs_no_conic_solve(name, box):
     losses = [COMPOSITIONS[name](rng.normal(size=(3, 4)) @ (x - 0.5) + rng.normal(size=3)) for _ in range(25)]
     learner = ftdrl.FTDRL(ftdrl.Euclidean(x, constraints=limits), 1, 1e-3, strict=True)
     steps = [learner.update(loss) for loss in losses]
-    assert len(history_of(learner).groups) == 1 and "clarabel" not in {step.certificate.method for step in steps}
+    assert len(history_of(learner).groups) == 1
+    assert "clarabel" not in {step.certificate.method for step in steps}
     least = cp.Problem(cp.Minimize(sum(losses) + cp.sum_squares(x) / 2), limits).solve(cp.CLARABEL)
     assert steps[-1].certificate.lower - 1e-6 <= least <= steps[-1].certificate.upper + 1e-6
 

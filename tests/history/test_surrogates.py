@@ -77,7 +77,8 @@ def judge(step, kind, name, x, rows, targets, weights=1.0):
     with quietly():
         cp.Problem(cp.Minimize(objective), base + limits).solve(cp.CLARABEL)
     least = value(make_geometry(name, x).region.restore(x.value))
-    assert step.certificate.lower <= least and value(step.decision) <= step.certificate.upper
+    assert step.certificate.lower <= least
+    assert value(step.decision) <= step.certificate.upper
     assert step.certificate.gap <= step.rho
 
 
@@ -142,7 +143,8 @@ def test_what_a_function_of_one_number_declares(kind):
         reach = np.minimum(steadiness.room, 1 / (steadiness.rate + 1e-3))
         for d in np.multiply.outer([-0.999, -0.3, 0.5, 0.999], reach + 0 * r):
             factor, here, there = np.exp(steadiness.rate * np.abs(d)) + 1e-12, kind.curvature(r), kind.curvature(r + d)
-            assert (there <= factor * here).all() and (here <= factor * there).all()
+            assert (there <= factor * here).all()
+            assert (here <= factor * there).all()
             assert (np.abs(kind.slope(r + d) - kind.slope(r)) <= factor * here * np.abs(d) + 1e-9).all()
 
 
@@ -155,7 +157,8 @@ def test_copies_and_saved_learners_go_on_alike_with_hints_and_regret(kind, eager
     )
     for t, loss in enumerate(losses[:-10], start=1):
         learner.update(loss, rounds=t, hint=cp.sum(KINDS[kind][0](x[:1], np.ones(1))) if t % 7 == 0 else None)
-    assert history_of(learner).surrogate is not None and np.ptp(learner.regret()) < 1e-4
+    assert history_of(learner).surrogate is not None
+    assert np.ptp(learner.regret()) < 1e-4
     learner.save(tmp_path / "saved")
     twins = [copy.copy(learner), pickle.loads(pickle.dumps(learner)), ftdrl.load_learner(tmp_path / "saved")]
     for loss in losses[-10:]:
@@ -183,7 +186,8 @@ def test_faded_losses_are_dropped_and_still_counted(kind, name):
         step = learner.update(cp.sum(KINDS[kind][0](rows[t : t + 1] @ x, targets[t : t + 1])))
         history = history_of(learner)
         sizes.append(sum(block.offset.size for block in history.blocks) + sum(map(len, history.groups)))
-    assert max(sizes) <= 35 and history.sums.distortion.constant > 0
+    assert max(sizes) <= 35
+    assert history.sums.distortion.constant > 0
     judge(step, kind, name, x, rows, targets, 4.0 ** np.arange(-149, 1))
 
 

@@ -63,7 +63,8 @@ def test_without_time_stamps_it_tunes_and_promises_nothing():
     geometry, losses = regression(5)
     result = ftdrl.run(Unstamped(geometry, "adaptive"), losses, DELAYS)
     assert result.regret == pytest.approx(regret(ftdrl.FTDRL, "adaptive", geometry, losses), rel=0.1)
-    assert result.bound == np.inf and "time stamps" in result.bound_reason
+    assert result.bound == np.inf
+    assert "time stamps" in result.bound_reason
     assert (
         "radius"
         in ftdrl.run(ftdrl.FTDRL(ftdrl.Euclidean(geometry.x), "adaptive"), [geometry.x[0] ** 2], 1).bound_reason
@@ -92,7 +93,8 @@ def test_it_starts_away_from_the_edge():
     result = ftdrl.run(
         ftdrl.FTDRL(geometry, "adaptive"), [-rng.uniform(0.5, 1.5, 5) @ cp.log(w) for _ in range(200)], DELAYS
     )
-    assert result.decisions[0].min() > 0.1 and result.regret < 15
+    assert result.decisions[0].min() > 0.1
+    assert result.regret < 15
     assert not ftdrl.FTDRL(ftdrl.Euclidean(w, 3, [w[0] <= 1]), "adaptive").decision.round(6).any()
 
 
@@ -131,7 +133,8 @@ def test_no_adversary_breaks_the_guarantee(algorithm, geometry_name, strategy, p
         result = ftdrl.run(learner, adversary(learner, 120, strategy, np.random.default_rng(0)), delays)
         assert (result.prefix_regret(6).eval("regret <= bound")).all()
     scale = 2 * geometry.radius * np.sqrt(np.minimum(delays, 120).sum() / geometry.sigma)
-    assert not result.uncertified and result.regret <= result.bound <= (10 if rho is None else 30) * scale
+    assert not result.uncertified
+    assert result.regret <= result.bound <= (10 if rho is None else 30) * scale
 
 
 def test_the_safe_rule_takes_over_where_following_alone_has_linear_regret(monkeypatch):
@@ -143,7 +146,8 @@ def test_the_safe_rule_takes_over_where_following_alone_has_linear_regret(monkey
     for rounds in (400, 1600):
         learner = ftdrl.FTDRL(ftdrl.Euclidean(cp.Variable(1), 1), "adaptive")
         result = ftdrl.run(learner, adversary(learner, rounds, "oppose", np.random.default_rng(0)), 1)
-        assert learner.last_step.rule == RateRule.SAFE and result.regret <= result.bound < 12 * np.sqrt(rounds)
+        assert learner.last_step.rule == RateRule.SAFE
+        assert result.regret <= result.bound < 12 * np.sqrt(rounds)
         regrets.append(result.regret)
     assert regrets[1] < 2.5 * regrets[0]
 
@@ -163,4 +167,5 @@ def test_it_is_only_for_the_regularised_leaders():
 def test_a_run_that_hardly_moves_says_what_to_use(eta, said):
     geometry, losses = regression(5, feature_scale=5)
     text = str(ftdrl.run(ftdrl.FTDRL(geometry, eta, rho=0 if eta is None else None, lipschitz=1e4), losses, DELAYS))
-    assert ("--eta adaptive" in text) == (said is not None) and (said or "") in text
+    assert ("--eta adaptive" in text) == (said is not None)
+    assert (said or "") in text

@@ -170,8 +170,10 @@ def test_the_anytime_rate_follows_a_change_of_leader(algorithm):
 
 def test_delay_patterns():
     delays = ftdrl.delays
-    assert set(delays.uniform(500, 4)) == {1, 2, 3, 4} and delays.constant(2, 3).tolist() == [3, 3]
+    assert set(delays.uniform(500, 4)) == {1, 2, 3, 4}
+    assert delays.constant(2, 3).tolist() == [3, 3]
     assert delays.geometric(20_000, 5).mean() == pytest.approx(5, rel=0.03)
     assert np.mean(delays.heavy_tailed(20_000, 1.5) >= 4) == pytest.approx(1 / 8, rel=0.05)
     bursts = delays.bursty(500, 7)
-    assert bursts.max() == 7 and ((np.diff(bursts) == -1) | (bursts[:-1] == 1)).all()
+    assert bursts.max() == 7
+    assert ((np.diff(bursts) == -1) | (bursts[:-1] == 1)).all()

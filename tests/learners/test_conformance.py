@@ -26,8 +26,10 @@ def test_a_run_is_feasible_certified_and_within_its_bounds(make, name):
         assert loss.value == pytest.approx(paid)
     least = cp.Problem(cp.Minimize(cp.sum(losses)), base + limits).solve(cp.CLARABEL)
     low, high = result.regret_interval
-    assert low - 1e-6 <= result.losses.sum() - least <= high + 1e-6 and high - low < 1e-6
-    assert not result.uncertified and result.regret <= result.bound < np.inf
+    assert low - 1e-6 <= result.losses.sum() - least <= high + 1e-6
+    assert high - low < 1e-6
+    assert not result.uncertified
+    assert result.regret <= result.bound < np.inf
     assert not any(check.violated for check in result.checks())
 
 
@@ -43,7 +45,8 @@ def test_decisions_cannot_change_the_learner(make):
 def test_without_feedback_it_stays_at_the_start(make):
     learner = make(make_geometry("entropicfloor", cp.Variable(N)))
     assert all(learner.update([]).certified for _ in range(5))
-    assert learner.round == 5 and learner.decision == pytest.approx([0.25] * N)
+    assert learner.round == 5
+    assert learner.decision == pytest.approx([0.25] * N)
 
 
 def test_bad_feedback_changes_nothing(make):
@@ -85,10 +88,12 @@ def test_every_error_model_runs_and_verifies(make, errors, tmp_path):
     geometry = make_geometry("entropicfloor", cp.Variable(N))
     problem = ftdrl.Problem(geometry, strongly_convex_stream(geometry, len(DELAYS)), DELAYS)
     result = ftdrl.run(make(geometry, rho=0.01, errors=errors), problem.losses, DELAYS)
-    assert result.regret <= result.bound and result.gaps.max() > 1e-4
+    assert result.regret <= result.bound
+    assert result.gaps.max() > 1e-4
     assert errors == "shift" or not result.uncertified
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("ftdrl.reports.run_report.run_page", lambda _: "")
         result.save(tmp_path)
     found = ftdrl.verify(tmp_path, problem, samples=2)
-    assert found.passed and len(found.proven_rounds) >= len(DELAYS) - result.uncertified, found
+    assert found.passed, found
+    assert len(found.proven_rounds) >= len(DELAYS) - result.uncertified, found

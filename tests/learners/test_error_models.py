@@ -21,7 +21,9 @@ def test_the_true_gap_uses_up_the_budget(name, rho, geometry_name, errors):
         step = learner.update(losses[t], upcoming=losses[t + 1])
         objective = cp.sum(losses[: t + 1]) + 2 * psi
         gap = value_at(objective, x, step.decision) - best_known(objective, base + limits, x)
-        assert step.certified and 0.9 * rho <= gap <= rho and violation(base + limits, x, step.decision) <= 1e-14
+        assert step.certified
+        assert 0.9 * rho <= gap <= rho
+        assert violation(base + limits, x, step.decision) <= 1e-14
 
 
 def test_adversarial_errors_raise_the_coming_loss_the_most():
@@ -34,7 +36,8 @@ def test_adversarial_errors_raise_the_coming_loss_the_most():
 def test_a_budget_that_x_cannot_hold_is_still_certified():
     x = cp.Variable(3)
     step = ftdrl.FTDRL(ftdrl.Entropic(x), 1.0, 100, errors="adversarial").update(x[0], upcoming=x[1])
-    assert step.certified and step.decision.max() > 0.99
+    assert step.certified
+    assert step.decision.max() > 0.99
 
 
 def test_random_errors_follow_their_seed():
@@ -45,7 +48,8 @@ def test_random_errors_follow_their_seed():
         ).decisions
         for seed in (1, 1, 2)
     )
-    assert (first == again).all() and not np.allclose(first, other)
+    assert (first == again).all()
+    assert not np.allclose(first, other)
 
 
 def test_a_shift_is_added_projected_and_measured():
@@ -54,7 +58,8 @@ def test_a_shift_is_added_projected_and_measured():
     for t, certified in ((1, False), (2, True)):
         step = learner.update(x[0])
         np.testing.assert_allclose(step.decision, np.array([-t, 0]) + 0.5 / t**2)
-        assert step.certificate.gap == pytest.approx(0.25 / t**4) and step.certified == certified
+        assert step.certificate.gap == pytest.approx(0.25 / t**4)
+        assert step.certified == certified
     exact = np.array([1, np.e]) / (1 + np.e)
     np.testing.assert_allclose(
         ftdrl.SDMD(ftdrl.Entropic(x), 1.0, errors=shift).update(np.array([1, 0])).decision, (exact + 0.5) / 2

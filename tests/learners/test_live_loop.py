@@ -35,7 +35,8 @@ def test_the_regret_so_far_is_cvxpys_across_a_save(make, tmp_path):
     arrived = [k - 1 for batch in ARRIVALS for k in batch]
     least = best_known(cp.sum([losses[k] for k in arrived]), geometry.constraints, x)
     expected, (low, high) = sum(value_at(losses[k], x, played[k]) for k in arrived) - least, learner.regret()
-    assert low - 1e-8 <= expected <= high and loaded.regret() == (low, high)
+    assert low - 1e-8 <= expected <= high
+    assert loaded.regret() == (low, high)
     assert low == -np.inf if learner.feedback.name == "GRADIENT" else high - low < 1e-7
 
 
@@ -100,7 +101,8 @@ def test_a_saved_learner_goes_on_identically(algorithm, tmp_path):
     steps = [
         play(each, losses, ARRIVALS[4:], played[:]) for each in (learner, ftdrl.load_learner(tmp_path / "learner"))
     ]
-    assert steps[0].decision.tolist() == steps[1].decision.tolist() and steps[0].eta == steps[1].eta
+    assert steps[0].decision.tolist() == steps[1].decision.tolist()
+    assert steps[0].eta == steps[1].eta
 
 
 def test_a_bad_hint_is_named():
@@ -126,7 +128,8 @@ def test_runs_verify_and_say_why_a_bound_is_gone(algorithm, half_life, hinted, r
     assert not any(check.violated for check in result.checks())
     result.save(tmp_path)
     found = ftdrl.verify(tmp_path, problem, all_rounds=True)
-    assert found.passed and "inconclusive" not in str(found), found
+    assert found.passed, found
+    assert "inconclusive" not in str(found), found
     assert (
         "inconclusive" in str(ftdrl.verify(tmp_path, ftdrl.Problem(geometry, problem.losses), all_rounds=True))
     ) == hinted

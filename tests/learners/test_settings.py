@@ -27,7 +27,8 @@ def test_settings_are_checked_like_the_constructors(make):
     learner.rho = "1/t^1.5"
     assert feed(learner, [cp.sum_squares(x - 1)], x).rho == 10**-1.5
     learner.rho, learner.solver = None, "clarabel"
-    assert learner.rho == make(learner.geometry).rho and learner.path == "general"
+    assert learner.rho == make(learner.geometry).rho
+    assert learner.path == "general"
 
 
 @pytest.mark.parametrize(
@@ -50,7 +51,9 @@ def test_a_change_that_voids_a_bound_is_named(make, name, value, reason):
             yield cp.square(x[0] - (-1) ** t)
 
     result = ftdrl.run(learner, losses(), 1)
-    assert result.bound == np.inf and reason in result.bound_reason and result.theorem_bound is None
+    assert result.bound == np.inf
+    assert reason in result.bound_reason
+    assert result.theorem_bound is None
 
 
 @pytest.mark.parametrize("algorithm", [ftdrl.FTDRL, ftdrl.SDMD])
@@ -63,5 +66,7 @@ def test_a_run_scores_what_a_subclass_plays(algorithm):
     x = cp.Variable(1)
     result = ftdrl.run(Timid(ftdrl.Euclidean(x, 1), 10.0, 0), [-x[0]] * 4, 1)
     np.testing.assert_allclose(result.decisions[:, 0], [0, 0.5, 0.5, 0.5])
-    assert result.regret == pytest.approx(2.5) and result.uncertified == 3
-    assert result.bound == np.inf and "round 2 is not the one that was certified" in result.bound_reason
+    assert result.regret == pytest.approx(2.5)
+    assert result.uncertified == 3
+    assert result.bound == np.inf
+    assert "round 2 is not the one that was certified" in result.bound_reason

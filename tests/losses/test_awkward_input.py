@@ -49,7 +49,8 @@ def test_the_certificate_brackets_the_function_as_defined(loss, by_hand):
     x = cp.Variable(3)
     step = ftdrl.FTDRL(ftdrl.Euclidean(x), 1.0, 1e-6).update(loss(x))
     least = minimize(objective, step.decision, method="Nelder-Mead", options={"fatol": 1e-12, "xatol": 1e-9}).fun
-    assert step.certified and step.certificate.lower <= least <= objective(step.decision) <= step.certificate.upper
+    assert step.certified
+    assert step.certificate.lower <= least <= objective(step.decision) <= step.certificate.upper
 
 
 def test_the_domain_of_a_user_made_psi_is_part_of_x():
@@ -74,7 +75,9 @@ def test_separable_data_on_an_open_set_is_certified_nearby(seed):
     learner = ftdrl.FTDL(ftdrl.Euclidean(x), 1e-6)
     for row in rng.normal(size=(3, 6)) + np.eye(6)[0] * 3:
         step = learner.update(cp.pos(1 - row @ x))
-        assert step.certified and step.certificate.upper <= 1e-6 and step.decision.max() < 100
+        assert step.certified
+        assert step.certificate.upper <= 1e-6
+        assert step.decision.max() < 100
 
 
 @pytest.mark.parametrize("loss", [np.array(["a"]), np.array([1j]), None])
@@ -97,4 +100,5 @@ def test_a_wide_comparator_needs_neither_a_hessian_nor_clarabel(monkeypatch):
 def test_anytime_rates_survive_zero_tiny_and_huge_gradients(algorithm, first):
     x = cp.Variable(2)
     result = ftdrl.run(algorithm(ftdrl.Euclidean(x, 1), errors="random"), [first(x), first(x), x[0], x[1]], 1)
-    assert result.regret <= result.bound and not any(check.violated for check in result.checks())
+    assert result.regret <= result.bound
+    assert not any(check.violated for check in result.checks())

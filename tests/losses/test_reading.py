@@ -76,7 +76,8 @@ def test_multiples_of_psi_are_recognised(name, loss):
     x = cp.Variable(N, value=[0.1, 0.2, 0.3, 0.4])
     geometry = make_geometry(name, x)
     read = read_loss(loss(x), geometry)
-    assert read.formula is None and read.psi_weight == pytest.approx(0.3)
+    assert read.formula is None
+    assert read.psi_weight == pytest.approx(0.3)
     assert read.value(x.value, geometry.potential) == pytest.approx(loss(x).value)
 
 
@@ -204,7 +205,8 @@ def test_a_rounded_exponent_is_certified_for_the_function_evaluated(loss):
     x = cp.Variable(N)
     step = ftdrl.FTDRL(ftdrl.Euclidean(x, 1), 1.0, 1e-6).update(loss(x))
     x.value = step.decision
-    assert step.certified and step.certificate.lower <= loss(x).value + x.value @ x.value / 2 <= step.certificate.upper
+    assert step.certified
+    assert step.certificate.lower <= loss(x).value + x.value @ x.value / 2 <= step.certificate.upper
 
 
 def test_an_infinite_loss_is_reported_and_decisions_return_to_the_domain():
@@ -213,7 +215,9 @@ def test_an_infinite_loss_is_reported_and_decisions_return_to_the_domain():
     with pytest.warns(ftdrl.FtdrlWarning, match="round 2 is infinite"):
         result = ftdrl.run(ftdrl.FTDRL(ftdrl.Euclidean(x, 1), 1.0, 1e-6), losses, [1, 2, 1, 1])
     assert np.isinf(result.losses).tolist() == [False, True, True, False]
-    assert result.regret == result.bound == np.inf and result.decisions[3, 0] > -0.5 and not result.uncertified
+    assert result.regret == result.bound == np.inf
+    assert result.decisions[3, 0] > -0.5
+    assert not result.uncertified
 
 
 def test_deep_sums_work_and_other_deep_nesting_is_refused():
@@ -248,7 +252,8 @@ def test_subgradients_where_cvxpy_has_none(loss, point, expected):
 def test_entropy_at_zero_gets_a_steep_finite_slope():
     x = cp.Variable(2)
     slope = ftdrl.subgradient(-cp.sum(cp.entr(x)), x, [0, 1])
-    assert -np.inf < slope[0] < -10 and slope[1] == pytest.approx(1, abs=1e-3)
+    assert -np.inf < slope[0] < -10
+    assert slope[1] == pytest.approx(1, abs=1e-3)
 
 
 def test_the_learner_names_what_forced_the_general_path():
@@ -260,7 +265,8 @@ def test_the_learner_names_what_forced_the_general_path():
     assert (learner.path, learner.path_reason) == ("fast", None)
     own = cp.Variable()
     learner.update(partial_optimize(cp.Problem(cp.Minimize(cp.abs(own)), [own >= a @ x]), [own]))
-    assert learner.path == "general" and "partial_optimize" in learner.path_reason
+    assert learner.path == "general"
+    assert "partial_optimize" in learner.path_reason
 
 
 def test_each_loss_is_put_in_conic_form_once(monkeypatch):

@@ -50,7 +50,8 @@ def test_each_step_brackets_the_joint_minimum(stage, solver, tmp_path):
         total, joint = total + 0.5 * cp.sum(x) + objective, joint + constraints
         least = cp.Problem(cp.Minimize(total), joint).solve(cp.CLARABEL)
         at_decision = cp.Problem(cp.Minimize(total), [*joint, x == step.decision]).solve(cp.CLARABEL)
-        assert step.certificate.lower - 1e-6 <= least and at_decision <= step.certificate.upper + 1e-6
+        assert step.certificate.lower - 1e-6 <= least
+        assert at_decision <= step.certificate.upper + 1e-6
         if t == 1:
             learner.save(tmp_path / "saved")
             learner = ftdrl.load_learner(tmp_path / "saved", variables=x)
@@ -67,7 +68,8 @@ def test_a_gain_that_is_maximised_gives_the_newsvendors_decisions(tmp_path):
     result = ftdrl.run(ftdrl.FTDRL(geometry, 5, 1e-6), losses, 2)
     plain = ftdrl.run(ftdrl.FTDRL(geometry, 5, 1e-6), [order - 3 * cp.minimum(order, d) for d in demands], 2)
     np.testing.assert_allclose(result.decisions, plain.decisions, atol=1e-2)
-    assert result.uncertified == 0 and result.regret == pytest.approx(plain.regret, abs=0.05)
+    assert result.uncertified == 0
+    assert result.regret == pytest.approx(plain.regret, abs=0.05)
     result.save(tmp_path / "run")
     assert ftdrl.verify(tmp_path / "run", ftdrl.Problem(geometry, losses)).passed
 
@@ -77,13 +79,15 @@ def test_one_such_term_leaves_the_rest_on_the_fast_path():
     learner = ftdrl.FTDRL(ftdrl.Euclidean(x, constraints=[x <= 4]), 1, 1e-2, strict=True)
     learner.update(loss_of(*shipping(x, rng)))
     methods = {learner.update(cp.norm(x - rng.normal(2, 1, 3))).certificate.method for _ in range(20)}
-    assert "cutting planes" in methods and "clarabel" not in methods
+    assert "cutting planes" in methods
+    assert "clarabel" not in methods
 
 
 def test_a_decision_stays_where_the_second_stage_is_feasible():
     x, z = cp.Variable(), cp.Variable()
     step = ftdrl.FTDRL(ftdrl.Euclidean(x, 5), 1, 1e-5, strict=True).update(loss_of(z, [z >= 2, z <= x], [z]))
-    assert step.decision == pytest.approx([2], abs=1e-4) and step.certificate.upper == pytest.approx(4, abs=1e-4)
+    assert step.decision == pytest.approx([2], abs=1e-4)
+    assert step.certificate.upper == pytest.approx(4, abs=1e-4)
 
 
 def test_it_is_refused_in_a_constraint():

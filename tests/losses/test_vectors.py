@@ -34,7 +34,8 @@ def test_each_round_and_any_sum_of_rounds_have_cvxpys_values(name):
     vector, geometry = VECTORS[name](x), ftdrl.Euclidean(x, 2)
     x.value, losses, chosen = point, VectorLosses(vector, geometry), np.array([9, 2, 3, 7])
     expected = pytest.approx(vector.value, rel=1e-12)
-    assert [loss.value(point, geometry.potential) for loss in losses] == expected and losses.values(point) == expected
+    assert [loss.value(point, geometry.potential) for loss in losses] == expected
+    assert losses.values(point) == expected
     assert [entry_of(vector, t).value for t in range(T)] == expected
     assert losses.window(3, 8).values(point) == pytest.approx(vector.value[3:8])
     assert sum(loss.value(point, geometry.potential) for loss in losses.summed(chosen)) == pytest.approx(
@@ -47,7 +48,8 @@ def test_a_run_on_a_vector_is_that_on_its_list(name):
     x = cp.Variable(6)
     problem = ftdrl.Problem(ftdrl.Euclidean(x, 2), VECTORS[name](x), 2)
     whole = ftdrl.run(ftdrl.FTDRL(problem.geometry, 0.5, 1e-9), problem.stream, problem.delays)
-    assert type(problem.losses) is list and problem.rounds == len(problem.losses) == T
+    assert type(problem.losses) is list
+    assert problem.rounds == len(problem.losses) == T
     listed = ftdrl.run(ftdrl.FTDRL(problem.geometry, 0.5, 1e-9), problem.losses, problem.delays)
     np.testing.assert_allclose(whole.decisions, listed.decisions, atol=1e-4)
     assert (whole.regret, whole.bound) == pytest.approx((listed.regret, listed.bound), rel=1e-3)

@@ -85,13 +85,16 @@ def test_three_classes_and_their_page(command):
     assert out.index("Log loss") < out.index("size") < out.index("Certified")
     new.to_csv("new.csv", index=False)
     found, own = printed(command, "--data", "new.csv")[0], ftdrl.predict("run", new)
-    assert (
-        set(found["prediction"]) == {"'=1+1", *LABELS[1:]} and np.mean(own["prediction"] == graded(new)["grade"]) > 0.8
-    )
+    assert set(found["prediction"]) == {"'=1+1", *LABELS[1:]}
+    assert np.mean(own["prediction"] == graded(new)["grade"]) > 0.8
     np.testing.assert_allclose([found.iloc[:, 1:], own.iloc[:, 1:]], [softmax(by_hand(new), axis=1)] * 2, atol=1e-12)
     page = Path("run/report.html").read_text()
-    assert "&lt;b&gt;mid" in page and "town=&lt;i&gt;x" in page and "<b>" not in page and "<i>" not in page
-    assert page.index("Accuracy") < page.index("Coefficients") < page.index("Certified") and "lazy" not in page
+    assert "&lt;b&gt;mid" in page
+    assert "town=&lt;i&gt;x" in page
+    assert "<b>" not in page
+    assert "<i>" not in page
+    assert page.index("Accuracy") < page.index("Coefficients") < page.index("Certified")
+    assert "lazy" not in page
 
 
 @pytest.mark.parametrize("loss", ["squared", "quantile", "poisson", "logistic", "hinge"])
@@ -118,7 +121,8 @@ def test_scores_are_scikit_learns(loss, command):
                 MEASURES[measure](truth, scores, values), rel=1e-6, abs=0.03 * measure.startswith("Share")
             )
     first = next(iter(stored.values()))
-    assert (first["learner"] > first["baseline"]) == (loss == "hinge") and ftdrl.verify("run", rounds=[90]).passed
+    assert (first["learner"] > first["baseline"]) == (loss == "hinge")
+    assert ftdrl.verify("run", rounds=[90]).passed
 
 
 def test_what_new_rows_lack_is_handled_or_named(command):
@@ -126,7 +130,9 @@ def test_what_new_rows_lack_is_handled_or_named(command):
     Path("new.csv").write_text("town,size,open\nnorth,500,yes\n,,\neast,500,yes\nwest,500,yes\n")
     found, notes = printed(command, "--data", "new.csv")
     _, _, east, west = found["prediction"]
-    assert east < found["prediction"][0] < west and "unseen category in 2 rows" in notes and "1 missing value" in notes
+    assert east < found["prediction"][0] < west
+    assert "unseen category in 2 rows" in notes
+    assert "1 missing value" in notes
     for text, message in {
         "town,open\neast,yes\n": "lacks the column 'size'",
         "town,size,open\neast,big,yes\n": "line 2, column 'size'",
@@ -134,12 +140,12 @@ def test_what_new_rows_lack_is_handled_or_named(command):
     }.items():
         Path("new.csv").write_text(text)
         status, out, errors = command("predict", "run", "--data", "new.csv")
-        assert status == 2 and not out and message in errors
+        assert status == 2
+        assert not out
+        assert message in errors
     before = Path("rows.csv").read_text()
-    assert (
-        command("predict", "run", "--data", "rows.csv", "--out", "rows.csv")[0] == 2
-        and Path("rows.csv").read_text() == before
-    )
+    assert command("predict", "run", "--data", "rows.csv", "--out", "rows.csv")[0] == 2
+    assert Path("rows.csv").read_text() == before
     assert [command("predict", "run", "--data", "rows.csv", "--out", "out.csv")[0] for _ in range(2)] == [0, 0]
     Path("run/model.json").write_text(Path("run/model.json").read_text().replace('"east"', '"west"'))
     assert "damaged" in command("predict", "run", "--data", "rows.csv")[2]
@@ -184,13 +190,15 @@ def test_a_run_goes_on_with_new_rows_or_with_a_file_that_has_grown(flags, comman
             command("run", "regression", "--data", "more.csv", "--from", "run", "--out", "later", "--overwrite")[0] == 0
         )
         np.testing.assert_allclose(ftdrl.Result.load("later").decisions, whole[60:], atol=1e-5)
-    assert "earlier run" in ftdrl.Result.load("later").bound_reason and len(ftdrl.verify("later").proven_rounds) == 30
+    assert "earlier run" in ftdrl.Result.load("later").bound_reason
+    assert len(ftdrl.verify("later").proven_rounds) == 30
     assert "has played all" in command("run", "regression", "--data", "rows.csv", "--from", "run")[2]
     assert (
         "settled loss" in command("run", "regression", "--data", "more.csv", "--from", "run", "--set", "loss=huber")[2]
     )
     shutil.rmtree("run")
-    assert "is missing" in str(found := ftdrl.verify("later")) and not found.proven_rounds
+    assert "is missing" in str(found := ftdrl.verify("later"))
+    assert not found.proven_rounds
 
 
 def yfinance_export():
@@ -207,7 +215,8 @@ def test_a_yfinance_export_gives_the_next_weights_and_a_page(command):
     export = yfinance_export()
     fit(command, "portfolio", export[:40])
     found = printed(command)[0]
-    assert found["asset"].tolist() == ["_UP$x$", "FLAT"] and found["prediction"][0] > 0.9
+    assert found["asset"].tolist() == ["_UP$x$", "FLAT"]
+    assert found["prediction"][0] > 0.9
     pd.testing.assert_frame_equal(found, printed(command, "--data", "rows.csv")[0], rtol=1e-12)
     assert "Wealth" in Path("run/report.html").read_text()
     export[40:].to_csv("more.csv")

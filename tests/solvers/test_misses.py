@@ -61,7 +61,8 @@ def test_a_lying_solver_cannot_make_a_false_certificate(loss, monkeypatch):
     x = cp.Variable(1)
     with pytest.warns(ftdrl.FtdrlWarning):
         step = ftdrl.FTDRL(ftdrl.Euclidean(x), 1.0, 1e-6, solver="clarabel").update(loss(x - 3))
-    assert not step.certified and step.certificate.lower <= 2.5 <= step.certificate.upper
+    assert not step.certified
+    assert step.certificate.lower <= 2.5 <= step.certificate.upper
 
 
 @pytest.mark.parametrize("solver", ["auto", "clarabel"])
@@ -70,7 +71,8 @@ def test_an_unreachable_rho_is_a_miss_that_warns_once(solver):
     learner = ftdrl.FTDRL(ftdrl.Euclidean(x), 1.0, 1e-30, solver=solver)
     with pytest.warns(ftdrl.FtdrlWarning, match="Round 1.*above rho") as caught:
         steps = [learner.update(cp.logistic(x[0] - t)) for t in range(3)]
-    assert len(caught) == 1 and caught[0].filename == __file__
+    assert len(caught) == 1
+    assert caught[0].filename == __file__
     assert all(not step.certified and 1e-30 < step.certificate.gap < 1e-6 for step in steps)
 
 
@@ -127,7 +129,8 @@ def test_ctrl_c_inside_clarabel_stops_it_and_changes_nothing(monkeypatch):
         patch.setattr(clarabel, "DefaultSolver", Interrupted)
         learner.update(cp.logistic(x[1]))
     signal.signal(signal.SIGINT, previous)
-    assert len(iterations) <= 2 and learner.round == 0
+    assert len(iterations) <= 2
+    assert learner.round == 0
     np.testing.assert_allclose(learner.update(cp.square(x[0] - 3)).decision, [2, 0], atol=1e-4)
 
 
@@ -141,7 +144,8 @@ def test_an_unbounded_objective_never_gets_a_finite_gap(loss, solver):
         try:
             assert learner.update(loss(x)).certificate.gap == np.inf
         except ftdrl.FtdrlError as error:
-            assert "radius" in str(error) and learner.round == 0
+            assert "radius" in str(error)
+            assert learner.round == 0
 
 
 @pytest.mark.parametrize("solver", ["auto", "clarabel"])
@@ -155,7 +159,8 @@ def test_a_larger_rho_takes_less_work(solver):
         .sum()
         for rho in (1e-7, 1e-4, 1e-2, 1)
     ]
-    assert work == sorted(set(work), reverse=True) and work[0] > 2 * work[-1]
+    assert work == sorted(set(work), reverse=True)
+    assert work[0] > 2 * work[-1]
 
 
 def test_kinks_that_tie_stay_on_the_fast_path():

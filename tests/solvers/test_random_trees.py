@@ -7,7 +7,8 @@ from random_trees import trial
 def test_no_claim_about_a_random_tree_is_false(batch):
     outcomes = [trial([batch, number]) for number in range(40)]
     solved = [certified for by_cvxpy, certified in outcomes if by_cvxpy]
-    assert len(solved) >= len(outcomes) / 2 and solved.count(False) <= 1
+    assert len(solved) >= len(outcomes) / 2
+    assert solved.count(False) <= 1
 
 
 @pytest.mark.parametrize("batch", [0, *(pytest.param(number, marks=pytest.mark.slow) for number in range(1, 4))])

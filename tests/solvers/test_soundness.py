@@ -111,7 +111,8 @@ def test_a_stalled_fast_path_hands_over_to_clarabel(monkeypatch):
     monkeypatch.setattr("ftdrl.solvers.newton.barrier.BarrierNewton.solve", stall)
     x = cp.Variable(2)
     step = ftdrl.FTDRL(ftdrl.Euclidean(x), 1.0, 1e-8).update(cp.square(x[0] - 3) / 2)
-    assert step.certified and step.certificate.method == "clarabel"
+    assert step.certified
+    assert step.certificate.method == "clarabel"
     assert step.certificate.lower <= 2.25 <= step.certificate.upper
 
 
@@ -122,7 +123,9 @@ def test_folded_squares_keep_a_small_residual_beside_large_data():
     for row, target in zip(rows, rows @ [1e7, -1e7] + noise):
         step = learner.update(cp.square(row @ x - target))
     least = np.linalg.lstsq(rows, noise)[1][0]
-    assert step.certified and step.certificate.lower <= least + 1e-6 and least - 1e-6 <= step.certificate.upper
+    assert step.certified
+    assert step.certificate.lower <= least + 1e-6
+    assert least - 1e-6 <= step.certificate.upper
 
 
 @pytest.mark.parametrize("loss", [cp.logistic, cp.pos])
@@ -134,5 +137,6 @@ def test_wide_sparse_rows_need_no_hessian(loss):
     for t in range(30):
         step = learner.update(loss(rows[[t]] @ x + 1))
     least = cp.Problem(cp.Minimize(cp.sum(loss(rows[:, :40] @ small + 1)) + cp.sum_squares(small))).solve(cp.CLARABEL)
-    assert step.certified and step.certificate.method != "clarabel"
+    assert step.certified
+    assert step.certificate.method != "clarabel"
     assert step.certificate.lower - 1e-6 <= least <= step.certificate.upper + 1e-6

@@ -72,7 +72,8 @@ def test_saving_a_learner_clears_the_draft_of_a_killed_save(tmp_path):
         killed("save_file(path, die)", path)
         assert len(drafts(tmp_path)) == 1
     ftdrl.FTDRL(ftdrl.Euclidean(cp.Variable(1))).save(path)
-    assert list(tmp_path.iterdir()) == [path] and ftdrl.load_learner(path).round == 0
+    assert list(tmp_path.iterdir()) == [path]
+    assert ftdrl.load_learner(path).round == 0
 
 
 def test_saving_a_run_clears_the_draft_of_a_killed_save(tmp_path):
@@ -99,7 +100,9 @@ def test_a_save_running_in_another_process_keeps_its_draft(save, tmp_path):
         other.stdout.readline()
         save(tmp_path / "out")
         assert len(drafts(tmp_path)) == 1
-    assert other.returncode == 0 and content(tmp_path / "out") == "theirs" and not drafts(tmp_path)
+    assert other.returncode == 0
+    assert content(tmp_path / "out") == "theirs"
+    assert not drafts(tmp_path)
 
 
 def test_a_save_running_in_another_thread_keeps_its_draft(tmp_path):
@@ -122,7 +125,8 @@ def test_a_draft_cleared_before_it_is_locked_is_made_again(save, tmp_path, monke
 
     monkeypatch.setattr(fcntl, "flock", overtaken)
     save(tmp_path / "out")
-    assert content(tmp_path / "out") == "ours" and not drafts(tmp_path)
+    assert content(tmp_path / "out") == "ours"
+    assert not drafts(tmp_path)
 
 
 def test_the_only_copy_of_a_run_outlives_later_saves(tmp_path):
@@ -134,7 +138,9 @@ def test_the_only_copy_of_a_run_outlives_later_saves(tmp_path):
     save_folder(run)
     save_folder(run)
     (previous,) = tmp_path.glob(".*.previous")
-    assert content(previous) == "earlier" and content(previous / "notes.txt") == "mine" and not drafts(tmp_path)
+    assert content(previous) == "earlier"
+    assert content(previous / "notes.txt") == "mine"
+    assert not drafts(tmp_path)
 
 
 def test_a_replaced_run_that_was_being_deleted_is_cleared(tmp_path):
@@ -164,4 +170,5 @@ def test_without_locks_saves_work_and_clear_nothing(save, tmp_path, monkeypatch)
     killed(f"{save.__name__}(path, die)", tmp_path / "out")
     monkeypatch.setattr(fcntl, "flock", unsupported)
     save(tmp_path / "out")
-    assert content(tmp_path / "out") == "ours" and len(drafts(tmp_path)) == 1
+    assert content(tmp_path / "out") == "ours"
+    assert len(drafts(tmp_path)) == 1

@@ -81,7 +81,8 @@ def test_a_run_folder_loads_back_whole(tmp_path):
     loaded = ftdrl.Result.load(tmp_path / "run")
     pd.testing.assert_frame_equal(loaded.to_frame(), result.to_frame(), check_exact=True)
     pd.testing.assert_frame_equal(loaded.prefix_regret(), result.prefix_regret(), check_exact=True)
-    assert (loaded.decisions == result.decisions).all() and loaded.checks() == result.checks()
+    assert (loaded.decisions == result.decisions).all()
+    assert loaded.checks() == result.checks()
     assert (str(loaded), loaded.regret_interval, loaded.bound) == (str(result), result.regret_interval, result.bound)
     loaded.save(tmp_path / "again")
     for name in ("summary.json", "rounds.csv"):
@@ -99,7 +100,8 @@ def test_a_folder_is_not_overwritten_unasked_and_keeps_other_files(tmp_path):
     with pytest.raises(ftdrl.FtdrlError, match="overwrite"):
         result.save(tmp_path / "run")
     result.save(tmp_path / "run", overwrite=True)
-    assert (tmp_path / "run" / "notes.txt").read_text() == "mine" and len(list(tmp_path.iterdir())) == 2
+    assert (tmp_path / "run" / "notes.txt").read_text() == "mine"
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_a_full_disk_leaves_the_earlier_files_whole(tmp_path, monkeypatch):
@@ -173,10 +175,8 @@ def test_every_key_of_the_format_is_documented():
 
 def test_a_run_folder_of_format_1_loads_and_verifies():
     result = ftdrl.Result.load(STORED / "run-1")
-    assert (
-        result.decisions.shape == (8, 3)
-        and result.regret == json.loads((STORED / "run-1/summary.json").read_text())["regret"]
-    )
+    assert result.decisions.shape == (8, 3)
+    assert result.regret == json.loads((STORED / "run-1/summary.json").read_text())["regret"]
     assert ftdrl.verify(STORED / "run-1", all_rounds=True).passed
 
 

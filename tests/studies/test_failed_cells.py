@@ -48,7 +48,8 @@ def test_failed_cells_are_reported_in_every_output(grid, pattern, study_failing,
     found = study_failing(grid, failing, out=tmp_path)
     assert pd.read_csv(tmp_path / "table.csv")["error"].notna().tolist() == [cell in failing for cell in CELLS]
     assert json.loads((tmp_path / "summary.json").read_text())["failed"] == len(failing)
-    assert f"{len(failing)} of 6 cells failed" in found.answer and "nan" not in found.answer
+    assert f"{len(failing)} of 6 cells failed" in found.answer
+    assert "nan" not in found.answer
     for text in (repr(found), (tmp_path / "report.html").read_text()):
         assert text.count("MemoryError: no room") == len(failing)
 
@@ -57,7 +58,9 @@ def test_a_study_without_exact_solves_says_so_and_draws_the_rest(study_failing):
     found = study_failing("rho", {(0, 0), (0, 1), (1, 0)})
     assert found.answer.startswith("No exact solve finished")
     _, exact, one_seed, two_seeds = study_report.study_rows("rho", found.table)
-    assert exact[:2] == ("0", "failed") and one_seed[2] == "-" and float(two_seeds[2]) > 0
+    assert exact[:2] == ("0", "failed")
+    assert one_seed[2] == "-"
+    assert float(two_seeds[2]) > 0
     figure = found.plot()
     assert figure.get_suptitle() == "Failed cells are left out: 2 of 2 at rho 0, 1 of 2 at rho 0.01"
     assert figure.axes[-1].get_legend_handles_labels()[1] == ["0.01", "1"]

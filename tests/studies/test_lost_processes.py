@@ -132,7 +132,8 @@ def test_a_study_that_never_had_a_worker_says_so_and_goes_on_when_one_joins(on_w
     with local_cluster(0) as cluster:
         said = on_warning(lambda: cluster.scale(1))
         assert regrets(Grid(scheduler=cluster.scheduler_address), cells) == regrets_here(cells)
-        assert len(said) == 1 and f"{cluster.scheduler_address} has no workers" in said[0]
+        assert len(said) == 1
+        assert f"{cluster.scheduler_address} has no workers" in said[0]
 
 
 def test_a_study_that_loses_every_worker_says_so_and_goes_on_when_one_joins(on_warning, tmp_path):
@@ -145,7 +146,9 @@ def test_a_study_that_loses_every_worker_says_so_and_goes_on_when_one_joins(on_w
             assert eventually(lambda: cluster.scheduler.workers)
             said = on_warning(lambda: cluster.scale(1))
             found = regrets(Grid(scheduler=cluster.scheduler_address), cells)
-            assert worker.poll() == 1 and len(said) == 1 and "has no workers" in said[0]
+            assert worker.poll() == 1
+            assert len(said) == 1
+            assert "has no workers" in said[0]
         finally:
             worker.kill()
             worker.wait()
@@ -179,4 +182,5 @@ def test_a_cell_that_kills_every_worker_it_meets_fails_alone():
     cells = cells_of([Plan(rho=lambda t: os._exit(1)), Plan(rho=0.1)])
     with dask.config.set({"distributed.scheduler.allowed-failures": 0}), local_cluster(1) as cluster:
         guilty, innocent = Grid(scheduler=cluster.scheduler_address).run(cells)
-    assert "KilledWorker" in guilty["error"] and "error" not in innocent
+    assert "KilledWorker" in guilty["error"]
+    assert "error" not in innocent

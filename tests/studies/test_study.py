@@ -97,10 +97,13 @@ def test_the_same_command_resumes_after_a_stop(stop, tmp_path, command):
     while not list(tmp_path.glob("out/cells/*.json")) and process.poll() is None:
         time.sleep(0.02)
     process.send_signal(stop)
-    assert "Traceback" not in process.communicate()[1] and process.returncode in (130, -signal.SIGKILL)
+    assert "Traceback" not in process.communicate()[1]
+    assert process.returncode in (130, -signal.SIGKILL)
     kept = len(list(tmp_path.glob("out/cells/*.json")))
     status, out, _ = command(*arguments)
-    assert status == 0 and json.loads(out)["reused"] == kept and json.loads(out)["cells"] == 28
+    assert status == 0
+    assert json.loads(out)["reused"] == kept
+    assert json.loads(out)["cells"] == 28
 
 
 def test_a_failing_cell_is_reported_and_the_others_finish(command, tmp_path):
@@ -125,7 +128,8 @@ def test_a_failing_cell_is_reported_and_the_others_finish(command, tmp_path):
         ]
     )
     table = pd.read_csv(tmp_path / "out" / "table.csv")
-    assert status == 1 and "Failed at algorithm ftdl, seed 0" in out
+    assert status == 1
+    assert "Failed at algorithm ftdl, seed 0" in out
     assert table["regret"].notna().tolist() == [False, True, True]
 
 
@@ -170,7 +174,10 @@ def test_reproduce_writes_figures_numbers_and_verdicts(command, tmp_path, monkey
     monkeypatch.setattr(reproduce, "QUICK", reproduce.Effort(12, 3, 2, (0, 1), 1))
     status, out, _ = command("reproduce", "--quick", "--jobs", 1, "--out", "out")
     claims, table, tuning = (pd.read_csv(tmp_path / "out" / f"{name}.csv") for name in ("claims", "table", "tuning"))
-    assert status == 0 and "Shorter delays" in out and len(claims) == 6 * 3 * 3
+    assert status == 0
+    assert "Shorter delays" in out
+    assert len(claims) == 6 * 3 * 3
     assert (tuning[tuning["algorithm"] != "ftdl"].groupby(["case", "algorithm"]).size() == 2).all()
-    assert (table["regret"] <= table["bound"]).all() and np.isfinite(table.query("algorithm == 'dmd'")["bound"]).all()
+    assert (table["regret"] <= table["bound"]).all()
+    assert np.isfinite(table.query("algorithm == 'dmd'")["bound"]).all()
     assert {path.stem for path in tmp_path.glob("out/*.png")} == {"baselines", "delay", "error"}

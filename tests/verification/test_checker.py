@@ -105,20 +105,25 @@ def verified(geometry, losses, folder, learner=ftdrl.FTDRL, **options):
 def test_ball_arithmetic_proves_every_round(name, space, options, tmp_path):
     x, rng = cp.Variable(N), np.random.default_rng(0)
     found = verified(make_geometry(space, x), [LOSSES[name](rng, x, 1) for _ in range(7)], tmp_path, **options)
-    assert found.passed and len(found.proven_rounds) == 7 and "inconclusive" not in str(found), found
+    assert found.passed, found
+    assert len(found.proven_rounds) == 7, found
+    assert "inconclusive" not in str(found), found
 
 
 def test_what_ball_arithmetic_does_not_cover_is_named(tmp_path):
     x = cp.Variable(N)
     found = verified(ftdrl.Euclidean(x, 1), [cp.sum_largest(x - t, 2) for t in range(3)], tmp_path)
-    assert found.passed and not found.proven_rounds and "does not cover the atom sum_largest" in str(found)
+    assert found.passed
+    assert not found.proven_rounds
+    assert "does not cover the atom sum_largest" in str(found)
 
 
 def test_cancellation_inside_a_loss(tmp_path):
     """Constants that cancel at the top of a loss are read exactly. Inside an atom they are not, and that is caught."""
     x = cp.Variable(1)
     found = verified(ftdrl.Euclidean(x, 1), [x[0] + 1e12 + 0.1 - 1e12] * 4, tmp_path / "top")
-    assert found.passed and len(found.proven_rounds) == 4, found
+    assert found.passed, found
+    assert len(found.proven_rounds) == 4, found
     found = verified(ftdrl.Euclidean(x, 1), [cp.exp(x[0] + 1e12 + 0.1 - 1e12)] * 4, tmp_path / "inside")
     assert "objective at the decision <= stored upper, exactly" in {
         check.claim for check in found.checks if check.violated
@@ -143,7 +148,8 @@ def test_a_hint_is_read_with_its_parameters_of_that_round(tmp_path):
     problem = ftdrl.Problem(ftdrl.Euclidean(x, 2), [cp.square(x[0] - 1)] * 5, hint=hint)
     ftdrl.run(ftdrl.FTDRL(problem.geometry, 0.5, 1e-6), problem.losses, 1, hint=hint).save(tmp_path)
     found = ftdrl.verify(tmp_path, problem, exact=True)
-    assert found.passed and len(found.proven_rounds) == 5
+    assert found.passed
+    assert len(found.proven_rounds) == 5
 
 
 def test_descent_must_have_applied_the_true_gradients_of_all_that_arrived(tmp_path):

@@ -71,13 +71,11 @@ def violations(folder, **options):
 
 def test_an_honest_run_passes_and_says_what_was_covered(folder, command):
     status, out, _ = command("verify", folder, "--samples", 2)
-    assert (
-        status == 0
-        and "all 20 rounds" in out
-        and "a sample with seed 0" in out
-        and "violated" not in out
-        and "proved in 20 of them" in out
-    )
+    assert status == 0
+    assert "all 20 rounds" in out
+    assert "a sample with seed 0" in out
+    assert "violated" not in out
+    assert "proved in 20 of them" in out
     assert json.loads(command("verify", folder, "--all", "--json")[1])["solved_rounds"] == list(range(1, 21))
 
 
@@ -90,7 +88,8 @@ def test_an_altered_column_is_named_with_its_round(column, folder, command):
 
     edit_table(folder, change)
     status, out, _ = command("verify", folder)
-    assert status == 1 and f"violated in round {ROUND}" in out
+    assert status == 1
+    assert f"violated in round {ROUND}" in out
 
 
 @pytest.mark.parametrize("covered", [False, True])
@@ -159,10 +158,12 @@ def test_changed_and_moved_data(command, tmp_path):
     data.write_text("a,y\n" + "".join(f"{t % 5},{t % 3}\n" for t in range(12)))
     assert command("run", "regression", "--data", "data.csv", "--out", "run")[0] == 0
     data.rename("moved.csv")
-    assert command("verify", "run")[0] == 2 and command("verify", "run", "--data", "moved.csv")[0] == 0
+    assert command("verify", "run")[0] == 2
+    assert command("verify", "run", "--data", "moved.csv")[0] == 0
     data.write_text((tmp_path / "moved.csv").read_text().replace("4,1", "4,2"))
     status, out, _ = command("verify", "run")
-    assert status == 1 and "is not the data that was run" in out
+    assert status == 1
+    assert "is not the data that was run" in out
 
 
 def test_code_named_by_the_folder_is_never_run(command, tmp_path):
@@ -174,7 +175,9 @@ def test_code_named_by_the_folder_is_never_run(command, tmp_path):
     assert command("run", "mine.py", "--out", "run")[0] == 0
     (tmp_path / "ran").unlink()
     status, _, errors = command("verify", "run")
-    assert status == 2 and "--problem" in errors and not (tmp_path / "ran").exists()
+    assert status == 2
+    assert "--problem" in errors
+    assert not (tmp_path / "ran").exists()
     assert command("verify", "run", "--problem", "mine.py")[0] == 0
 
 
@@ -186,7 +189,9 @@ def test_a_solver_that_lies_proves_nothing_and_clarabel_takes_over(folder, monke
     assert len(ftdrl.verify(folder).proven_rounds) == 20
     monkeypatch.setattr("ftdrl.verification.proposer.Proposer._clarabel", lambda *_: ())
     found = ftdrl.verify(folder, samples=0)
-    assert found.passed and 0 < len(found.proven_rounds) < 20 and "inconclusive, because neither" in str(found)
+    assert found.passed
+    assert 0 < len(found.proven_rounds) < 20
+    assert "inconclusive, because neither" in str(found)
 
 
 @pytest.mark.parametrize("exact", [False, True])
@@ -243,9 +248,12 @@ def test_a_wrong_scalar_loss_is_caught(value_factor, slope_factor, tmp_path, mon
 
 def test_rounds_that_are_left_out_are_listed(folder, command):
     found = json.loads(command("verify", folder, "--rounds", "2-4,9", "--json")[1])
-    assert found["proven_rounds"] == [2, 3, 4, 9] and any("in 16 rounds" in check["claim"] for check in found["checks"])
+    assert found["proven_rounds"] == [2, 3, 4, 9]
+    assert any("in 16 rounds" in check["claim"] for check in found["checks"])
     hurried = ftdrl.verify(folder, time_limit=1e-9)
-    assert hurried.passed and not hurried.proven_rounds and "the time limit was reached" in str(hurried)
+    assert hurried.passed
+    assert not hurried.proven_rounds
+    assert "the time limit was reached" in str(hurried)
     assert [command("verify", folder, "--rounds", text)[0] for text in ("0", "5-3", "1-999999999999")] == [2, 2, 2]
 
 
@@ -253,4 +261,5 @@ def test_rounds_that_are_left_out_are_listed(folder, command):
 def test_a_truncated_file_is_bad_input(name, folder, command):
     (folder / name).write_bytes((folder / name).read_bytes()[:150])
     status, _, errors = command("verify", folder)
-    assert status == 2 and "damaged" in errors
+    assert status == 2
+    assert "damaged" in errors
