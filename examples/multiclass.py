@@ -9,10 +9,13 @@ from sklearn.datasets import load_digits
 import ftdrl
 
 images, labels = load_digits(return_X_y=True)
-images, labels = images[:600] / 16, labels[:600]
-W, b = cp.Variable((64, 10)), cp.Variable(10)
+images = images[:600] / 16
+labels = labels[:600]
+W = cp.Variable((64, 10))
+b = cp.Variable(10)
 learner = ftdrl.FTDRL(ftdrl.Euclidean([W, b]), eta="adaptive", strict=True)
-inbox, correct = defaultdict(list), []
+inbox = defaultdict(list)
+correct = []
 
 for t, (image, label, delay) in enumerate(zip(images, labels, ftdrl.delays.uniform(len(labels), 20))):
     scores = image @ W + b

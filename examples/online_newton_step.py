@@ -16,10 +16,13 @@ class OnlineNewtonStep:
     """`run` and `study` need only `geometry`, `decision` and `update`. They pass `rounds` because it is asked for."""
 
     def __init__(self, geometry: ftdrl.Geometry, beta: float = 1.0, delta: float = 1 / 8) -> None:
-        self.geometry, self.beta, self.delta = geometry, beta, delta
+        self.geometry = geometry
+        self.beta = beta
+        self.delta = delta
         self.decision = np.full(geometry.dim, 1 / geometry.dim)
         self.played: list[np.ndarray] = []
-        self.metric, self.gains = np.eye(geometry.dim), np.zeros(geometry.dim)
+        self.metric = np.eye(geometry.dim)
+        self.gains = np.zeros(geometry.dim)
 
     def update(self, losses: list[cp.Expression], rounds: list[int]) -> ftdrl.Step | None:
         x = self.geometry.x

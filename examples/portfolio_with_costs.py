@@ -9,7 +9,8 @@ import numpy as np
 import ftdrl
 
 rng = np.random.default_rng(0)
-days, assets = 150, 10
+days = 150
+assets = 10
 root = np.linalg.cholesky(1e-4 * (np.eye(assets) + 0.3))
 returns = np.linspace(-2e-3, 3e-3, assets) + rng.normal(size=(days, assets)) @ root.T
 

@@ -128,7 +128,8 @@ class _OnlineModel(BaseEstimator):
         self._set_coefficients(weights[: self.n_features_in_].T, weights[self.n_features_in_ :].sum(axis=0))
 
     def _set_coefficients(self, slopes: Array, intercept: Any) -> None:
-        self.coef_, self.intercept_ = slopes, intercept
+        self.coef_ = slopes
+        self.intercept_ = intercept
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self)
@@ -169,8 +170,11 @@ class OnlineClassifier(ClassifierMixin, _OnlineModel):
         half_life: float | None = None,
         rho: Any = None,
     ) -> None:
-        self.loss, self.constraints, self.fit_intercept = loss, constraints, fit_intercept
-        self.half_life, self.rho = half_life, rho
+        self.loss = loss
+        self.constraints = constraints
+        self.fit_intercept = fit_intercept
+        self.half_life = half_life
+        self.rho = rho
 
     def fit(self, X: Any, y: Any) -> Self:
         """Start afresh, and learn these rows."""
@@ -195,11 +199,13 @@ class OnlineClassifier(ClassifierMixin, _OnlineModel):
             raise ValueError(
                 f"The label {y[~is_known].tolist()[0]!r} is not among the classes, {self.classes_.tolist()}."
             )
-        places, many = np.searchsorted(self.classes_, y), len(self.classes_) > 2
+        places = np.searchsorted(self.classes_, y)
+        many = len(self.classes_) > 2
         self._learn(X, places if many else 2 * places - 1, (len(self.classes_),) * many)
 
     def _set_coefficients(self, slopes: Array, intercept: Any) -> None:
-        self.coef_, self.intercept_ = np.atleast_2d(slopes), np.atleast_1d(intercept)
+        self.coef_ = np.atleast_2d(slopes)
+        self.intercept_ = np.atleast_1d(intercept)
 
     def decision_function(self, X: Any) -> Array:
         """A score for each row, or for each row and each of more than two classes."""
@@ -245,8 +251,12 @@ class OnlineRegressor(RegressorMixin, _OnlineModel):
         half_life: float | None = None,
         rho: Any = None,
     ) -> None:
-        self.loss, self.quantile, self.constraints, self.fit_intercept = loss, quantile, constraints, fit_intercept
-        self.half_life, self.rho = half_life, rho
+        self.loss = loss
+        self.quantile = quantile
+        self.constraints = constraints
+        self.fit_intercept = fit_intercept
+        self.half_life = half_life
+        self.rho = rho
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

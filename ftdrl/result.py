@@ -55,7 +55,8 @@ def result_of(replay: Replay, progress: bool) -> "Result":
     player = replay.player
     for _ in with_progress(replay.rounds(), progress, "Playing", "round", replay.length):
         pass
-    trace, geometry = replay.trace(), player.geometry
+    trace = replay.trace()
+    geometry = player.geometry
     warn_of_infinite_losses(trace.losses)
     best = hindsight.comparator(replay.losses, trace.decisions[-1], progress)
     setting = Setting.of(player.method, player.guarantee, geometry, replay.losses, trace, best.x)
@@ -89,7 +90,10 @@ class Result:
         self, findings: Findings, setting: Setting | None = None, progress: bool = False, learner: Learner | None = None
     ) -> None:
         """`learner` is the final one, for a run folder that is to keep it."""
-        self._findings, self._setting, self._progress, self._learner = findings, setting, progress, learner
+        self._findings = findings
+        self._setting = setting
+        self._progress = progress
+        self._learner = learner
 
     @property
     def decisions(self) -> Array:

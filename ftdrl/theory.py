@@ -166,7 +166,8 @@ def corollary1(
     >>> round(ftdrl.theory.corollary1("euclidean", G=1, T=100, D=600, R=1).bound, 1)
     70.7
     """
-    sigma, psi_range = _sigma(example, p), _psi_range(example, R, n)
+    sigma = _sigma(example, p)
+    psi_range = _psi_range(example, R, n)
     return theorem1(G=G, sigma=sigma, T=T, D=D, eta=_tuned(sigma, psi_range, G, T, D), psi_gap=psi_range)
 
 
@@ -196,7 +197,9 @@ def corollary3(
     97.0
     """
     _require_positive(xi=xi)
-    sigma, radius, twice_range = _sigma(example, p), _radius(example, R), 2 * _psi_range(example, R, n)
+    sigma = _sigma(example, p)
+    radius = _radius(example, R)
+    twice_range = 2 * _psi_range(example, R, n)
     eta = _tuned(sigma, twice_range, G, T, D)
     leading = G * math.sqrt(twice_range * (T + 4 * D) / sigma) + 4 * xi * radius * math.sqrt(twice_range * T / sigma)
     return Guarantee(leading + 2 * xi * twice_range / sigma + 5 * twice_range / G, eta, eta**3 / (2 * sigma))

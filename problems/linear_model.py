@@ -36,10 +36,12 @@ def examples(
 
 
 def _synthetic(task: str, rng: np.random.Generator, rounds: int, dim: int) -> ftdrl.Dataset:
-    features, noise = rng.uniform(-1, 1, (rounds, dim)), rng.normal(size=rounds)
+    features = rng.uniform(-1, 1, (rounds, dim))
+    noise = rng.normal(size=rounds)
     signal = features[:, : dim // 2].sum(axis=1)
     target = np.where(signal >= noise, 1.0, -1.0) if task == "classification" else signal + noise
-    names, classes = tuple(f"x{i + 1}" for i in range(dim)), ("-1", "1") * (task == "classification")
+    names = tuple(f"x{i + 1}" for i in range(dim))
+    classes = ("-1", "1") * (task == "classification")
     return ftdrl.Dataset(features, target, None, names, (), classes=classes)
 
 

@@ -32,7 +32,8 @@ def problem(
     else:
         market = ftdrl.load_data(data, "portfolio", **reading).take(slice(rounds))
 
-    model, relatives = ftdrl.LinearModel(market), np.asarray(market.features)
+    model = ftdrl.LinearModel(market)
+    relatives = np.asarray(market.features)
     x = cp.Variable(relatives.shape[1])
     limits = [] if limit is None else [x <= limit]
     simplex = [cp.sum(x) == 1, x >= floor, *limits]

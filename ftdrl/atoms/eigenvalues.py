@@ -60,7 +60,8 @@ class LargestEigenvalues(MatrixAtom):
 
     def range(self, box: Box) -> Box:
         centre, radius = centre_and_radius(box)
-        value, spread = self.value(centre), norm(self._on_spectrum.weights) * radius
+        value = self.value(centre)
+        spread = norm(self._on_spectrum.weights) * radius
         return Box(value - spread, value + spread)
 
     def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
@@ -77,11 +78,13 @@ class LargestEigenvalues(MatrixAtom):
                 total += diagonal_of(matrix).sums(k) * weight
                 continue
             threshold = builder.variables(1)
-            room, total = diagonal_matrix(threshold.repeated(self.order)) - matrix, total + threshold * (k * weight)
+            room = diagonal_matrix(threshold.repeated(self.order)) - matrix
+            total = total + threshold * (k * weight)
             if k > 1:
                 excess = builder.symmetric(self.order)
                 builder.semidefinite(excess)
-                room, total = room + excess, total + diagonal_of(excess).sums(self.order) * weight
+                room = room + excess
+                total = total + diagonal_of(excess).sums(self.order) * weight
             builder.semidefinite(room)
         return total
 

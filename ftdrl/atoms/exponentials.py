@@ -23,7 +23,8 @@ _SHORT = 200
 @dataclass(frozen=True)
 class Exponential(Univariate, ScalarFunction):
     name = "Exponential"
-    least, minimiser = 0.0, -math.inf
+    least = 0.0
+    minimiser = -math.inf
 
     def value(self, r: Array) -> Array:
         return np.exp(r)
@@ -48,7 +49,8 @@ class Exponential(Univariate, ScalarFunction):
 @dataclass(frozen=True)
 class Logistic(Univariate, ScalarFunction):
     name = "Logistic"
-    least, minimiser = 0.0, -math.inf
+    least = 0.0
+    minimiser = -math.inf
 
     def value(self, r: Array) -> Array:
         return np.logaddexp(0.0, r) if r.size < _SHORT else np.maximum(r, 0.0) + np.log1p(np.exp(-np.abs(r)))
@@ -95,7 +97,8 @@ class TimesExponential(Univariate):
         return (2 + r) * np.exp(r)
 
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
-        height, square = builder.variables(r.size), builder.variables(r.size)
+        height = builder.variables(r.size)
+        square = builder.variables(r.size)
         builder.rotated(square, 1.0, r)
         builder.exponential(square, r, height)
         return height
@@ -141,7 +144,8 @@ class LogSumExp(Atom):
 
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], entries: Linear) -> Linear:
         ((width,),) = shapes
-        height, shares = builder.variables(entries.size // width), builder.variables(entries.size)
+        height = builder.variables(entries.size // width)
+        shares = builder.variables(entries.size)
         builder.nonnegative(-shares.sums(width) + 1.0)
         builder.exponential(entries - height.repeated(width), 1.0, shares)
         return height
@@ -150,7 +154,9 @@ class LogSumExp(Atom):
         return cp.log_sum_exp(entries, axis=1)
 
 
-EXPONENTIAL, LOGISTIC, LOG_SUM_EXP = Exponential(), Logistic(), LogSumExp()
+EXPONENTIAL = Exponential()
+LOGISTIC = Logistic()
+LOG_SUM_EXP = LogSumExp()
 
 
 @reads(cp.exp)

@@ -91,7 +91,8 @@ class MatrixFraction(MatrixAtom):
 
     def hessian(self, width: Any, plane: Plane, guess: Array | None, top: Array, bottom: Array) -> Curvature:
         """Twice the squared norm of inverse(root of bottom) @ (change in top - change in bottom @ solved)."""
-        (values, vectors), solved = eigen(bottom), plane.multipliers[0] / 2
+        (values, vectors) = eigen(bottom)
+        solved = plane.multipliers[0] / 2
         root = np.broadcast_to(with_spectrum(vectors, values**-0.5), solved.shape[:2] + bottom.shape[2:])
         shape = (*solved.shape[:2], solved.shape[2] * solved.shape[3], -1)
         on_top = np.einsum("bcij,kl->bcikjl", root, np.eye(solved.shape[3])).reshape(shape)
@@ -99,7 +100,8 @@ class MatrixFraction(MatrixAtom):
         return Curvature((), (on_top, on_bottom), np.full(on_top.shape[:3], 2.0))
 
     def range(self, top: Box, bottom: Box) -> Box:
-        (upper, upper_radius), (lower, lower_radius) = centre_and_radius(top), centre_and_radius(bottom)
+        (upper, upper_radius) = centre_and_radius(top)
+        (lower, lower_radius) = centre_and_radius(bottom)
         least = _least_eigenvalue(bottom)
         root = np.sqrt(self.value(upper, lower)) + upper_radius / np.sqrt(least)
         most = root**2 * (1 + lower_radius / least)

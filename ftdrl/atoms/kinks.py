@@ -115,7 +115,8 @@ class Maximum(Atom):
         return cp.maximum(*args)
 
 
-ABSOLUTE, MAXIMUM = Absolute(), Maximum()
+ABSOLUTE = Absolute()
+MAXIMUM = Maximum()
 
 
 @reads(cp.abs)
@@ -136,9 +137,12 @@ def _minimum(node: cp.Expression, reader: TreeReader) -> Tree:
 @reads(cp.cummax)
 def _running_maximum(node: cp.Expression, reader: TreeReader) -> Tree:
     """Each pass doubles how far back an entry looks."""
-    members, running, reach = groups(node.args[0].shape, node.axis), reader.read(node.args[0]), 1
+    members = groups(node.args[0].shape, node.axis)
+    running = reader.read(node.args[0])
+    reach = 1
     while reach < members.shape[1]:
         earlier = np.empty(node.size, dtype=int)
         earlier[members] = members[:, np.maximum(np.arange(members.shape[1]) - reach, 0)]
-        running, reach = MAXIMUM(running, running.take(earlier)), 2 * reach
+        running = MAXIMUM(running, running.take(earlier))
+        reach = 2 * reach
     return running

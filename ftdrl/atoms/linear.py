@@ -133,14 +133,16 @@ def _running_sum(node: cp.Expression, reader: TreeReader) -> Tree:
     if members.size * members.shape[1] > 4 * MAX_CONIC_ENTRIES:
         raise InvalidLoss(f"its cumsum over {members.shape[1]:,} entries is too long; make the sums the variable")
     later, earlier = np.tril_indices(members.shape[1])
-    targets, sources = members[:, later].ravel(), members[:, earlier].ravel()
+    targets = members[:, later].ravel()
+    sources = members[:, earlier].ravel()
     return reader.read(node.args[0]).after(from_entries(targets, sources, np.ones(targets.size), (node.size,) * 2))
 
 
 @reads(cp.kron, linear=True)
 def _kronecker_product(node: cp.Expression, reader: TreeReader) -> Tree:
     value, side = _factors(node, reader)
-    value, sources = to_dense(value).astype(float), positions(node.args[side].shape)
+    value = to_dense(value).astype(float)
+    sources = positions(node.args[side].shape)
 
     def spread(constant: Array, varying: Array) -> Array:
         return (np.kron(constant, varying) if side == 1 else np.kron(varying, constant)).ravel()
@@ -152,6 +154,7 @@ def _kronecker_product(node: cp.Expression, reader: TreeReader) -> Tree:
 @reads(cp.convolve, cp.conv, linear=True)
 def _convolution(node: cp.Expression, reader: TreeReader) -> Tree:
     value, side = _factors(node, reader)
-    taps, size = np.ravel(to_dense(value)).astype(float), node.args[side].size
+    taps = np.ravel(to_dense(value)).astype(float)
+    size = node.args[side].size
     lags, sources = np.divmod(np.arange(taps.size * size), size)
     return reader.read(node.args[side]).after(from_entries(lags + sources, sources, taps[lags], (node.size, size)))

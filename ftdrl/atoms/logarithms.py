@@ -20,7 +20,8 @@ from ftdrl.numerics.batches import Box
 class NegativeLog(Univariate, ScalarFunction):
     name = "NegativeLog"
     restricted = True
-    floor, minimiser = 0.0, math.inf
+    floor = 0.0
+    minimiser = math.inf
 
     def value(self, r: Array) -> Array:
         return -np.log(np.maximum(r, 0.0))
@@ -53,7 +54,8 @@ class NegativeEntropy(Univariate):
 
     name = "NegativeEntropy"
     restricted = True
-    floor, minimiser = 0.0, 1 / math.e
+    floor = 0.0
+    minimiser = 1 / math.e
 
     def value(self, r: Array) -> Array:
         return np.where(r < 0, np.inf, xlogy(r, r))
@@ -104,15 +106,18 @@ class RelativeEntropy(Atom):
         return np.abs(multipliers) + 1
 
     def range(self, a: Box, b: Box) -> Box:
-        a, b = a.above(0.0), b.above(0.0)
+        a = a.above(0.0)
+        b = b.above(0.0)
         highest = np.max(np.broadcast_arrays(*(self.value(first, second) for first in a for second in b)), axis=0)
         lowest = np.zeros(highest.shape) if self.centred else a.low - b.high
         # Near a = b the logarithm, and the sum that centres it, round at the size of a and b.
         return Box(lowest, highest + 4 * EPS * (a.high + self.centred * b.high))
 
     def slopes(self, a: Box, b: Box) -> tuple[Box, ...]:
-        a, b = a.above(0.0), b.above(0.0)
-        least, most = self._gradient(np.fmax(a.low / b.high, 0.0)), self._gradient(np.fmin(a.high / b.low, np.inf))
+        a = a.above(0.0)
+        b = b.above(0.0)
+        least = self._gradient(np.fmax(a.low / b.high, 0.0))
+        most = self._gradient(np.fmin(a.high / b.low, np.inf))
         return Box(least[0], most[0]), Box(most[1], least[1])
 
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], a: Linear, b: Linear) -> Linear:

@@ -84,7 +84,8 @@ class NegativeGeometricMean(_NegativeMean):
         def mean_of(start: int, stop: int) -> Linear:
             if stop - start == 1:
                 return entries[np.arange(start, entries.size, width)]
-            middle, mean = (start + stop) // 2, builder.variables(entries.size // width)
+            middle = (start + stop) // 2
+            mean = builder.variables(entries.size // width)
             share = float(self.weights[start:middle].sum() / self.weights[start:stop].sum())
             builder.power(mean_of(start, middle), mean_of(middle, stop), mean, share)
             return mean
@@ -117,7 +118,8 @@ class NegativePowerMean(_NegativeMean):
 
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], entries: Linear) -> Linear:
         ((width,),) = shapes
-        mean, shares = builder.variables(entries.size // width), builder.variables(entries.size)
+        mean = builder.variables(entries.size // width)
+        shares = builder.variables(entries.size)
         builder.zero(shares.sums(width) - mean)
         if self.order > 0:
             builder.power(entries, mean.repeated(width), shares, self.order)
@@ -134,5 +136,6 @@ def _geometric_mean(node: cp.Expression, reader: TreeReader) -> Tree:
     """cvxpy pairs the weights with the entries in Fortran order, and ignores entries with no weight."""
     weights = np.array([float(weight) for weight in node.w])
     members = groups(node.args[0].shape, node.axis, "F")[:, node._keep][:, weights > 0]
-    entries, width = reader.read(node.args[0]).take(members), members.shape[1]
+    entries = reader.read(node.args[0]).take(members)
+    width = members.shape[1]
     return entries if width == 1 else -reduced(NegativeGeometricMean(weights[weights > 0]), entries, width)

@@ -61,7 +61,8 @@ class Norm(_OfMagnitudes):
         return length, Plane((self.minorant(hypots).multipliers[0] * (entries / hypots),), work=length)
 
     def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:
-        (direction,), length = plane.multipliers, plane.work
+        (direction,) = plane.multipliers
+        length = plane.work
         if self.order == 2:
             agreement = (
                 1.0 if guess is None else np.clip((guess * direction).sum(-1) / ((direction**2).sum(-1) + TINY), 0, 1)
@@ -105,7 +106,8 @@ class MaxNorm(_OfMagnitudes):
 
     def smoothed(self, width: Any, entries: Array) -> tuple[Array, Plane]:
         sizes, inner = ABSOLUTE.smoothed(np.asarray(width)[..., None] / 2, entries)
-        largest, (signs,) = SoftLargest.of(sizes, 1, width), inner.multipliers
+        largest = SoftLargest.of(sizes, 1, width)
+        (signs,) = inner.multipliers
         return largest.value, Plane((largest.shares * signs,), work=(largest, sizes, signs))
 
     def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:

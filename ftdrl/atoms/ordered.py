@@ -60,7 +60,8 @@ class SortedSum(Atom):
         return value, Plane((np.clip(multipliers, self.weights[-1], self.weights[0]),), work=parts)
 
     def hessian(self, width: Any, plane: Plane, guess: Array | None, entries: Array) -> Curvature:
-        spreads, strengths = [], []
+        spreads = []
+        strengths = []
         for weight, part in plane.work:
             own, strength = part.spreads(guess / weight if guess is not None and len(plane.work) == 1 else None)
             spreads.append(abs(weight) * own)
@@ -72,7 +73,8 @@ class SortedSum(Atom):
     def range(self, box: Box) -> Box:
         if self.weights[-1] >= 0:
             return Box(self.value(box.low), self.value(box.high))
-        rising, falling = self.weights > 0, self.weights < 0
+        rising = self.weights > 0
+        falling = self.weights < 0
         return Box(
             self._weighted(box.low, rising) + self._weighted(box.high, falling),
             self._weighted(box.high, rising) + self._weighted(box.low, falling),
@@ -92,11 +94,13 @@ class SortedSum(Atom):
                 total += entries.sums(width) * weight
                 continue
             threshold = builder.variables(total.size)
-            room, total = threshold.repeated(width) - entries, total + threshold * (k * weight)
+            room = threshold.repeated(width) - entries
+            total = total + threshold * (k * weight)
             if k > 1:
                 excess = builder.variables(entries.size)
                 builder.nonnegative(excess)
-                room, total = room + excess, total + excess.sums(width) * weight
+                room = room + excess
+                total = total + excess.sums(width) * weight
             builder.nonnegative(room)
         return total
 
@@ -133,7 +137,8 @@ def _sum_largest(node: cp.Expression, reader: TreeReader) -> Tree:
 
 @reads(cp.dotsort)
 def _dotsort(node: cp.Expression, reader: TreeReader) -> Tree:
-    entries, given = reader.read(node.args[0]), np.ravel(to_dense(reader.constant(node.args[1])))
+    entries = reader.read(node.args[0])
+    given = np.ravel(to_dense(reader.constant(node.args[1])))
     if not np.isfinite(given).all():
         raise InvalidLoss("the weights of its dotsort hold NaN or infinity")
     weights = np.concatenate([given, np.zeros(entries.size - given.size)])
@@ -151,9 +156,11 @@ def _same(first: cp.Expression, second: cp.Expression) -> bool:
 @reads(nonneg_wrap)
 def _declared_nonnegative(node: cp.Expression, reader: TreeReader) -> Tree:
     """As with every wrap, the declaration is not taken on trust. It is true of cvxpy's ptp, max(z) - min(z)."""
-    inner, tree = node.args[0], reader.read(node.args[0])
+    inner = node.args[0]
+    tree = reader.read(node.args[0])
     if type(inner) is AddExpression and [type(arg) for arg in inner.args] == [cp.max, NegExpression]:
-        top, bottom = inner.args[0], inner.args[1].args[0]
+        top = inner.args[0]
+        bottom = inner.args[1].args[0]
         if type(bottom) is cp.min and bottom.get_data() == top.get_data() and _same(top.args[0], bottom.args[0]):
             return MAXIMUM(tree, Tree(tree.size, None, 0.0))
     return tree

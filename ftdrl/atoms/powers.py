@@ -47,7 +47,8 @@ class Power(Univariate):
         return np.where(r > 0, r, max(EDGE_GAP ** (1 / self.exponent), 1e-100)) if self.sign < 0 else r
 
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], r: Linear) -> Linear:
-        height, exponent = builder.variables(r.size), self.exponent
+        height = builder.variables(r.size)
+        exponent = self.exponent
         if exponent > 1:
             builder.nonnegative(r)
             builder.power(height, 1.0, r, 1 / exponent)
@@ -68,7 +69,8 @@ class Power(Univariate):
 )
 def _power(node: cp.Expression, reader: TreeReader) -> Tree:
     """cvxpy rounds the exponent in its conic form, but evaluates it as given. So does this."""
-    exponent, base = float(reader.constant(node.p)), reader.read(node.args[0])
+    exponent = float(reader.constant(node.p))
+    base = reader.read(node.args[0])
     if exponent in (2, 4, 8):  # Second-order cones solve more reliably than power cones.
         for _ in range(int(math.log2(exponent))):
             base = squared(base)

@@ -94,14 +94,17 @@ class ConicProgram(_Program):
         return cones_from(self.cones)
 
     def _solved(self, levels: Array, costs: Array) -> tuple[Array, Array, Array]:
-        values, slopes, intercepts = np.full(len(levels), np.inf), np.full(levels.shape, np.nan), np.zeros(len(levels))
+        values = np.full(len(levels), np.inf)
+        slopes = np.full(levels.shape, np.nan)
+        intercepts = np.zeros(len(levels))
         for number, (level, cost) in enumerate(zip(levels, costs)):
             program = Program(0, [Block(cost, 0.0, self.rows, self.columns, self.values, level, self._layout)])
             for answer in attempts(program, tol_gap_rel=1e-10):
                 if answer.usable:
                     values[number] = min(values[number], _value_of(program, answer))
                     if (bound := Duality(program).bound(answer.dual, answer.primal)) is not None:
-                        slopes[number], intercepts[number] = -bound.dual, bound.proven + bound.dual @ level
+                        slopes[number] = -bound.dual
+                        intercepts[number] = bound.proven + bound.dual @ level
                 gap = values[number] - intercepts[number] - slopes[number] @ level
                 if gap <= 1e-8 * (1 + abs(values[number])) < np.inf:
                     break
@@ -115,7 +118,8 @@ class ConicProgram(_Program):
 
 def _value_of(program: Program, answer: Answer) -> float:
     """The cost of the solver's point, if that is feasible to the tolerance. The miss is charged at twice its price."""
-    slack, sizes = answer.slack, abs(program.matrix) @ np.abs(answer.primal) + np.abs(program.rhs)
+    slack = answer.slack
+    sizes = abs(program.matrix) @ np.abs(answer.primal) + np.abs(program.rhs)
     misses = np.abs(program.rhs - program.matrix @ answer.primal - slack)
     inside = all(cone.contains(slack[rows]).all() for cone, rows in program.cone_rows.items())
     if not (inside and (misses <= EQUALITY_TOLERANCE * np.maximum(sizes, 1.0)).all()):

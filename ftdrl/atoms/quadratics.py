@@ -239,7 +239,10 @@ class QuadraticForm(Atom):
         return each_in_cvxpy(lambda row: cp.quad_form(row, self.matrix, assume_PSD=True), entries)
 
 
-SQUARE, SQUARED_HINGE, HUBER, SUM_OF_SQUARES = Square(), SquaredHinge(), Huber(), SumOfSquares()
+SQUARE = Square()
+SQUARED_HINGE = SquaredHinge()
+HUBER = Huber()
+SUM_OF_SQUARES = SumOfSquares()
 
 
 def squared(base: Tree) -> Tree:
@@ -257,7 +260,8 @@ def squared(base: Tree) -> Tree:
 
 @reads(cp.huber)
 def _huber(node: cp.Expression, reader: TreeReader) -> Tree:
-    width, residual = np.asarray(reader.constant(node.M), dtype=float).item(), reader.read(node.args[0])
+    width = np.asarray(reader.constant(node.M), dtype=float).item()
+    residual = reader.read(node.args[0])
     if width == math.inf:
         return squared(residual)
     if width == 1:
@@ -267,9 +271,11 @@ def _huber(node: cp.Expression, reader: TreeReader) -> Tree:
 
 @reads(cp.quad_over_lin)
 def _quad_over_lin(node: cp.Expression, reader: TreeReader) -> Tree:
-    (entries, width), divisor = grouped(node, reader), reader.read(node.args[1])
+    (entries, width) = grouped(node, reader)
+    divisor = reader.read(node.args[1])
     if not width:
-        entries, width = Tree(node.size, None, 0.0), 1
+        entries = Tree(node.size, None, 0.0)
+        width = 1
     if not divisor.is_constant:
         return SquaresOver()(entries, divisor.take(np.zeros(node.size, dtype=int)), shapes=((width,), ()))
     if not 0 < divisor.offsets.item() < math.inf:
@@ -279,7 +285,8 @@ def _quad_over_lin(node: cp.Expression, reader: TreeReader) -> Tree:
 
 @reads(QuadForm)
 def _quad_form(node: cp.Expression, reader: TreeReader) -> Tree:
-    entries, matrix = reader.read(node.args[0]), reader.constant(node.args[1])
+    entries = reader.read(node.args[0])
+    matrix = reader.constant(node.args[1])
     if matrix is None:
         raise NotConvex
     if not np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():

@@ -19,7 +19,9 @@ from ftdrl.atoms.tree import Tree
 @reads(Hstack, Vstack, Concatenate, diag_vec, diag_mat, cp.upper_tri, linear=True)
 def _rearranged(node: cp.Expression, reader: TreeReader) -> Tree:
     """cvxpy's own evaluation, on numbered entries, says where each comes from. Zero is a new entry."""
-    parts, labels, start = [reader.read(arg) for arg in node.args], [], 1
+    parts = [reader.read(arg) for arg in node.args]
+    labels = []
+    start = 1
     for arg in node.args:
         labels.append(np.asarray(positions(arg.shape) + float(start)))
         start += arg.size

@@ -43,7 +43,8 @@ class SingularValues(MatrixAtom):
         return singular(matrices)[1][..., : self._counted(matrices)].sum(axis=-1)
 
     def minorant(self, matrices: Array) -> Plane:
-        (left, values, right), counted = singular(matrices), self._counted(matrices)
+        (left, values, right) = singular(matrices)
+        counted = self._counted(matrices)
         return Plane(((left * (values != 0)[..., None, :])[..., :counted] @ right[..., :counted, :],))
 
     def _on_spectrum(self, width: Any, values: Array, guess: Array | None = None) -> tuple[Array, Array, Curvature]:
@@ -58,12 +59,14 @@ class SingularValues(MatrixAtom):
         return hypots.sum(axis=-1) / 2, signs / 2, Curvature((bends / 2,))
 
     def smoothed(self, width: Any, matrices: Array) -> tuple[Array, Plane]:
-        (values, vectors), height = eigen(_dilated(matrices)), matrices.shape[-2]
+        (values, vectors) = eigen(_dilated(matrices))
+        height = matrices.shape[-2]
         value, slopes, _ = self._on_spectrum(width, values)
         return value, Plane((2 * with_spectrum(vectors, slopes)[..., :height, height:],))
 
     def hessian(self, width: Any, plane: Plane, guess: Array | None, matrices: Array) -> Curvature:
-        (values, vectors), height = eigen(_dilated(matrices)), matrices.shape[-2]
+        (values, vectors) = eigen(_dilated(matrices))
+        height = matrices.shape[-2]
         aimed = None if guess is None else along_eigenvectors(vectors, _dilated(guess) / 2)
         _, (directions,), strengths = spectral_curvature(values, vectors, *self._on_spectrum(width, values, aimed)[1:])
         corners = directions.reshape(*directions.shape[:3], *vectors.shape[-2:])[..., :height, height:]
@@ -71,7 +74,8 @@ class SingularValues(MatrixAtom):
 
     def range(self, box: Box) -> Box:
         centre, radius = centre_and_radius(box)
-        value, spread = self.value(centre), math.sqrt(self._counted(centre)) * radius
+        value = self.value(centre)
+        spread = math.sqrt(self._counted(centre)) * radius
         return Box(np.fmax(value - spread, 0.0), value + spread)
 
     def lipschitz(self, boxes: list[Box], rates: list[Array]) -> Array:
@@ -80,7 +84,8 @@ class SingularValues(MatrixAtom):
     def epigraph(self, builder: Builder, shapes: tuple[Shape, ...], matrix: Linear) -> Linear:
         ((height, width),) = shapes
         if self.nuclear:
-            left, right = builder.symmetric(height), builder.symmetric(width)
+            left = builder.symmetric(height)
+            right = builder.symmetric(width)
             builder.bordered(left, matrix, right)
             return (diagonal_of(left).sums(height) + diagonal_of(right).sums(width)) * 0.5
         largest = builder.variables(1)
@@ -92,9 +97,11 @@ class SingularValues(MatrixAtom):
 
 
 def _dilated(matrices: Array) -> Array:
-    height, size = matrices.shape[-2], sum(matrices.shape[-2:])
+    height = matrices.shape[-2]
+    size = sum(matrices.shape[-2:])
     dilated = np.zeros((*matrices.shape[:-2], size, size))
-    dilated[..., :height, height:], dilated[..., height:, :height] = matrices, matrices.swapaxes(-1, -2)
+    dilated[..., :height, height:] = matrices
+    dilated[..., height:, :height] = matrices.swapaxes(-1, -2)
     return dilated
 
 

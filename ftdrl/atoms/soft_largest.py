@@ -23,7 +23,8 @@ class SoftLargest(NamedTuple):
 
     @classmethod
     def of(cls, entries: Array, k: int, width: Any) -> "SoftLargest":
-        size, flat = entries.shape[-1], entries.reshape(-1, entries.shape[-1])
+        size = entries.shape[-1]
+        flat = entries.reshape(-1, entries.shape[-1])
         if k == size:
             return cls(row_sums(entries), np.ones(entries.shape), np.full(entries.shape, np.inf))
         widths = np.broadcast_to(2 * width / np.sqrt(size - 1), entries.shape[:-1]).reshape(-1, 1)
@@ -50,7 +51,8 @@ class SoftLargest(NamedTuple):
 
 def _threshold(excess: Array, room: Array, k: int) -> Array:
     """By Newton steps, each at most half way to the nearest entry, which starts `room` away."""
-    shift, live = np.zeros(len(excess)), np.arange(len(excess))
+    shift = np.zeros(len(excess))
+    live = np.arange(len(excess))
     columns = np.ascontiguousarray(excess.T)
     for _ in range(_MAX_STEPS):
         gaps = columns - shift[live]
@@ -64,5 +66,6 @@ def _threshold(excess: Array, room: Array, k: int) -> Array:
         # A small surplus is as good as gone after that step.
         going = np.abs(surplus) > 1e-5
         if not going.all():
-            live, columns = live[going], columns.compress(going, axis=1)
+            live = live[going]
+            columns = columns.compress(going, axis=1)
     return shift

@@ -63,7 +63,8 @@ def spectral_curvature(values: Array, vectors: Array, slopes: Array, on_spectrum
         .swapaxes(-1, -2)
     )
     own = on_spectrum.diagonals[0] if on_spectrum.diagonals else np.zeros(values.shape)
-    rises, runs = slopes[..., j] - slopes[..., i], values[..., j] - values[..., i]
+    rises = slopes[..., j] - slopes[..., i]
+    runs = values[..., j] - values[..., i]
     # Turning two eigenvectors into each other has the divided difference of the slopes, or its limit.
     apart = runs > 1e-10 * np.abs(values).max(axis=-1, keepdims=True)
     strengths = np.where(apart, rises / np.where(apart, runs, 1.0), own[..., i]) * np.where(i == j, 1.0, 2.0)
@@ -128,7 +129,8 @@ def of_symmetric(node: cp.Expression, reader: TreeReader, function: Callable[[Tr
     matrices = reader.read(node)
     if matrices.branches:
         raise NotConvex
-    result, skew = function(symmetric_part(matrices, node.shape)), _skew(matrices, node.shape)
+    result = function(symmetric_part(matrices, node.shape))
+    skew = _skew(matrices, node.shape)
     if not skew.size:
         return result
     domain = [Branch(np.zeros((result.size, skew.size)), call) for _, call in Vanishes()(skew).branches]
@@ -144,9 +146,12 @@ def _skew(matrices: Tree, shape: Shape) -> Tree:
     upper, lower = (matrices.take(positions(shape)[..., i, j]) for i, j in ((above, below), (below, above)))
     skew = upper.plus(-lower)
     real = _is_real(skew.offsets, upper.offsets, np.abs(matrices.offsets).max())
-    offsets, sizes, coefficients = np.where(real, skew.offsets, 0.0), np.zeros(skew.size), None
+    offsets = np.where(real, skew.offsets, 0.0)
+    sizes = np.zeros(skew.size)
+    coefficients = None
     if matrices.matrix is not None and (entries := nonzero_entries(skew.matrix))[0].size:
-        (rows, columns, values), largest = entries, np.zeros(matrices.matrix.shape[1])
+        (rows, columns, values) = entries
+        largest = np.zeros(matrices.matrix.shape[1])
         np.maximum.at(largest, nonzero_entries(matrices.matrix)[1], np.abs(nonzero_entries(matrices.matrix)[2]))
         real = _is_real(values, upper.matrix[rows, columns], largest[columns])
         coefficients = from_entries(rows[real], columns[real], values[real], skew.matrix.shape)

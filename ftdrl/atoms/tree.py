@@ -82,7 +82,8 @@ class Tree(NamedTuple):
         """One after the other."""
         if len(parts) == 1:
             return parts[0]
-        size, start = sum(part.size for part in parts), 0
+        size = sum(part.size for part in parts)
+        start = 0
         branches: list[Branch] = []
         for part in parts:
             if part.branches:
@@ -134,7 +135,8 @@ class Tree(NamedTuple):
         return Tree(self.size, self.matrix, self.offset + amount, self.branches)
 
     def plus(self, other: "Tree") -> "Tree":
-        first, second = self.matrix, other.matrix
+        first = self.matrix
+        second = other.matrix
         matrix = second if first is None else first if second is None else added(first, second)
         return Tree(self.size, matrix, self.offset + other.offset, self.branches + other.branches)
 

@@ -58,7 +58,8 @@ def _run(arguments: Namespace) -> int:
 def _predict(arguments: Namespace) -> int:
     from ftdrl.workflows.predict import predict
 
-    out, data = arguments.out, arguments.data
+    out = arguments.out
+    data = arguments.data
     if out is not None and out.exists() and not (arguments.overwrite or _holds_predictions(out)):
         raise FtdrlError(f"{out} exists and does not hold predictions; choose another place, or pass --overwrite.")
     reading = {name: getattr(arguments, name) for name in ("encoding", "decimal", "date_order", "sheet")}

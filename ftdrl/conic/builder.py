@@ -66,7 +66,8 @@ class Linear:
         """The entries at these positions, in C order."""
         entries = entries.ravel()
         counts = np.bincount(self.rows, minlength=self.size)
-        starts, taken = np.cumsum(counts) - counts, counts[entries]
+        starts = np.cumsum(counts) - counts
+        taken = counts[entries]
         within = np.arange(taken.sum()) - np.repeat(np.cumsum(taken) - taken, taken)
         source = np.argsort(self.rows, kind="stable")[np.repeat(starts[entries], taken) + within]
         rows = np.repeat(np.arange(entries.size), taken)
@@ -148,7 +149,8 @@ class Builder:
 
     def bordered(self, corner: Linear, border: Linear, opposite: Linear) -> None:
         """[corner border; border' opposite] is semidefinite."""
-        height, width = math.isqrt(corner.size), math.isqrt(opposite.size)
+        height = math.isqrt(corner.size)
+        width = math.isqrt(opposite.size)
         first, side, last = np.split(
             np.arange(corner.size + border.size + opposite.size), [corner.size, corner.size + border.size]
         )

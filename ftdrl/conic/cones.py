@@ -90,7 +90,9 @@ class SecondOrder(Cone):
 
     def frame(self, z: Array) -> Frame:
         # Along z itself, along the boundary in each tail coordinate, and towards the boundary.
-        margin, head, tail = self.margin(z)[:, None], z[:, :1], np.arange(1, self.size)
+        margin = self.margin(z)[:, None]
+        head = z[:, :1]
+        tail = np.arange(1, self.size)
         width = np.sqrt(margin * head)
         rows = np.concatenate([np.arange(self.size), tail, 0 * tail, [0]])
         columns = np.concatenate([np.zeros(self.size, int), tail, tail, [self.size]])
@@ -113,7 +115,8 @@ class ExponentialCone(Cone):
 
     def inward(self, z: Array, depth: float) -> Array:
         least = depth * depth * np.abs(z).max(axis=1) + TINY
-        u, w = np.minimum(z[:, 0], -least), np.maximum(z[:, 2], least)
+        u = np.minimum(z[:, 0], -least)
+        w = np.maximum(z[:, 2], least)
         edge = u + u * (np.log(w) - np.log(-u))
         return np.column_stack([u, np.maximum(z[:, 1], edge + depth * (np.abs(edge) - u)), w])
 
@@ -122,7 +125,8 @@ class ExponentialCone(Cone):
         margin = self.margin(z)
         width = np.sqrt(margin / (margin - u))
         sideways = [width * u, width * u * (np.log(w) - np.log(-u)), width * u, width * w]
-        rows, columns = np.array([0, 1, 2, 0, 1, 1, 2, 1]), np.array([0, 0, 0, 1, 1, 2, 2, 3])
+        rows = np.array([0, 1, 2, 0, 1, 1, 2, 1])
+        columns = np.array([0, 0, 0, 1, 1, 2, 2, 3])
         return rows, columns, np.column_stack([z, *sideways, margin])
 
 
@@ -155,8 +159,10 @@ class PowerCone(Cone):
         return moved
 
     def frame(self, z: Array) -> Frame:
-        weights, last = self.weights, self.size - 1
-        margin, base = self.margin(z)[:, None], np.arange(last)
+        weights = self.weights
+        last = self.size - 1
+        margin = self.margin(z)[:, None]
+        base = np.arange(last)
         width = np.sqrt(margin / (margin + self._mean(z)[:, None] * weights * (1 - weights)))
         rows = np.concatenate([np.arange(self.size), base, np.full(self.size, last)])
         columns = np.concatenate([np.zeros(self.size, int), base + 1, base + 1, [self.size]])
@@ -196,7 +202,8 @@ class Semidefinite(Cone):
         values, vectors = np.linalg.eigh(self._matrices(z))
         root = vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]
         i, j, scale = self._layout()
-        upper, lower = root[:, i], root[:, j]
+        upper = root[:, i]
+        lower = root[:, j]
         blocks = (upper[:, :, i] * lower[:, :, j] + upper[:, :, j] * lower[:, :, i]) * np.outer(scale, scale) / 2
         rows, columns = np.divmod(np.arange(self.size**2), self.size)
         return rows, columns, blocks.reshape(len(z), -1)

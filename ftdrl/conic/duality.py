@@ -44,7 +44,8 @@ class Duality:
     """
 
     def __init__(self, program: Program, eliminate_x: bool = False, open_ended: bool = False) -> None:
-        self.program, self.open_ended = program, open_ended
+        self.program = program
+        self.open_ended = open_ended
         self.eliminated = np.arange(program.cost.size) >= (0 if eliminate_x else program.dim)
         # A variable with curvature is minimised out in closed form, whatever its residual.
         self.vanishing = np.flatnonzero(self.eliminated & (program.curvature == 0))
@@ -64,11 +65,13 @@ class Duality:
             if not np.isfinite(dual).all() or self._outside(dual).any():
                 return None
         residual, size = self._residual(dual)
-        leftover, scale = np.abs(residual[self.vanishing]), size[self.vanishing]
+        leftover = np.abs(residual[self.vanishing])
+        scale = size[self.vanishing]
         if not self.open_ended:
             # Multipliers that must be zero only approach it, so measure costless columns against their block. That
             # would not do when open-ended, where a tiny slope can hide a minimum that is far off or missing.
-            costs, largest = program.cost_size[self.vanishing], np.zeros(self.groups)
+            costs = program.cost_size[self.vanishing]
+            largest = np.zeros(self.groups)
             np.maximum.at(largest, self.column_group, scale)
             largest = np.where(
                 np.bincount(self.column_group, costs, self.groups) > 0, largest, np.maximum(largest, 1.0)
@@ -81,7 +84,8 @@ class Duality:
         reach = np.abs(primal)
         reach[curved] = np.abs(residual[curved]) / program.curvature[curved]
         charge = 2 * float(leftover @ (reach[self.vanishing] + 1))
-        products, kept = program.rhs * dual, ~self.eliminated[: program.dim]
+        products = program.rhs * dual
+        kept = ~self.eliminated[: program.dim]
         total = np.abs(products).sum() + np.abs(program.constants).sum() + (size * reach)[self.eliminated].sum()
         return DualBound(
             intercept=float(program.constants.sum() - products.sum() - quadratic - charge),
@@ -150,7 +154,10 @@ class Duality:
         return np.where(outside, 0.0, lengths)
 
     def _frame(self, dual: Array) -> Matrix:
-        rows, columns, values, width = [], [], [], 0
+        rows = []
+        columns = []
+        values = []
+        width = 0
         for cone, members in self.program.cone_rows.items():
             local_rows, local_columns, entries = cone.frame(dual[members])
             span = local_columns.max() + 1
@@ -170,8 +177,10 @@ class _Correction:
         height, self.width = system.shape
         largest = np.full(height, TINY)
         np.maximum.at(largest, system.row, np.abs(system.data))
-        self.frame, self.scale = frame, np.where(largest > TINY, 1 / largest, 0.0)
-        values, rows = system.data * self.scale[system.row], system.row + self.width
+        self.frame = frame
+        self.scale = np.where(largest > TINY, 1 / largest, 0.0)
+        values = system.data * self.scale[system.row]
+        rows = system.row + self.width
         # The augmented form has the square root of the normal equations' condition number, and stays sparse.
         diagonal = np.arange(self.width + height)
         shifts = np.where(diagonal < self.width, 1e-9, -1e-15)

@@ -24,7 +24,8 @@ def solve_linear_programs(matrix: Array, levels: Array, costs: Array) -> tuple[A
     values, multipliers = _checked(matrix, levels, costs, *_simplex(matrix, levels, costs, basis)[1:])
     gaps = values - (levels * multipliers).sum(axis=1)
     for number in np.flatnonzero(~(gaps <= _ACCURACY * (1 + np.abs(values)))):
-        slow, one = linprog(costs[number], A_eq=matrix, b_eq=levels[number]), slice(number, number + 1)
+        slow = linprog(costs[number], A_eq=matrix, b_eq=levels[number])
+        one = slice(number, number + 1)
         if slow.status == 0:
             value, dual = _checked(matrix, levels[one], costs[one], slow.x[None], slow.eqlin.marginals[None])
             values[one] = np.minimum(values[one], value)
@@ -34,8 +35,11 @@ def solve_linear_programs(matrix: Array, levels: Array, costs: Array) -> tuple[A
 
 def _checked(matrix: Array, levels: Array, costs: Array, primal: Array, dual: Array) -> tuple[Array, Array]:
     """As in X, equalities hold to a tolerance. What they miss by is charged at twice its price."""
-    primal, dual, magnitudes = np.maximum(primal, 0.0), _cleaned(dual), np.abs(matrix)
-    misses, sizes = np.abs(primal @ matrix.T - levels), primal @ magnitudes.T + np.abs(levels)
+    primal = np.maximum(primal, 0.0)
+    dual = _cleaned(dual)
+    magnitudes = np.abs(matrix)
+    misses = np.abs(primal @ matrix.T - levels)
+    sizes = primal @ magnitudes.T + np.abs(levels)
     least_size = np.minimum(np.abs(levels).max(axis=1, keepdims=True), 1.0)
     feasible = (misses <= EQUALITY_TOLERANCE * least_size + _NOISE * sizes).all(axis=1)
     charge = (np.abs(dual) * (2 * misses + _NOISE * sizes)).sum(axis=1)
@@ -57,14 +61,16 @@ def _simplex(matrix: Array, levels: Array, costs: Array, basis: Array) -> tuple[
     The dual method finds a feasible basis for costs that are shifted to suit the first, and to break ties. The primal
     method then restores the true costs.
     """
-    bases, count = _Bases(matrix, basis, levels), len(levels)
+    bases = _Bases(matrix, basis, levels)
+    count = len(levels)
     scales = np.abs(costs).max(axis=1, keepdims=True) + TINY
     nudges = 1e-8 * scales * (1 + np.cos(np.arange(matrix.shape[1])) ** 2)
     shifted = np.abs(costs - costs[:, basis] @ bases.inverses[0] @ matrix) + nudges
     shifted[:, basis] = 0.0
     bases.run_dual(shifted, np.minimum(10 * _NOISE * np.abs(levels).max(axis=1), 0.01 * EQUALITY_TOLERANCE))
     bases.run_primal(costs)
-    primal, each = np.zeros(costs.shape), np.arange(count)[:, None]
+    primal = np.zeros(costs.shape)
+    each = np.arange(count)[:, None]
     primal[each, bases.columns] = bases.weights
     # One refinement clears the rounding that the pivots left in the inverses.
     primal[each, bases.columns] += (bases.inverses @ (levels - primal @ matrix.T)[:, :, None])[:, :, 0]
@@ -77,8 +83,10 @@ class _Bases:
 
     def __init__(self, matrix: Array, basis: Array, levels: Array) -> None:
         inverse = np.linalg.inv(matrix[:, basis])
-        self.matrix, self.columns = matrix, np.tile(basis, (len(levels), 1))
-        self.inverses, self.weights = np.tile(inverse, (len(levels), 1, 1)), levels @ inverse.T
+        self.matrix = matrix
+        self.columns = np.tile(basis, (len(levels), 1))
+        self.inverses = np.tile(inverse, (len(levels), 1, 1))
+        self.weights = levels @ inverse.T
         self._pivots = range(10 * len(matrix) + 20)
 
     def multipliers(self, costs: Array, live: Array) -> Array:
@@ -90,8 +98,10 @@ class _Bases:
             going = self.weights[live].min(axis=1) < -noise[live]
             if not going.any():
                 return
-            live, reduced = live[going], reduced[going]
-            leaving, each = self.weights[live].argmin(axis=1), np.arange(live.size)
+            live = live[going]
+            reduced = reduced[going]
+            leaving = self.weights[live].argmin(axis=1)
+            each = np.arange(live.size)
             row = self.inverses[live, leaving] @ self.matrix
             rates = np.where(row < -_LEAST_PIVOT, row / (np.abs(reduced) + 1e-100), 0.0)
             entering = rates.argmin(axis=1)
@@ -111,7 +121,8 @@ class _Bases:
             going = reduced.min(axis=1) < 0
             if not going.any():
                 return
-            live, entering = live[going], reduced[going].argmin(axis=1)
+            live = live[going]
+            entering = reduced[going].argmin(axis=1)
             column = (self.inverses[live] @ self.matrix.T[entering][:, :, None])[:, :, 0]
             rates = np.where(column > _LEAST_PIVOT, column / (np.abs(self.weights[live]) + 1e-100), 0.0)
             bounded = rates.max(axis=1) > 0
@@ -119,11 +130,13 @@ class _Bases:
             self._pivot(live, rates[bounded].argmax(axis=1), entering[bounded])
 
     def _pivot(self, live: Array, leaving: Array, entering: Array) -> None:
-        inverses, each = self.inverses[live], np.arange(live.size)
+        inverses = self.inverses[live]
+        each = np.arange(live.size)
         column = (inverses @ self.matrix.T[entering][:, :, None])[:, :, 0]
         pivots = column[each, leaving]
         column[each, leaving] -= 1.0
         column /= pivots[:, None]
         inverses -= np.einsum("bi,bj->bij", column, inverses[each, leaving])
-        self.inverses[live], self.columns[live, leaving] = inverses, entering
+        self.inverses[live] = inverses
+        self.columns[live, leaving] = entering
         self.weights[live] -= column * self.weights[live, leaving][:, None]

@@ -43,7 +43,8 @@ class Dataset:
     def take(self, rows: slice | np.ndarray) -> "Dataset":
         """Only these rounds, in this order."""
         parts = {name: getattr(self, name) for name in ("features", "target", "delays", "outcomes", "units")}
-        count, preparation = self.features.shape[0], self.preparation
+        count = self.features.shape[0]
+        preparation = self.preparation
         if preparation and preparation.last_prices and isinstance(rows, slice):
             # The next prices follow the last round that is kept.
             later = np.prod(self.features[rows.indices(count)[1] :], axis=0)

@@ -69,7 +69,8 @@ class Table:
         if not isinstance(matrix, np.ndarray):
             is_full = width <= _ALWAYS_DENSE_COLUMNS or matrix.nnz >= _DENSE_SHARE * rows * width
             if not is_full or rows * width > _DENSIFIED_ENTRIES:
-                self.sparse, self.sparse_positions = matrix, {name: j for j, name in enumerate(names)}
+                self.sparse = matrix
+                self.sparse_positions = {name: j for j, name in enumerate(names)}
                 return
             check_shape(self.source, rows, width)
             matrix = matrix.toarray()
@@ -86,7 +87,8 @@ class Table:
         text = str(wanted)
         if text in self.columns or text in self.sparse_positions:
             return text
-        names, key = self.names, loose(text)
+        names = self.names
+        key = loose(text)
         for spelling in (key, f"x{key}") if key.isdigit() else (key,):
             matches = [name for name in names if loose(name) == spelling]
             if len(matches) == 1:
@@ -105,7 +107,8 @@ class Table:
     def refuse(self, is_bad: np.ndarray, name: str, problem: str) -> None:
         """Raise for the first marked row, if any. "{cell}" in `problem` stands for its content."""
         if is_bad.any():
-            row, others = int(is_bad.argmax()), int(is_bad.sum()) - 1
+            row = int(is_bad.argmax())
+            others = int(is_bad.sum()) - 1
             problem = problem.replace("{cell}", quoted(self.column(name)[row]))
             raise self.fault(row, name, problem + (f" Other rows like it: {others}." if others else ""))
 

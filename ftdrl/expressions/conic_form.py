@@ -36,7 +36,8 @@ def epigraph(builder: Builder, root: Tree, calls: list[Call], wanted: Array) -> 
         return sum((heights[call].after(weights) for weights, call in tree.branches), total)
 
     for call in calls:
-        args, used = [linear(arg) for arg in call.args], needed[call]
+        args = [linear(arg) for arg in call.args]
+        used = needed[call]
         if used.all():
             heights[call] = call.atom.epigraph(builder, call.shapes, *args)
             continue

@@ -42,7 +42,8 @@ def _rows(matrix: Matrix, chosen: Chosen) -> Matrix:
     if not isinstance(chosen, slice):
         return matrix[chosen]
     starts = matrix.indptr[chosen.start : chosen.stop + 1]
-    own, shape = slice(starts[0], starts[-1]), (starts.size - 1, matrix.shape[1])
+    own = slice(starts[0], starts[-1])
+    shape = (starts.size - 1, matrix.shape[1])
     if shape[1] > DENSE_WIDTH or shape[0] > DENSE_WIDTH:
         return sp.csr_array((matrix.data[own], matrix.indices[own], starts - starts[0]), shape=shape)
     places = np.repeat(shape[1] * np.arange(shape[0]), np.diff(starts)) + matrix.indices[own]
@@ -78,7 +79,8 @@ def _part_of_call(call: Call, chosen: Chosen, count: int) -> Call:
 
 def entry_of(node: cp.Expression, t: int) -> cp.Expression:
     """node[t] in cvxpy, with the index pushed down to the data where the atoms allow."""
-    kind, args = type(node), node.args
+    kind = type(node)
+    args = node.args
     if kind is cp.Constant and not sp.issparse(node.value):
         return cp.Constant(node.value[t])
     if kind is Promote:

@@ -30,7 +30,8 @@ class Formula:
     """A tree with convex entries. As one function it is their sum; if it holds a batch, the sum over that too."""
 
     def __init__(self, root: Tree, dim: int) -> None:
-        self.root, self.dim = root, dim
+        self.root = root
+        self.dim = dim
 
     def __getstate__(self) -> dict[str, Any]:
         return {"root": self.root, "dim": self.dim}
@@ -131,7 +132,8 @@ class Formula:
     def minorant(self, planes: Planes, values: Array) -> Minorant:
         """From summed planes, and the terms of the value. It leaves out the rounding inside those terms."""
         (intercept,), (slope,), (size,), (slope_size,) = planes
-        size, depth = size + np.abs(values).sum(), self.depth + rounding_depth(values.size)
+        size = size + np.abs(values).sum()
+        depth = self.depth + rounding_depth(values.size)
         return Minorant(float(values.sum()), float(intercept), slope, float(size), float(slope_size), depth)
 
     @np.errstate(all="ignore")

@@ -11,7 +11,9 @@ import numpy as np
 from ftdrl.atoms.tree import Call, Tree
 from ftdrl.numerics.arrays import Array
 
-_CAPACITY, _MAX_NODES, _MAX_ENTRIES = 64, 40, 20_000
+_CAPACITY = 64
+_MAX_NODES = 40
+_MAX_ENTRIES = 20_000
 _PLAIN = {int, float, bool, str, type(None), Fraction, np.float64, np.int64}
 
 

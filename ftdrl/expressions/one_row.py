@@ -16,10 +16,12 @@ ROW_ATOMS = frozenset({AddExpression, MulExpression, multiply, NegExpression})
 
 def one_row(node: cp.Expression, x: cp.Variable | None) -> Tree | None:
     """None unless the node is a product of x with a dense vector, scaled and shifted by plain numbers."""
-    scale, offset = 1.0, 0.0
+    scale = 1.0
+    offset = 0.0
     while (kind := type(node)) in ROW_ATOMS:
         if kind is NegExpression:
-            scale, node = -scale, node.args[0]
+            scale = -scale
+            node = node.args[0]
             continue
         if len(node.args) != 2:
             return None
@@ -28,7 +30,8 @@ def one_row(node: cp.Expression, x: cp.Variable | None) -> Tree | None:
             data, node = node, data
         sign = 1.0
         if type(data) is NegExpression:
-            data, sign = data.args[0], -1.0
+            data = data.args[0]
+            sign = -1.0
         if type(data) is not cp.Constant or type(value := data.value) is not np.ndarray or value.dtype.kind != "f":
             return None
         if kind is MulExpression:

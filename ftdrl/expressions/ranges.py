@@ -24,7 +24,8 @@ class Ranges:
     """Boxes of shape (batch, entries). With `slack`, every term is widened by that share of itself."""
 
     def __init__(self, span: Span, slack: float = 0.0) -> None:
-        self._span, self._slack = span, slack
+        self._span = span
+        self._slack = slack
         self._arguments: dict[Call, list[Box]] = {}
         self._values: dict[Call, Box] = {}
 
@@ -33,7 +34,8 @@ class Ranges:
         """What exact arithmetic could give at these points, if floating point loses this share of each term."""
 
         def span(matrix: Matrix) -> Box:
-            middle, error = times(matrix, points), slack * term_sizes(matrix, points)
+            middle = times(matrix, points)
+            error = slack * term_sizes(matrix, points)
             return Box(middle - error, middle + error)
 
         return cls(span, slack)
@@ -44,7 +46,8 @@ class Ranges:
         low, high = self._widened(Box(offset, offset))
         parts = [product_range(weights, self.of_call(call)) for weights, call in tree.branches]
         for least, most in parts if tree.matrix is None else [self._span(tree.matrix), *parts]:
-            low, high = low + least, high + most
+            low = low + least
+            high = high + most
         return Box(low, high).known()
 
     def of_arguments(self, call: Call) -> list[Box]:

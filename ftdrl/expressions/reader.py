@@ -46,10 +46,13 @@ class Reader:
     _row: tuple[cp.Expression | None, Tree | None] = (None, None)
 
     def __init__(self, variables: Variables, span: Span | None = None, memo: Memo | None = None) -> None:
-        self.variables, self.dim, self._span = variables, variables.dim, span
+        self.variables = variables
+        self.dim = variables.dim
+        self._span = span
         # Which variable of the expression stands for each of the decision's.
         self.adopted: dict[int, cp.Variable] = {}
-        self.variable, self.memo = variables.whole, memo or Memo()
+        self.variable = variables.whole
+        self.memo = memo or Memo()
         self.parameters: list[cp.Parameter] = []
         # The subexpression that each call came from, for messages.
         self.sources: dict[Call, cp.Expression] = {}

@@ -18,14 +18,17 @@ def interval_errors(sweep: Sweep, share: float) -> Array:
 
 def uniform_error(sweep: Sweep, share: float) -> float:
     """One bound for them all, from the largest numbers at each place in the tree. It is quick, but may be loose."""
-    length, errors = norm(sweep.points[0]), dict[Call, float]()
+    length = norm(sweep.points[0])
+    errors = dict[Call, float]()
 
     def error_of(tree: Tree) -> float:
         own = share * (_largest(tree.offset) + (0.0 if tree.matrix is None else _longest_row(tree.matrix) * length))
         return own + sum(_heaviest_row(weights) * errors[call] for weights, call in tree.branches)
 
     for call in sweep.calls:
-        atom, error, entries = call.atom, max(map(error_of, call.args)), sweep.arguments[call]
+        atom = call.atom
+        error = max(map(error_of, call.args))
+        entries = sweep.arguments[call]
         if atom.is_evenly_steep:
             steepness = atom.steepness(call.shapes)
         else:

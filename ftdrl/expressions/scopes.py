@@ -24,7 +24,8 @@ def shared_and_own(node: PartialProblem, known: Iterable[cp.Variable]) -> tuple[
     if len(direct.keys() - outside) > len(node.opt_vars):
         raise InvalidLoss("its partial_optimize was copied with other variables; build it anew from them")
     uses = Counter(id(variable) for each in inner for variable in each.variables())
-    shared, own = [], []
+    shared = []
+    own = []
     for variable in node.variables():
         if id(variable) in outside:
             shared.append(variable)

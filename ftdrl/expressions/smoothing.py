@@ -45,7 +45,8 @@ def smoothing_widths(formula: Formula, weights: Array, tau: float) -> dict[Call,
 
 class SmoothSweep(Sweep):
     def __init__(self, formula: Formula, widths: dict[Call, Any], x: Array) -> None:
-        self._widths, self._inner = widths, formula.inner_calls
+        self._widths = widths
+        self._inner = formula.inner_calls
         super().__init__(formula.root, formula.calls, x[None, :])
 
     def _result(self, call: Call) -> Array:
@@ -108,10 +109,12 @@ class SmoothSweep(Sweep):
         return steps
 
     def hessian_times(self, curvatures: Curvatures, vector: Array) -> Array:
-        steps, total = self._steps(vector), np.zeros(vector.size)
+        steps = self._steps(vector)
+        total = np.zeros(vector.size)
         pulls: dict[Call, Array] = {}
         for call in reversed(self.calls):
-            turns, pull = curvatures[call].times(steps[call]), pulls.get(call, np.zeros((1, call.count)))
+            turns = curvatures[call].times(steps[call])
+            pull = pulls.get(call, np.zeros((1, call.count)))
             for arg, turn, u in zip(call.args, turns, self.planes[call].multipliers):
                 force = np.nan_to_num(self.weights[call][:, :, None] * turn) + pull[:, :, None] * u.reshape(
                     len(u), call.count, -1
@@ -130,7 +133,8 @@ class SmoothSweep(Sweep):
         guesses: Guesses = {}
         for call, steps in self._steps(move).items() if self._widths else ():
             if call in self._widths:
-                multipliers, turn = self.planes[call].multipliers[0], curvatures[call].times(steps)[0]
+                multipliers = self.planes[call].multipliers[0]
+                turn = curvatures[call].times(steps)[0]
                 guesses[call] = multipliers + turn.reshape(len(turn), *multipliers.shape[1:])
         return guesses
 
@@ -163,7 +167,9 @@ class _Jacobian:
     """For each member of a batch, `size` rows, one below another. A batch of one stands for all."""
 
     def __init__(self, rows: Matrix, size: int) -> None:
-        self.rows, self.size, self.batch = rows, size, rows.shape[0] // size
+        self.rows = rows
+        self.size = size
+        self.batch = rows.shape[0] // size
 
     @classmethod
     def of(cls, matrix: Matrix, size: int, members: Any) -> "_Jacobian":
@@ -172,7 +178,8 @@ class _Jacobian:
             return cls(matrix.rows if type(members) is slice else matrix.rows[rows], size)
         if type(matrix) is Diagonal and matrix.entries.ndim == 2:
             entries = matrix.entries[members]
-            columns, starts = np.tile(np.arange(size), len(entries)), np.arange(entries.size + 1)
+            columns = np.tile(np.arange(size), len(entries))
+            starts = np.arange(entries.size + 1)
             return cls(sp.csr_array((entries.ravel(), columns, starts), shape=(entries.size, size)), size)
         return cls(matrix, size)
 

@@ -31,7 +31,9 @@ class Sweep:
     """
 
     def __init__(self, root: Tree, calls: list[Call], points: Array, earlier: "Sweep | None" = None) -> None:
-        self.root, self.calls, self.points = root, calls, points
+        self.root = root
+        self.calls = calls
+        self.points = points
         self.arguments: dict[Call, list[Array]] = {}
         self.results: dict[Call, Array] = {}
         self.planes: dict[Call, Plane] = {}
@@ -72,8 +74,10 @@ class Sweep:
         for call in reversed(self.calls):
             weight, weight_size = down.weights[call]
             if summed and len(self.results[call]) < len(weight):  # One call serves the whole batch.
-                weight, weight_size = weight.sum(axis=0, keepdims=True), weight_size.sum(axis=0, keepdims=True)
-            known, self.weights[call] = known & (weight >= 0).all(axis=1), weight
+                weight = weight.sum(axis=0, keepdims=True)
+                weight_size = weight_size.sum(axis=0, keepdims=True)
+            known = known & (weight >= 0).all(axis=1)
+            self.weights[call] = weight
             if call not in self.planes:
                 self.planes[call] = call.atom.minorant(*self.arguments[call])
             multipliers, intercept, _ = self.planes[call]
@@ -90,7 +94,8 @@ class _BackwardPass:
     """The plane so far, and the weights that wait on each call. Beside each sum runs the sum of its magnitudes."""
 
     def __init__(self, dim: int, summed: bool) -> None:
-        self._axis, self._summed = (None if summed else 1), summed
+        self._axis = None if summed else 1
+        self._summed = summed
         self._intercepts: Any = 0.0
         self._sizes: Any = 0.0
         self._slope_sizes: Any = 0.0
@@ -107,7 +112,8 @@ class _BackwardPass:
         self.add(multipliers * tree.offset, sizes * (np.abs(tree.offset) + np.abs(entries)))
         if tree.matrix is not None:
             product = summed_transposed_times if self._summed else transposed_times
-            self._slopes, each = self._slopes + product(tree.matrix, multipliers), slope_sizes(tree.matrix, sizes)
+            self._slopes = self._slopes + product(tree.matrix, multipliers)
+            each = slope_sizes(tree.matrix, sizes)
             self._slope_sizes = self._slope_sizes + (each.sum() if self._summed else each)
         for weights, call in tree.branches:
             new = transposed_times(weights, multipliers), transposed_times(entrywise(np.abs, weights), sizes)

@@ -47,7 +47,9 @@ class Variables:
     def __init__(
         self, declarations: Sequence[Declaration], is_list: bool, given: list[cp.Variable] | None = None
     ) -> None:
-        self.declarations, self.is_list, self.given = tuple(declarations), is_list, given
+        self.declarations = tuple(declarations)
+        self.is_list = is_list
+        self.given = given
         self.starts = np.cumsum([0, *(math.prod(each.shape) for each in declarations)]).tolist()
         self.dim = arguments.whole("The dimension of x", self.starts[-1], 1, MAX_DIMENSION)
 
@@ -68,7 +70,8 @@ class Variables:
 
     def bound_to(self, x: Any) -> "Variables":
         """The same declarations, in new variables. X stays as it is, whatever their attributes."""
-        new, shapes = Variables.of(x), [each.shape for each in self.declarations]
+        new = Variables.of(x)
+        shapes = [each.shape for each in self.declarations]
         if [each.shape for each in new.declarations] != shapes:
             raise FtdrlError(f"The variables must have the shapes {shapes}, in that order.")
         return Variables(self.declarations, new.is_list, new.given)
@@ -98,7 +101,8 @@ class Variables:
     @cached_property
     def trees(self) -> list[Tree]:
         """A symmetric variable is read as the mean of itself and its transpose, so that it is so at every point."""
-        whole, trees = Tree(self.dim, Diagonal(np.ones(self.dim)), 0.0), []
+        whole = Tree(self.dim, Diagonal(np.ones(self.dim)), 0.0)
+        trees = []
         for number, declaration in enumerate(self.declarations):
             tree = whole.take(np.asarray(self.entries(number)))
             if declaration.is_symmetric:
@@ -135,10 +139,8 @@ class Variables:
         return [part.reshape(each.shape) for part, each in zip(np.split(flat, self.starts[1:-1]), self.declarations)]
 
     def pack(self, *values: Any) -> Array:
-        arrays, shapes = (
-            [_finite_array("Each value", value) for value in values],
-            [each.shape for each in self.declarations],
-        )
+        arrays = [_finite_array("Each value", value) for value in values]
+        shapes = [each.shape for each in self.declarations]
         if [array.shape for array in arrays] != shapes:
             raise FtdrlError(
                 f"There must be one value for each variable, of shapes {shapes}; not {[a.shape for a in arrays]}."

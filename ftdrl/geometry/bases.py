@@ -79,7 +79,8 @@ class Ball:
 
     def pull(self, x: Array) -> Array:
         """A point exactly inside, near x if x is nearly inside."""
-        length, limit = norm(x, self.order), self.radius * INSIDE
+        length = norm(x, self.order)
+        limit = self.radius * INSIDE
         return x if length <= limit else x * (limit / length)
 
     def least(self, slope: Array) -> float:
@@ -106,7 +107,8 @@ class Ball:
 def _shrink_to_unit(target: Array, order: float) -> Array:
     """Solve y + c y^(p-1) = target with sum y^p = 1, by Newton's method in c and in u = y^(p-1)."""
     power = 1 / (order - 1)
-    low, high = 0.0, norm(target, dual_order(order))
+    low = 0.0
+    high = norm(target, dual_order(order))
     direction, length = norm_gradient(target, order)
     c = min((length - 1) / direction.dot(direction), high)
     for _ in range(100):
@@ -177,9 +179,11 @@ class Simplex:
         if type(matrix) is Diagonal:
             ends = np.multiply.outer([self.floor, self.floor + self.spare], matrix.entries)
             return ends.min(axis=0), ends.max(axis=0)
-        low, high = matrix.min(axis=1), matrix.max(axis=1)
+        low = matrix.min(axis=1)
+        high = matrix.max(axis=1)
         if sp.issparse(matrix):
-            low, high = low.toarray().ravel(), high.toarray().ravel()
+            low = low.toarray().ravel()
+            high = high.toarray().ravel()
         if not self.floor:
             return low, high
         common = self.floor * matrix.sum(axis=1)

@@ -51,7 +51,8 @@ class Constraints:
         return Linear.joined([*linear, *(-formula.epigraph(builder) for formula in self.curved)])
 
     def written_in(self, x: cp.Expression) -> list[cp.Constraint]:
-        low, high = np.flatnonzero(np.isfinite(self.lower)), np.flatnonzero(np.isfinite(self.upper))
+        low = np.flatnonzero(np.isfinite(self.lower))
+        high = np.flatnonzero(np.isfinite(self.upper))
         written = [formula.written_in(x) <= 0 for formula in self.curved]
         if low.size:
             written.append(x[low] >= self.lower[low])
@@ -104,12 +105,12 @@ def read_constraints(
 
 class _Gathered:
     def __init__(self, variables: Variables, declared_from: int) -> None:
-        self.variables, self.dim, self.names = variables, variables.dim, [_DECLARATION]
+        self.variables = variables
+        self.dim = variables.dim
+        self.names = [_DECLARATION]
         self.lower, self.upper = declared_box(variables)
-        self.lower[: variables.starts[declared_from]], self.upper[: variables.starts[declared_from]] = (
-            -math.inf,
-            math.inf,
-        )
+        self.lower[: variables.starts[declared_from]] = -math.inf
+        self.upper[: variables.starts[declared_from]] = math.inf
         self.bound_origins = np.zeros((2, self.dim), dtype=int)
         self.rows: list[tuple[Array, float, int]] = []
         self.equalities: list[tuple[Array, float, int]] = []
@@ -118,7 +119,8 @@ class _Gathered:
             self._add_declaration(number)
 
     def _add_declaration(self, number: int) -> None:
-        declaration, variable = self.variables.declarations[number], self.variables.listed[number]
+        declaration = self.variables.declarations[number]
+        variable = self.variables.listed[number]
         if not declaration.is_symmetric:
             return
         entries = self.variables.entries(number)
@@ -154,7 +156,9 @@ class _Gathered:
     def add_linear(self, tree: Tree, is_equality: bool) -> None:
         """A row with one entry becomes a bound, and one that cannot bind is dropped."""
         matrix = to_sparse((tree.size, self.dim)) if tree.matrix is None else tree.matrix
-        (rows, columns, values), limits, origin = nonzero_entries(matrix), -tree.offsets, len(self.names) - 1
+        (rows, columns, values) = nonzero_entries(matrix)
+        limits = -tree.offsets
+        origin = len(self.names) - 1
         if not (np.isfinite(values).all() and np.isfinite(limits[is_equality | (limits != math.inf)]).all()):
             raise InvalidLoss(NOT_FINITE)
         if is_equality:
@@ -162,8 +166,10 @@ class _Gathered:
                 (row, level, origin) for row, level in zip(to_dense(matrix), limits) if level or row.any()
             ]
             return
-        counts, before = np.bincount(rows, minlength=tree.size), np.array([self.lower, self.upper])
-        columns, entries = columns[counts[rows] == 1], values[counts[rows] == 1]
+        counts = np.bincount(rows, minlength=tree.size)
+        before = np.array([self.lower, self.upper])
+        columns = columns[counts[rows] == 1]
+        entries = values[counts[rows] == 1]
         edges = limits[counts == 1] / entries
         np.minimum.at(self.upper, columns[entries > 0], edges[entries > 0])
         np.maximum.at(self.lower, columns[entries < 0], edges[entries < 0])

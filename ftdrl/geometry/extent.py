@@ -21,7 +21,8 @@ _MAX_BOX_DIMENSION = 500
 
 class Extent:
     def __init__(self, region: Region) -> None:
-        self.region, self.base = region, region.base
+        self.region = region
+        self.base = region.base
 
     @cached_property
     def _limits(self) -> list[NormLimit]:
@@ -30,7 +31,8 @@ class Extent:
     @cached_property
     def _disjoint_limits(self) -> tuple[list[NormLimit], Array]:
         """Some with no coordinate in common, the widest first, and the coordinates that they leave."""
-        chosen, left = [], np.ones(self.base.dim, dtype=bool)
+        chosen = []
+        left = np.ones(self.base.dim, dtype=bool)
         for limit in sorted(self._limits, key=lambda limit: (-limit.entries.size, limit.units.max())):
             if left[limit.entries].all():
                 chosen.append(limit)
@@ -55,7 +57,8 @@ class Extent:
     @cached_property
     def box(self) -> Box:
         """Bounds on each coordinate, infinite where there is none."""
-        region, extra = self.region, self.region.extra
+        region = self.region
+        extra = self.region.extra
         sides = np.array([region.lower, -extra.upper])
         if extra.curved:  # Conic solves are dear here, and a limit on a norm is nearly as tight.
             for entries, centre, units, *_ in self._limits:
@@ -75,7 +78,8 @@ class Extent:
     @cached_property
     def _budget(self) -> tuple[Array, Array] | None:
         """Where an equality with positive coefficients and lower bounds make a simplex: its corner and edge lengths."""
-        lower, extra = self.region.lower, self.region.extra
+        lower = self.region.lower
+        extra = self.region.extra
         for row, level in zip(extra.equalities, extra.levels):
             if np.isfinite(lower).all() and ((row > 0).all() or (row < 0).all()):
                 return lower, (level - row @ lower) / row
@@ -114,9 +118,11 @@ class Extent:
             least, greatest = (end + matrix @ corner for end in Simplex(self.base.dim).span(along))
             # A corner far from the origin cancels against the edges.
             rounding = EPS * rounding_depth(corner.size) * (abs(matrix) @ np.abs(corner)) if corner.min() < 0 else 0.0
-            low, high = np.maximum(low, least - rounding), np.minimum(high, greatest + rounding)
+            low = np.maximum(low, least - rounding)
+            high = np.minimum(high, greatest + rounding)
         (least,), (greatest,) = product_range(matrix, Box(self.box.low[None, :], self.box.high[None, :]))
-        low, high = np.maximum(low, least), np.minimum(high, greatest)
+        low = np.maximum(low, least)
+        high = np.minimum(high, greatest)
         limits, left = self._disjoint_limits
         if not (limits and self.region.extra.curved):
             return low, high
@@ -125,5 +131,6 @@ class Extent:
             spread = np.bincount(entries, units, left.size)
             reach = row_norms(multiplied(matrix, Diagonal(spread)), dual_order(order))
             middle = matrix @ np.bincount(entries, centre, left.size)
-            least, greatest = least + middle - reach, greatest + middle + reach
+            least = least + middle - reach
+            greatest = greatest + middle + reach
         return np.maximum(low, least), np.minimum(high, greatest)

@@ -92,9 +92,12 @@ class Geometry:
     def _define(
         self, variables: Variables, potential: Potential, sigma: float, order: float, extra: Constraints
     ) -> None:
-        self.variables, self.dim = variables, variables.dim
-        self.potential, self.sigma = potential, sigma
-        self.norm, self.dual_norm = order, arrays.dual_order(order)
+        self.variables = variables
+        self.dim = variables.dim
+        self.potential = potential
+        self.sigma = sigma
+        self.norm = order
+        self.dual_norm = arrays.dual_order(order)
         domain = potential.formula if isinstance(potential, Symbolic) and potential.formula.has_curved_domain else None
         self.region = Region(potential.base, extra, domain)
 
@@ -131,7 +134,9 @@ class Geometry:
 
     def _refute_sigma(self) -> None:
         """Sampling cannot prove sigma, but it can catch a wrong one."""
-        rng, region, psi = np.random.default_rng(0), self.region, self.potential.value
+        rng = np.random.default_rng(0)
+        region = self.region
+        psi = self.potential.value
         for spread in (0.01, 0.1, 1.0, 10.0) * 4:
             a, b = (region.restore(region.interior_point + spread * rng.normal(size=self.dim)) for _ in range(2))
             average = (psi(a) + psi(b)) / 2
@@ -206,7 +211,8 @@ class Geometry:
     def reader(self, own_losses: bool = True) -> Reader:
         """For one loss. Without `own_losses`, no `ScalarLoss` stands in for an atom."""
         reader = Reader(self.variables, self.extent.span, self._memo)
-        reader.allows_recourse, reader.uses_own_losses = True, own_losses
+        reader.allows_recourse = True
+        reader.uses_own_losses = own_losses
         return reader
 
     def euclidean(self) -> "Geometry":
@@ -214,14 +220,18 @@ class Geometry:
         if isinstance(self.potential, HalfSquaredNorm) and self.norm == 2:
             return self
         twin = copy.copy(self)
-        twin.variables, twin.extent = self.variables, self.extent
+        twin.variables = self.variables
+        twin.extent = self.extent
         base = self.region.base
         twin.potential = HalfSquaredNorm(base) if isinstance(base, Ball) and base.order == 2 else Projection(base)
-        twin.sigma, twin.norm, twin.dual_norm = 1.0, 2.0, 2.0
+        twin.sigma = 1.0
+        twin.norm = 2.0
+        twin.dual_norm = 2.0
         return twin
 
     def __repr__(self) -> str:
-        base, parts = self.region.base, [f"n={self.dim}"]
+        base = self.region.base
+        parts = [f"n={self.dim}"]
         if isinstance(base, Simplex):
             parts += [f"floor={base.floor:g}"] * bool(base.floor)
         else:
@@ -271,7 +281,8 @@ class Entropic(Geometry):
 
     def __init__(self, x: Decision, floor: float = 0.0, constraints: Iterable[cp.Constraint] = ()) -> None:
         variables = Variables.of(x)
-        dim, floor = variables.dim, arguments.positive("floor", floor, or_zero=True)
+        dim = variables.dim
+        floor = arguments.positive("floor", floor, or_zero=True)
         if floor * dim >= 1:
             raise FtdrlError(f"floor must be below 1/n = {1 / dim:g}, or X is empty or one point; not {floor:g}.")
         self.as_written = written = AsWritten.of(base := Simplex(dim, floor), constraints)

@@ -25,7 +25,9 @@ _NEGLIGIBLE = 1e-7
 # No margin above this is sought, so that far limits, whose margin is about one, never bind.
 _AMPLE = 0.5
 # How far one search may move, in units of each coordinate's scale, and how those grow when it was not enough.
-_REACH, _GROWTH, _SEARCHES = 4.0, 100.0, 9
+_REACH = 4.0
+_GROWTH = 100.0
+_SEARCHES = 9
 _POLISHES = 12
 
 
@@ -72,16 +74,19 @@ def candidates(region: "Region") -> Iterator[Interior]:
 
 def _margins(region: "Region", point: Array, sizes: Array) -> Array:
     """A curved constraint that surely holds strictly has an interior, however small its slack is beside its size."""
-    margins, start = region.slacks(point) / sizes, 2 * region.dim + region.extra.limits.size
+    margins = region.slacks(point) / sizes
+    start = 2 * region.dim + region.extra.limits.size
     for formula in region.extra.curved:
-        own, start = margins[start : start + formula.root.size], start + formula.root.size
+        own = margins[start : start + formula.root.size]
+        start = start + formula.root.size
         own[formula.upper_values(point) < 0] += 20 * _NEGLIGIBLE
     return margins
 
 
 def _polished(region: "Region", point: Array) -> Array:
     """Subgradient steps into the curved constraints, for limits such as 1e-16 that Clarabel cannot tell from zero."""
-    equalities, linear = region.equalities[0], 2 * region.dim + region.extra.limits.size
+    equalities = region.equalities[0]
+    linear = 2 * region.dim + region.extra.limits.size
     for formula in region.extra.curved * _POLISHES:
         sweep = formula.sweep(point)
         values = sweep.values[0]
@@ -89,7 +94,8 @@ def _polished(region: "Region", point: Array) -> Array:
             continue
         slope = sweep.minorants(1.0 * (values == values.max())[None, :]).slopes[0]
         slope = slope - region.equality_inverse @ (equalities @ slope) if equalities.size else slope
-        move, floor = -values.max() * slope / (slope @ slope), np.minimum(region.slacks(point)[:linear], 0.0)
+        move = -values.max() * slope / (slope @ slope)
+        floor = np.minimum(region.slacks(point)[:linear], 0.0)
         trials = [point, *(point + 2.0**k * move for k in range(6) if np.isfinite(move).all())]
         allowed = [trial for trial in trials if (region.slacks(trial)[:linear] >= floor).all()]
         point = min(allowed, key=lambda trial: max(each.values(trial).max() for each in region.extra.curved))
@@ -98,8 +104,10 @@ def _polished(region: "Region", point: Array) -> Array:
 
 def _implied_box(region: "Region") -> tuple[Array, Array]:
     """The bounds, narrowed by what each row leaves to each coordinate. It only guides the search."""
-    radius, (equalities, levels) = region.base.radius, region.equalities
-    low, high = np.maximum(region.lower, -radius), np.minimum(region.extra.upper, radius)
+    radius = region.base.radius
+    (equalities, levels) = region.equalities
+    low = np.maximum(region.lower, -radius)
+    high = np.minimum(region.extra.upper, radius)
     rows = np.vstack([region.extra.rows, equalities, -equalities])
     limits = np.concatenate([region.extra.limits, levels, -levels])
     for _ in range(3 * bool(limits.size)):
@@ -140,7 +148,8 @@ def _sizes(region: "Region", point: Array, scales: Array) -> Array:
 def _centred(region: "Region", point: Array, scales: Array, sizes: Array, fixed: Array) -> Array | None:
     """The point within reach whose least margin is largest."""
     builder = Builder(region.dim)
-    slacks, margin = region.slack_forms(builder) * (1 / sizes), builder.variables(1)
+    slacks = region.slack_forms(builder) * (1 / sizes)
+    margin = builder.variables(1)
     present = np.flatnonzero(np.isfinite(slacks.offset) & ~fixed)
     builder.nonnegative(slacks[present] - margin.repeated(present.size))
     builder.nonnegative(-margin + _AMPLE)
@@ -157,7 +166,8 @@ def _centred(region: "Region", point: Array, scales: Array, sizes: Array, fixed:
 def _in_units(block: Block, point: Array, scales: Array) -> Block:
     """The same block in y, where x = point + scales * y."""
     on_x = block.columns < point.size
-    columns, values = block.columns[on_x], block.values.copy()
+    columns = block.columns[on_x]
+    values = block.values.copy()
     rhs = block.rhs - np.bincount(block.rows[on_x], values[on_x] * point[columns], block.rhs.size)
     values[on_x] *= scales[columns]
     return replace(block, values=values, rhs=rhs)

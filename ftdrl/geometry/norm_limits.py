@@ -16,9 +16,11 @@ from ftdrl.numerics.arrays import Array
 
 def with_ball_taken_out(ball: Ball, extra: Constraints) -> tuple[Ball, Constraints]:
     """A constraint that is the geometry's own kind of ball becomes its radius, which has closed forms."""
-    twins, linear = twin_coordinates(extra.equalities, extra.levels), 2 * ball.dim + extra.limits.size
+    twins = twin_coordinates(extra.equalities, extra.levels)
+    linear = 2 * ball.dim + extra.limits.size
     origins = np.split(extra.origins, linear + np.cumsum([0, *(formula.root.size for formula in extra.curved)])[:-1])
-    curved, kept_origins = [], origins[:1]
+    curved = []
+    kept_origins = origins[:1]
     for formula, own in zip(extra.curved, origins[1:]):
         limit = norm_limit(formula.root, twins)
         whole = limit is not None and limit.exact and (limit.order, limit.entries.size) == (ball.order, ball.dim)
@@ -55,7 +57,8 @@ def _semidefinite_entries(tree: Tree, twins: Array) -> Array | None:
     """The coordinates of a symmetric matrix, if `tree` <= 0 says that it is positive semidefinite."""
     if tree.size != 1 or (only := tree.only_call) is None or not np.all(only[0] > 0):
         return None
-    atom, (matrix, *_) = only[1].atom, only[1].args
+    atom = only[1].atom
+    (matrix, *_) = only[1].args
     if type(atom) is not LargestEigenvalues or atom.k != 1 or np.any(matrix.offset):
         return None
     selected = selection(matrix, twins)

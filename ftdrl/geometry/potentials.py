@@ -92,7 +92,8 @@ class ClosedForm(Potential):
 
     def mirrored(self, theta: Array) -> Mirrored:
         x, gradient = self.mirror(theta)
-        value, (conjugate, _) = self.value(x), self.conjugate(theta)
+        value = self.value(x)
+        (conjugate, _) = self.conjugate(theta)
         size = float(np.abs(theta).dot(np.abs(x))) + abs(value) + self.hidden_size
         return Mirrored(x, gradient, float(theta.dot(x)) - value, conjugate, float(gradient.dot(x)) - value, size)
 
@@ -103,7 +104,9 @@ class HalfSquaredNorm(ClosedForm):
     base: Ball
 
     def __init__(self, base: Ball) -> None:
-        self.base, self.order, self.dual = base, base.order, dual_order(base.order)
+        self.base = base
+        self.order = base.order
+        self.dual = dual_order(base.order)
 
     def value(self, x: Array) -> float:
         return 0.5 * (float(x.dot(x)) if self.order == 2 else norm(x, self.order) ** 2)
@@ -134,11 +137,13 @@ class HalfSquaredNorm(ClosedForm):
         if self.order != 2:
             return super().mirrored(theta)
         # x is a multiple of theta, so every product follows from one length.
-        length, radius = math.sqrt(theta.dot(theta)), self.base.radius
+        length = math.sqrt(theta.dot(theta))
+        radius = self.base.radius
         if length <= radius * INSIDE:
             half = length * length / 2
             return Mirrored(theta, theta, half, half, half, 3 * half)
-        kept, reach = radius * INSIDE, min(length, radius)
+        kept = radius * INSIDE
+        reach = min(length, radius)
         x = theta * (kept / length)
         return Mirrored(
             x, x, kept * (length - kept / 2), reach * (length - reach / 2), kept * kept / 2, 2 * reach * length
@@ -203,7 +208,8 @@ class Entropy(ClosedForm):
     base: Simplex
 
     def __init__(self, base: Simplex) -> None:
-        self.base, self.log_dim = base, math.log(base.dim)
+        self.base = base
+        self.log_dim = math.log(base.dim)
         self.hidden_size = 1 + 2 * self.log_dim
 
     def value(self, x: Array) -> float:
@@ -222,7 +228,8 @@ class Entropy(ClosedForm):
         """theta - max theta; the c for which max(floor, exp(that - c)) sums to one; and exp(that - c)."""
         shifted = theta - theta.max()
         weights = np.exp(shifted)
-        total, floor = float(weights.sum()), self.base.floor
+        total = float(weights.sum())
+        floor = self.base.floor
         if floor and weights.min() < floor * total:
             # With the k largest weights free, the level is their sum over what the floors leave.
             free = np.arange(1, theta.size + 1)
@@ -261,7 +268,8 @@ class Symbolic(Potential):
     """A user's psi. It has no closed forms, so every step takes the general path."""
 
     def __init__(self, formula: Formula) -> None:
-        self.base, self.formula = Ball(formula.dim), formula
+        self.base = Ball(formula.dim)
+        self.formula = formula
 
     def value(self, x: Array) -> float:
         return self.formula.value(x)

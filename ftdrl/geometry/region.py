@@ -40,9 +40,13 @@ class Region:
     """
 
     def __init__(self, base: Base, extra: Constraints, domain: Formula | None = None) -> None:
-        self.base, self.extra, self.domain, self.dim = base, extra, domain, base.dim
+        self.base = base
+        self.extra = extra
+        self.domain = domain
+        self.dim = base.dim
         self.is_simple = not extra and domain is None
-        self.interior_point, self.tight = base.centre, np.zeros(0, dtype=bool)
+        self.interior_point = base.centre
+        self.tight = np.zeros(0, dtype=bool)
         if not self.is_simple:
             self._find_interior_point()
 
@@ -76,7 +80,8 @@ class Region:
     @cached_property
     def equalities(self) -> tuple[Array, Array]:
         """Every stated equality, with the simplex's."""
-        rows, levels = self.extra.equalities, self.extra.levels
+        rows = self.extra.equalities
+        levels = self.extra.levels
         if isinstance(self.base, Simplex):
             return np.vstack([rows, np.ones(self.dim)]), np.append(levels, 1.0)
         return rows, levels
@@ -128,7 +133,8 @@ class Region:
     @cached_property
     def extra_block(self) -> Block:
         """Each inequality is scaled by its slack at the interior point, or a far limit would swamp the tolerances."""
-        builder, extra = Builder(self.dim), self.extra
+        builder = Builder(self.dim)
+        extra = self.extra
         slacks = extra.slack_forms(builder, extra.lower)
         sizes = np.ones(slacks.size)
         sizes[2 * self.dim : 2 * self.dim + extra.limits.size] = lengths(extra.rows, math.inf)
@@ -196,12 +202,14 @@ class Region:
             candidate = np.clip(x + share * (self.interior_point - x), self.lower, self.extra.upper)
             if self.contains(candidate) and self._has_rounding_room(candidate):
                 return candidate
-            share, extra = share + extra, 4 * extra
+            share = share + extra
+            extra = 4 * extra
         return self.interior_point
 
     def _has_rounding_room(self, x: Array) -> bool:
         """Whether the general rows hold in whatever order their terms are summed."""
-        rows, limits = self.extra.rows, self.extra.limits
+        rows = self.extra.rows
+        limits = self.extra.limits
         room = limits - rows @ x >= 2 * EPS * (np.abs(rows) @ np.abs(x))
         return bool((room | self.tight[2 * self.dim : 2 * self.dim + limits.size]).all())
 

@@ -29,13 +29,17 @@ def without_kinks(tree: Tree) -> Iterator[Tree]:
 def _pieces(tree: Tree) -> list[Tree] | None:
     if len(tree.branches) != 1 or (tree.matrix is not None and tree.matrix.shape[1] > MAX_HESSIAN_DIMENSION):
         return None
-    (branch,), rest = tree.branches, tree._replace(branches=())
+    (branch,) = tree.branches
+    rest = tree._replace(branches=())
     rows, columns, values = nonzero_entries(branch.matrix)
     if (np.diff(rows) == 0).any() or not (values > 0).all():
         return None
-    atom, args = branch.call.atom, branch.call.args
-    chosen, weights = np.zeros(tree.size, dtype=int), np.zeros(tree.size)
-    chosen[rows], weights[rows] = columns, values
+    atom = branch.call.atom
+    args = branch.call.args
+    chosen = np.zeros(tree.size, dtype=int)
+    weights = np.zeros(tree.size)
+    chosen[rows] = columns
+    weights[rows] = values
     if type(atom) is Maximum or (type(atom) is Absolute and not args[0].branches):
         sides = args if type(atom) is Maximum else (args[0], -args[0])
         return [rest.plus(side.take(chosen).scaled(weights)) for side in sides]
@@ -65,18 +69,23 @@ def norm_limit(tree: Tree, twins: Array) -> NormLimit | None:
     """What `tree` <= 0 says of a norm of some coordinates. `twins` pairs the coordinates that are equal on X."""
     if tree.size != 1 or tree.matrix is not None or len(tree.branches) != 1 or not tree.offsets[0] < 0:
         return None
-    call, (_, _, weights) = tree.branches[0].call, nonzero_entries(tree.branches[0].matrix)
+    call = tree.branches[0].call
+    (_, _, weights) = nonzero_entries(tree.branches[0].matrix)
     if weights.size < call.count or not (weights > 0).all():
         return None
-    atom, limits, inner = call.atom, -tree.offsets[0] / weights, call.args[0]
+    atom = call.atom
+    limits = -tree.offsets[0] / weights
+    inner = call.args[0]
     if type(atom) is Square and call.count == 1 and inner.only_call and np.all(inner.only_call[0] > 0):
         return norm_limit(inner.shifted(-math.sqrt(limits[0])), twins)
     if type(atom) in (Absolute, Square) or (type(atom) is SumOfSquares and call.count == 1):
         order, units = (1.0, limits) if type(atom) is Absolute else (2.0, np.sqrt(limits))
     elif type(atom) is Norm and call.count == 1:
-        order, units = atom.order, limits
+        order = atom.order
+        units = limits
     elif type(atom) is SingularValues:
-        order, units = 2.0, limits * (1.0 if atom.nuclear else math.sqrt(min(call.shapes[0])))
+        order = 2.0
+        units = limits * (1.0 if atom.nuclear else math.sqrt(min(call.shapes[0])))
     else:
         return None
     if (selected := selection(inner, twins)) is None:
@@ -90,7 +99,8 @@ def selection(tree: Tree, twins: Array) -> tuple[Array, Array] | None:
     if tree.branches or tree.matrix is None:
         return None
     rows, columns, values = nonzero_entries(tree.matrix)
-    firsts, chosen = np.minimum(columns, twins[columns]), np.full(tree.size, -1)
+    firsts = np.minimum(columns, twins[columns])
+    chosen = np.full(tree.size, -1)
     chosen[rows] = firsts
     scales = np.bincount(rows, values, tree.size)
     if (chosen[rows] != firsts).any() or not scales.all():

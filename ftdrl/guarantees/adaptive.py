@@ -30,12 +30,16 @@ class AdaptiveLeader(RegularisedLeader):
     bound_name = "Bound E"
 
     def _bound(self, setting: Setting) -> float:
-        trace, slopes, geometry = setting.trace, setting.slopes, setting.geometry
+        trace = setting.trace
+        slopes = setting.slopes
+        geometry = setting.geometry
         if geometry.radius == math.inf:
             raise NotApplicable("the adaptive rate has a guarantee only on a bounded X; give the geometry a radius")
         if trace.rules is None or (trace.rules == RateRule.UNWATCHED).any():
             raise NotApplicable("the adaptive rate has a guarantee only with time stamps, and some were not passed")
-        sigma, psi_range, outstanding = geometry.sigma, geometry.psi_range, np.arange(len(trace)) - trace.known
+        sigma = geometry.sigma
+        psi_range = geometry.psi_range
+        outstanding = np.arange(len(trace)) - trace.known
         steepest = max(float(slopes.max()), setting.method.lipschitz or 0.0)
         in_flight = (1 + float(outstanding.max())) * steepest * 2 * geometry.radius
         budget = BUDGET * steepest * math.sqrt(psi_range * (len(trace) + float(outstanding.sum())) / sigma)

@@ -26,7 +26,8 @@ def move_lengths(setting: Setting, moves: Moves) -> Array:
 
 def _inexactness(setting: Setting, moves: Moves) -> float:
     """The sum of c_j + r_j * (the slopes of the feedback still waiting after move j)."""
-    trace, slopes = setting.trace, setting.slopes
+    trace = setting.trace
+    slopes = setting.slopes
     residuals = moves.gradients + (moves.thetas - moves.centres) / moves.etas[:, None]
     costs = np.where(moves.exact, 0.0, np.maximum((residuals * (moves.points - setting.comparator)).sum(axis=1), 0.0))
     # A pull towards the start has no gradient to bound its length, so it is charged in full.
@@ -69,17 +70,21 @@ class _DescentGuarantee(AlgorithmGuarantee):
         return np.append(moves.etas[:1], moves.etas[:-1])
 
     def steps(self, setting: Setting) -> Steps:
-        moves, geometry = setting.trace.played_moves, setting.geometry
-        earlier, sigma = self._earlier_rates(setting, moves), geometry.sigma
+        moves = setting.trace.played_moves
+        geometry = setting.geometry
+        earlier = self._earlier_rates(setting, moves)
+        sigma = geometry.sigma
         limits = (moves.etas * moves.applied * setting.gradient_bound() + moves.etas**2 + earlier**2) / sigma
         return Steps(
             move_lengths(setting, moves), limits + earlier**2 * geometry.psi_smoothness / sigma**2, moves.rounds
         )
 
     def sampled(self, setting: Setting, count: int) -> Iterator[Solved]:
-        moves, geometry = setting.trace.played_moves, setting.steps_in
+        moves = setting.trace.played_moves
+        geometry = setting.steps_in
         for j in spread_rounds(moves.rounds.size, count) - 1:
-            x, eta = moves.points[j], moves.etas[j]
+            x = moves.points[j]
+            eta = moves.etas[j]
             objective = step_objective(geometry, Centre(x, moves.centres[j], 0.0), moves.gradients[j], eta)
             yield Solved(moves.rounds[j], objective, x, moves.uppers[j] - moves.lowers[j], geometry.sigma / eta)
 
@@ -91,7 +96,10 @@ class ConvexDescentGuarantee(_DescentGuarantee):
     bound_name = "Bound C"
 
     def _bound(self, setting: Setting) -> float:
-        trace, slopes, geometry, moves = setting.trace, setting.slopes, setting.steps_in, setting.trace.played_moves
+        trace = setting.trace
+        slopes = setting.slopes
+        geometry = setting.steps_in
+        moves = setting.trace.played_moves
         # Once the point has moved, the proof lets the rate change only together with a pull towards the start.
         moved = np.logical_or.accumulate(moves.gradients.any(axis=1))[:-1]
         if (moved & (np.diff(moves.etas) != 0) & ((moves.applied[1:] > 0) | (np.diff(moves.etas) > 0))).any():
@@ -108,7 +116,8 @@ class ConvexDescentGuarantee(_DescentGuarantee):
 
     def _stated(self, setting: Setting) -> theory.Guarantee:
         """Theorem 5 is Theorem 3 for SDMD."""
-        trace, constants = setting.trace, self._constants(setting)
+        trace = setting.trace
+        constants = self._constants(setting)
         return theory.theorem3(
             **constants,
             T=len(trace),
@@ -132,7 +141,8 @@ class StronglyConvexDescentGuarantee(_DescentGuarantee):
 
     def _rates(self, setting: Setting) -> Array:
         """In each round."""
-        trace, gamma = setting.trace, setting.method.gamma
+        trace = setting.trace
+        gamma = setting.method.gamma
         if gamma is None or setting.gamma < gamma:
             raise NotApplicable(f"the losses are not {gamma:g}-strongly convex relative to psi")
         etas = np.asarray(self.rate(gamma, np.arange(1, len(trace) + 1), np.maximum(np.cumsum(trace.arriving()), 1)))
@@ -141,8 +151,10 @@ class StronglyConvexDescentGuarantee(_DescentGuarantee):
         return etas
 
     def _bound(self, setting: Setting) -> float:
-        trace, slopes = setting.trace, setting.slopes
-        arriving, waiting = trace.arriving(slopes), np.append(trace.outstanding(slopes)[1:], 0.0)
+        trace = setting.trace
+        slopes = setting.slopes
+        arriving = trace.arriving(slopes)
+        waiting = np.append(trace.outstanding(slopes)[1:], 0.0)
         total = float((self._rates(setting) * arriving) @ (arriving / 2 + waiting)) / setting.steps_in.sigma
         if self.is_baseline:
             # DOGDSC has its curvature at the point played, and spends it at the point where the feedback is applied.
@@ -150,7 +162,8 @@ class StronglyConvexDescentGuarantee(_DescentGuarantee):
         return total + _inexactness(setting, trace.played_moves)
 
     def _stated(self, setting: Setting) -> theory.Guarantee:
-        delays, constants = setting.trace.counted_delays, self._constants(setting)
+        delays = setting.trace.counted_delays
+        constants = self._constants(setting)
         self._rates(setting)
         theorem = theory.theorem6 if self.counts_rounds else theory.theorem4
         return theorem(**constants, gamma=setting.gamma, T=delays.size, d=float(delays.max()))

@@ -28,16 +28,22 @@ class _LeaderGuarantee(AlgorithmGuarantee):
         return trace.gaps[played + 1], chosen[played]
 
     def sampled(self, setting: Setting, count: int) -> Iterator[Solved]:
-        trace, geometry = setting.trace, setting.geometry
-        seen, half_life = setting.losses, setting.method.half_life
+        trace = setting.trace
+        geometry = setting.geometry
+        seen = setting.losses
+        half_life = setting.method.half_life
         if trace.gradients is not None:
             seen = ListedLosses([Loss.linear(gradient) for gradient in trace.gradients], geometry)
-        history, used, known = History.of(geometry.dim), 0, trace.known
+        history = History.of(geometry.dim)
+        used = 0
+        known = trace.known
         for t in spread_rounds(len(trace), count) - 1:
             if half_life is None:
-                history, used = history.plus(seen.summed(trace.order[used : known[t]])), known[t]
+                history = history.plus(seen.summed(trace.order[used : known[t]]))
+                used = known[t]
             else:
-                weights, used = trace.weights(t, trace.order[: known[t]], half_life).tolist(), known[t]
+                weights = trace.weights(t, trace.order[: known[t]], half_life).tolist()
+                used = known[t]
                 history = History.of(geometry.dim, (seen[k].scaled(w) for k, w in zip(trace.order, weights) if w))
             if trace.hinted is not None and trace.hinted[t]:
                 continue
@@ -57,8 +63,11 @@ class RegularisedLeader(_LeaderGuarantee):
     bound_name = "Bound A"
 
     def _bound(self, setting: Setting) -> float:
-        trace, slopes, geometry = setting.trace, setting.slopes, setting.geometry
-        psi, sigma = geometry.potential, geometry.sigma
+        trace = setting.trace
+        slopes = setting.slopes
+        geometry = setting.geometry
+        psi = geometry.potential
+        sigma = geometry.sigma
         if (rising := np.flatnonzero(trace.etas[1:] > trace.etas[:-1])).size:
             raise NotApplicable(f"the rate rose in round {rising[0] + 2}")
         # While the history is constant the anytime rate is undefined, and the proof may use any: take the next one.
@@ -71,8 +80,11 @@ class RegularisedLeader(_LeaderGuarantee):
         return start + float(slopes @ (drift + np.sqrt(2 * scaled_gaps / sigma)))
 
     def _stated(self, setting: Setting) -> theory.Guarantee:
-        geometry, trace = setting.geometry, setting.trace
-        eta, psi, least = constant_rate(setting, trace.etas), geometry.potential, setting.least_psi()
+        geometry = setting.geometry
+        trace = setting.trace
+        eta = constant_rate(setting, trace.etas)
+        psi = geometry.potential
+        least = setting.least_psi()
         if psi.value(trace.decisions[0]) - least > EXACT_SHARE * max(1.0, abs(least)):
             raise NotApplicable("x1 is not the minimiser of psi")
         return theory.theorem1(
@@ -101,25 +113,27 @@ class StronglyConvexLeader(_LeaderGuarantee):
         return setting.modulus * received
 
     def _bound(self, setting: Setting) -> float:
-        trace, slopes, modulus = setting.trace, setting.slopes, setting.modulus
+        trace = setting.trace
+        slopes = setting.slopes
+        modulus = setting.modulus
         if not modulus:
             raise NotApplicable("the losses are not strongly convex")
-        t, known = np.arange(1, len(trace) + 1), trace.known
+        t = np.arange(1, len(trace) + 1)
+        known = trace.known
         drift = (slopes / (2 * t) + trace.outstanding(slopes) / np.maximum(t - 1, 1)) / modulus
         error = np.where(known > 0, np.sqrt(2 * trace.gaps / (modulus * np.maximum(known, 1))), 0.0)
         return float(slopes @ (drift + error))
 
     def _stated(self, setting: Setting) -> theory.Guarantee:
-        delays, sigma = setting.trace.counted_delays, setting.geometry.sigma
+        delays = setting.trace.counted_delays
+        sigma = setting.geometry.sigma
         steepest = setting.gradient_bound()
         return theory.theorem2(G=steepest, sigma=sigma, gamma=setting.gamma, T=delays.size, d=float(delays.max()))
 
     def steps(self, setting: Setting) -> Steps:
         rounds, batches, lengths = _arrivals(setting)
-        shares, scale = (
-            batches / np.cumsum(batches),
-            setting.gradient_bound() / (setting.gamma * setting.geometry.sigma),
-        )
+        shares = batches / np.cumsum(batches)
+        scale = setting.gradient_bound() / (setting.gamma * setting.geometry.sigma)
         return Steps(lengths, scale * (1.5 * shares + 0.5 * np.append(0.0, shares[:-1])), rounds)
 
     def typical_rho(self, setting: Setting, eta: float, steepest: float) -> float:

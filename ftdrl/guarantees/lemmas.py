@@ -18,7 +18,8 @@ DISTANCE = "distance to the exact minimiser <= sqrt(2 gap / modulus)"
 
 
 def lemma_checks(setting: Setting, progress: bool = False) -> Iterator[Check]:
-    slack, guarantee = 1e-11 * (1 + float(np.abs(setting.trace.decisions).max())), setting.guarantee
+    slack = 1e-11 * (1 + float(np.abs(setting.trace.decisions).max()))
+    guarantee = setting.guarantee
     if guarantee.step_lemma is not None:
         claim = f"step length (Lemma {guarantee.step_lemma})"
         try:
@@ -37,9 +38,11 @@ def lemma_checks(setting: Setting, progress: bool = False) -> Iterator[Check]:
 
 
 def _any_mirror_step(setting: Setting, start: int) -> Steps:
-    moves, geometry = setting.trace.played_moves, setting.steps_in
+    moves = setting.trace.played_moves
+    geometry = setting.steps_in
     pushes = moves.etas * row_norms(moves.gradients, geometry.dual_norm) / geometry.sigma
-    limits, real = pushes + np.sqrt(2 * moves.etas * moves.gaps / geometry.sigma), moves.applied > 0
+    limits = pushes + np.sqrt(2 * moves.etas * moves.gaps / geometry.sigma)
+    real = moves.applied > 0
     return Steps(move_lengths(setting, moves)[real], limits[real], moves.rounds[real] + start)
 
 

@@ -107,7 +107,8 @@ class Setting:
     def lipschitz(self) -> Array:
         """Each loss's Lipschitz constant on X: derived, or else the user's unless a gradient in the run refutes it."""
         constants = self.losses.constants().lipschitz.copy()
-        declared, unknown = self.method.lipschitz, np.flatnonzero(np.isinf(constants))
+        declared = self.method.lipschitz
+        unknown = np.flatnonzero(np.isinf(constants))
         if declared is not None and all(self._slope(t) <= declared * _SLACK for t in unknown.tolist()):
             constants[unknown] = declared
         return constants
@@ -155,7 +156,8 @@ class Setting:
 
     def _refutes(self, t: int, gamma: float) -> bool:
         """Whether loss t is provably flatter than declared: by its form, or along a chord of the run."""
-        loss, geometry = self.losses[t], self.geometry
+        loss = self.losses[t]
+        geometry = self.geometry
         curved = [rows for rows in loss.terms if rows.kind is not LINEAR and rows.kind is not ABSOLUTE]
         free = geometry.dim - geometry.region.equalities[1].size
         # Too few rows leave a direction in which psi is all the curvature there is.
@@ -165,7 +167,8 @@ class Setting:
         only_centred = loss.formula is None and all(r.kind is SQUARE and type(r.matrix) is Diagonal for r in curved)
         if only_centred and len(curved) == 1 and geometry.psi_smoothness == 1 and free == geometry.dim:
             return True
-        played, other = self.trace.decisions[t], self.comparator
+        played = self.trace.decisions[t]
+        other = self.comparator
         values = np.array([loss.value(x, geometry.potential) for x in (played, other, (played + other) / 2)])
         psis = np.array([self.steps_in.potential.value(x) for x in (played, other, (played + other) / 2)])
         bulge = (values - gamma * psis) @ [0.5, 0.5, -1.0]

@@ -7,7 +7,8 @@ import numpy as np
 
 from ftdrl.numerics.arrays import Array
 
-HOLDS, VIOLATED = "holds", "violated"
+HOLDS = "holds"
+VIOLATED = "violated"
 
 
 class Bound(NamedTuple):

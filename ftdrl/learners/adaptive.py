@@ -23,11 +23,16 @@ from ftdrl.numerics.arrays import Array, norm
 from ftdrl.solvers.solution import Solution
 
 # The following rule aims at an excess of this many times weight * psi, and rho is this share of the excess.
-_EXCESS_PER_PENALTY, _RHO_SHARE = 3.5, 1e-3
+_EXCESS_PER_PENALTY = 3.5
+_RHO_SHARE = 1e-3
 # That multiple grows by e to this rate for each standard error of evidence beyond the noise, up to a limit.
-_BOLDNESS_RATE, _NOISE_SCORE, _MAX_LOG_BOLDNESS = 4.0, 0.25, 4.0
+_BOLDNESS_RATE = 4.0
+_NOISE_SCORE = 0.25
+_MAX_LOG_BOLDNESS = 4.0
 _EARLY_BOLDNESS = 1.5
-_MAX_SOLVES, _MAX_START_SOLVES, _MAX_RAISES = 4, 24, 200
+_MAX_SOLVES = 4
+_MAX_START_SOLVES = 24
+_MAX_RAISES = 200
 # The first move of the rule for linear histories, where nothing tells the scale of x.
 _FIRST_LENGTH = 0.01
 _FADING = (
@@ -124,7 +129,11 @@ class Tuner:
 
     def __init__(self, tuning: Tuning, geometry: Geometry, now: Round, rho: Any, follows: bool) -> None:
         """`follows` is False for a learner whose history is always linear."""
-        self.state, self.geometry, self.now, self._rho, self._follows = tuning.copy(), geometry, now, rho, follows
+        self.state = tuning.copy()
+        self.geometry = geometry
+        self.now = now
+        self._rho = rho
+        self._follows = follows
         self._range = geometry.psi_range if geometry.radius < math.inf else math.inf
         self._unpriced: list[Loss] = []
         if now.hint is not None or (now.batch and now.stamps is None):
@@ -138,7 +147,9 @@ class Tuner:
         return state.last_psi
 
     def absorb(self, step: Argmin, current: Array) -> None:
-        state, stamps, psi = self.state, self.now.stamps, self._psi(current)
+        state = self.state
+        stamps = self.now.stamps
+        psi = self._psi(current)
         potential = self.geometry.potential
         tangents = step.tangents(current) if state.started and psi > 0 else [None] * len(step.losses)
         for number, (loss, tangent) in enumerate(zip(step.losses, tangents)):
@@ -173,7 +184,8 @@ class Tuner:
     @property
     def _boldness(self) -> float:
         """Above one once new losses have shown, beyond their noise, that the decisions are held back too much."""
-        state, received = self.state, max(self.now.received, 1)
+        state = self.state
+        received = max(self.now.received, 1)
         score = state.gains / math.sqrt(state.gain_squares) if 0 < state.gain_squares < math.inf else 0.0
         # A bold mistake is paid for until its feedback comes, so evidence counts for little while much is out.
         heard = min(received / self.now.t, 1.0) ** 4
@@ -188,7 +200,8 @@ class Tuner:
             gradient = loss.subgradient(played, self.geometry.potential)
         except InvalidLoss:
             return 0.0
-        slope, length = norm(gradient, self.geometry.dual_norm), math.sqrt(2 * self._psi(played))
+        slope = norm(gradient, self.geometry.dual_norm)
+        length = math.sqrt(2 * self._psi(played))
         state.squares += slope * slope
         if length and (outward := float(gradient @ (played - state.centre)) / length) * outward > 0:
             state.outward_squares, state.outward_count = state.outward_squares + outward**2, state.outward_count + 1
@@ -215,13 +228,15 @@ class Tuner:
             if not state.started:
                 state.weight = max(math.sqrt(state.squares) / state.length, self._floor) or float(bool(self._unpriced))
         for attempt in range(_MAX_RAISES):
-            weight, rho = state.weight, self.rho
+            weight = state.weight
+            rho = self.rho
             solution = step.solve(1 / weight if weight else math.inf, rho)
             if self._unpriced:
                 self._price_the_rest(solution.x)
             if not (self._guard(step, solution) or (self._follow(solution) and attempt + 1 < _MAX_SOLVES)):
                 return weight, rho
-        state.rule, state.weight = RateRule.UNWATCHED, weight
+        state.rule = RateRule.UNWATCHED
+        state.weight = weight
         return weight, rho
 
     @property
@@ -237,7 +252,9 @@ class Tuner:
 
     def _should_start(self, step: Argmin) -> bool:
         """A failed search is dear, so it is tried again only each time that the feedback has doubled."""
-        state, received, before = self.state, self.now.received, self.now.received - len(self.now.batch)
+        state = self.state
+        received = self.now.received
+        before = self.now.received - len(self.now.batch)
         possible = self._follows and not (
             step.history.is_affine and not step.history.psi_weight and self._range == math.inf
         )
@@ -246,18 +263,25 @@ class Tuner:
 
     def _start(self, step: Argmin) -> None:
         """Search for the weight at which the penalty is a quarter of the excess. That gives the scale of x."""
-        state, weight = self.state, math.sqrt(self.state.squares)
-        too_light, too_heavy, best_share = 0.0, math.inf, 0.0
+        state = self.state
+        weight = math.sqrt(self.state.squares)
+        too_light = 0.0
+        too_heavy = math.inf
+        best_share = 0.0
         for _ in range(_MAX_START_SOLVES):
             solution = step.solve(1 / weight if weight else math.inf, 0.0)
-            psi, certificate = self._psi(solution.x), solution.certificate
+            psi = self._psi(solution.x)
+            certificate = solution.certificate
             excess = state.charged - certificate.lower + weight * state.least_psi
             if not max(abs(excess), weight * psi) > 100 * certificate.gap:
                 return  # The start is as good as any point, or the solve failed.
             share = 4 * weight * psi / excess if excess > 0 else math.inf
             past_its_peak = too_heavy == math.inf and share < best_share
             if 0.9 <= share <= 1.1 or past_its_peak or too_heavy < 1.1 * too_light:
-                state.started, state.weight, state.psi_sum, state.psi_count = True, weight, psi, 1.0
+                state.started = True
+                state.weight = weight
+                state.psi_sum = psi
+                state.psi_count = 1.0
                 return
             too_light, too_heavy = (too_light, weight) if share > 1 else (weight, too_heavy)
             best_share = max(best_share, share)
@@ -266,7 +290,8 @@ class Tuner:
 
     def _follow(self, solution: Solution) -> bool:
         """Set the weight from the excess and the size of the decision. Returns whether to solve again at once."""
-        state, certificate = self.state, solution.certificate
+        state = self.state
+        certificate = solution.certificate
         if not certificate.gap < math.inf:
             return False
         # A loose rho of the user's must not pass for regret.
@@ -274,7 +299,8 @@ class Tuner:
         state.peak, state.paid_peak = max(state.peak, state.charged - least), max(state.paid_peak, state.paid - least)
         if not state.started or state.rule is RateRule.SAFE:
             return False
-        old, psi = state.weight, self._psi(solution.x)
+        old = state.weight
+        psi = self._psi(solution.x)
         size = max(psi, state.psi_sum / (2 * state.psi_count) if state.psi_count else 0.0)
         share = _EXCESS_PER_PENALTY * self._boldness
         wanted = (state.peak + old * psi) / (share * size + psi) if size else old
@@ -283,7 +309,9 @@ class Tuner:
 
     def _guard(self, step: Argmin, solution: Solution) -> bool:
         """Keep the guarantee. Returns whether that changed the weight."""
-        state, now, sigma = self.state, self.now, self.geometry.sigma
+        state = self.state
+        now = self.now
+        sigma = self.geometry.sigma
         if state.rule is RateRule.UNWATCHED:
             return False
         excess = state.paid - solution.certificate.lower + state.weight * state.least_psi

@@ -60,7 +60,8 @@ class Doubling(Learner):
     ) -> None:
         if not (isinstance(algorithm, type) and issubclass(algorithm, FTDRL | ConvexDescent)):
             raise FtdrlError("Doubling takes one of the classes FTDRL, LinearisedFTDRL, DMD, SDMD and DOGD.")
-        self.algorithm, self.rho = algorithm, rho
+        self.algorithm = algorithm
+        self.rho = rho
         super().__init__(geometry, lipschitz=lipschitz, solver=solver, strict=strict, errors=errors)
 
     @property
@@ -105,7 +106,9 @@ class Doubling(Learner):
             step, epoch = self._open(epoch.number + 1, now.t + 1)
             if now.hint is None:
                 return step, epoch
-            batch, received, load = [], 0, epoch.load
+            batch = []
+            received = 0
+            load = epoch.load
         for name in ("rho", "solver", "errors"):
             if getattr(epoch.learner, name) is not getattr(self, name):
                 setattr(epoch.learner, name, getattr(self, name))

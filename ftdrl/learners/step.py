@@ -73,5 +73,6 @@ class Step:
         )
 
     def __repr__(self) -> str:
-        gap, method = self.certificate.gap, self.certificate.method
+        gap = self.certificate.gap
+        method = self.certificate.method
         return f"Step(certified={self.certified}, gap={gap:.3g}, rho={self.rho:.3g}, method={method!r})"

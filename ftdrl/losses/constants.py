@@ -48,18 +48,23 @@ def derive_constants(loss: Loss, geometry: Geometry, of_formula: float | None = 
 
 def _rows_lipschitz(rows: Rows, geometry: Geometry) -> float:
     """phi' is monotone, so on X it is steepest at an end of each row's range."""
-    kind, matrix, region = rows.kind, rows.matrix, geometry.region
+    kind = rows.kind
+    matrix = rows.matrix
+    region = geometry.region
     base = region.base
     if rows.offset.size == 1:
         length = norm(entries, geometry.dual_norm) if (entries := stored_entries(matrix)).size else 0.0
         if region.is_simple and type(base) is Ball and base.order == geometry.norm and length:
-            middle, reach = rows.offset.item(), length * base.radius
-            lowest, highest = middle - reach, middle + reach
+            middle = rows.offset.item()
+            reach = length * base.radius
+            lowest = middle - reach
+            highest = middle + reach
         else:
             lowest, highest = (end.item() + rows.offset.item() for end in geometry.extent.span(matrix))
         if kind.restricted:
             _require_domain(rows, np.array([highest]))
-        falling, rising = kind.of_number(lowest)[1], kind.of_number(highest)[1]
+        falling = kind.of_number(lowest)[1]
+        rising = kind.of_number(highest)[1]
         steepest = math.inf if math.isnan(falling) or math.isnan(rising) else max(-falling, rising)
         return rows.weights.item() * length * steepest if length else 0.0
     low, high = (end + rows.offset for end in geometry.extent.span(matrix))

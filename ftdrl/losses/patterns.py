@@ -63,10 +63,12 @@ def _sum_of_squares(call: Call, weight: Weight, terms: Terms) -> bool:
 
 def _quadratic_form(call: Call, weight: Weight, terms: Terms) -> bool:
     assert isinstance(call.atom, QuadraticForm)
-    base, weight = call.args[0], float(np.sum(weight))
+    base = call.args[0]
+    weight = float(np.sum(weight))
     if base.branches or not terms.add_rows(SQUARE, base.after(call.atom.factor), weight):
         return False
-    entries, error = stored_entries(base.matrix), 2 * weight * call.atom.factor_error
+    entries = stored_entries(base.matrix)
+    error = 2 * weight * call.atom.factor_error
     stretch = np.abs(entries).max() ** 2 if type(base.matrix) is Diagonal else entries.dot(entries)
     terms.distortion = terms.distortion.plus(error * float(stretch), error * float(base.offsets @ base.offsets))
     return True
@@ -87,7 +89,8 @@ def _maximum(call: Call, weight: Weight, terms: Terms) -> bool:
     """max(a, b) = (a + b)/2 + |a - b|/2."""
     if len(call.args) != 2 or not call.is_of_affine or _far_apart(*call.args):
         return False
-    (first, second), least = call.args, terms.least + terms.constant
+    (first, second) = call.args
+    least = terms.least + terms.constant
     if not terms.add_rows(ABSOLUTE, first.plus(-second), weight / 2):
         return False
     terms.add_linear(first.plus(second), weight / 2)
@@ -116,7 +119,8 @@ def _without_zero_matrix(tree: Tree) -> Tree:
 
 def _entropy(call: Call, weight: Weight, terms: Terms) -> bool:
     """weight * sum x ln x."""
-    psi, each = terms.geometry.potential, uniform(weight)
+    psi = terms.geometry.potential
+    each = uniform(weight)
     if not isinstance(psi, Entropy) or each is None or each < 0 or _multiple_of_x(call.args[0]) != 1:
         return False
     terms.psi_weight += each
@@ -126,7 +130,8 @@ def _entropy(call: Call, weight: Weight, terms: Terms) -> bool:
 
 def _relative_entropy(call: Call, weight: Weight, terms: Terms) -> bool:
     assert isinstance(call.atom, RelativeEntropy)
-    prior, centred = call.args[1], float(call.atom.centred)
+    prior = call.args[1]
+    centred = float(call.atom.centred)
     if not (prior.is_constant and np.all(prior.offsets > 0) and _entropy(call, weight, terms)):
         return False
     terms.add_linear(Tree(prior.size, Diagonal(-np.log(prior.offsets) - centred), centred * prior.offsets), weight)

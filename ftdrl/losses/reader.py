@@ -36,7 +36,8 @@ def read_loss(expression: Any, geometry: Geometry, reader: Reader | None = None)
     """Capture a loss as it stands now. Raises InvalidLoss with a clause that says what is wrong with "it"."""
     if type(expression) is Loss:
         return expression
-    terms, reader = Terms(geometry), reader or geometry.reader()
+    terms = Terms(geometry)
+    reader = reader or geometry.reader()
     try:
         calls = _collect(_scalar_expression(expression), reader, terms)
         loss, others = _gathered(calls, terms)
@@ -101,7 +102,8 @@ def _collect(expression: cp.Expression, reader: Reader, terms: Terms) -> Weighte
 def with_users_own(node: cp.Expression, weight: Weight, reader: Reader) -> Tree:
     """With any `ScalarLoss` that matches, unless its weights keep it from becoming rows."""
     reader.shortcut = users_own_call
-    tree, reader.shortcut = reader.read(node), None
+    tree = reader.read(node)
+    reader.shortcut = None
     own = [
         (call.atom, np.min(each)) for call, each in weighted_calls(tree, weight) if isinstance(call.atom, ScalarLoss)
     ]
@@ -152,7 +154,8 @@ _SPREADERS: dict[type, Callable[[cp.Expression, Weight, Reader], Weighted | None
 @np.errstate(all="ignore")
 def _attach_formula(loss: Loss, calls: WeightedCalls, reader: Reader, geometry: Geometry, name: str = "") -> float:
     """Returns the formula's Lipschitz constant."""
-    branches, lipschitz = [], 0.0
+    branches = []
+    lipschitz = 0.0
     for call, weight in calls:
         branch = Branch(filled(weight, call.count)[None, :], call)
         lightest, heaviest = (weight, weight) if isinstance(weight, float) else (weight.min(), weight.max())

@@ -21,7 +21,8 @@ from ftdrl.geometry.constraints import read_constraints, reader_for
 from ftdrl.numerics.arrays import Array, exact_reciprocal, from_entries, to_sparse
 
 # A batch of linear programs is solved by dense algebra, which pays only while they are small.
-_MAX_ENTRIES, _MAX_EQUATIONS = 1_000_000, 100
+_MAX_ENTRIES = 1_000_000
+_MAX_EQUATIONS = 100
 
 
 @reads(PartialProblem)
@@ -30,11 +31,14 @@ def _partial_minimum(node: PartialProblem, reader: Any) -> Tree:
     if not reader.allows_recourse:
         raise InvalidLoss("partial_optimize may be used in a loss, but not in a constraint or psi")
     shared, own = shared_and_own(node, reader.variables.given or [])
-    sign, x = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0, [reader.read(each) for each in shared]
+    sign = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
+    x = [reader.read(each) for each in shared]
     block, least = _inner_block(problem, sign, shared, own, reader)
     dim = sum(each.size for each in x)
     block = _with_even_rows(block, dim)
-    on_x, height, costs = block.columns < dim, block.rhs.size, block.cost[dim:]
+    on_x = block.columns < dim
+    height = block.rhs.size
+    costs = block.cost[dim:]
     # The matrix keeps it a call even with no x in it: its value is only bracketed, so it cannot become a constant.
     levels = Tree(height, None if dim else to_sparse((height, reader.dim)), block.rhs)
     linear = Tree(1, None, block.constant)
@@ -67,7 +71,8 @@ def _inner_block(
         extra = read_constraints(variables, problem.constraints, declared_from=len(shared))
     except FtdrlError as error:
         raise InvalidLoss(f"in its partial_optimize: {str(error).removesuffix('.')}") from None
-    reader, builder = reader_for(variables), Builder(variables.dim)
+    reader = reader_for(variables)
+    builder = Builder(variables.dim)
     reader.allows_recourse = True
     objective = reader.formula(problem.objective.args[0] if sign > 0 else -problem.objective.args[0])
     in_bounds = [parameter for variable in own for parameter in variable.parameters()]
@@ -84,7 +89,8 @@ def _rows_in(block: Block, *kinds: type) -> Array:
 
 def _with_even_rows(block: Block, dim: int) -> Block:
     """Linear rows are scaled to about one, by powers of two, so that a tolerance means the same in each."""
-    sizes, own = np.zeros((2, block.rhs.size)), block.columns >= dim
+    sizes = np.zeros((2, block.rhs.size))
+    own = block.columns >= dim
     np.maximum.at(sizes, (own * 1, block.rows), np.abs(block.values))
     factors = np.where(
         _rows_in(block, Zero, Nonnegative), exact_reciprocal(np.where(sizes[1], sizes[1], sizes[0])), 1.0
@@ -94,13 +100,19 @@ def _with_even_rows(block: Block, dim: int) -> Block:
 
 def _as_linear_program(block: Block, dim: int, levels: Tree, least: float) -> Tree | None:
     """In standard form, which rounds nothing: each free variable is a difference, and each inequality gets a slack."""
-    height, costs, has_slack = levels.size, block.cost[dim:], _rows_in(block, Nonnegative)
+    height = levels.size
+    costs = block.cost[dim:]
+    has_slack = _rows_in(block, Nonnegative)
     if not _rows_in(block, Zero, Nonnegative).all() or not 0 < height * costs.size <= _MAX_ENTRIES:
         return None
-    own, entries = block.columns >= dim, np.bincount(block.rows, block.values != 0, height)
-    rows, columns, values = block.rows[own], block.columns[own] - dim, block.values[own]
+    own = block.columns >= dim
+    entries = np.bincount(block.rows, block.values != 0, height)
+    rows = block.rows[own]
+    columns = block.columns[own] - dim
+    values = block.values[own]
     is_sign = (has_slack & (entries == 1) & (block.rhs == 0))[rows] & (values < 0)
-    kept, free = np.ones(height, dtype=bool), np.ones(costs.size, dtype=bool)
+    kept = np.ones(height, dtype=bool)
+    free = np.ones(costs.size, dtype=bool)
     kept[rows[is_sign]] = free[columns[is_sign]] = False
     count = int(kept.sum())
     if not 0 < count <= _MAX_EQUATIONS:

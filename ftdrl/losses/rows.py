@@ -39,7 +39,9 @@ class Rows(NamedTuple):
     def of(cls, kind: ScalarFunction, matrix: Matrix, offset: Array, weights: Array) -> "Rows":
         if type(matrix) is np.ndarray:
             if len(matrix) == 1:
-                row, weight, shift = matrix[0], weights.item(), offset.item()
+                row = matrix[0]
+                weight = weights.item()
+                shift = offset.item()
                 return cls(kind, matrix, offset, weights, weight * float(row.dot(row)), weight * shift * shift, 1)
             mass = weights.dot(np.einsum("ij,ij->i", matrix, matrix))
         elif type(matrix) is Diagonal:
@@ -97,10 +99,13 @@ class Rows(NamedTuple):
         kind, matrix, offset, weights, matrix_mass, offset_mass, _ = self
         if offset.size != 1 or type(matrix) is not np.ndarray:
             return self.tangent(self.residual(x))
-        row, weight, shift = matrix[0], weights.item(), offset.item()
+        row = matrix[0]
+        weight = weights.item()
+        shift = offset.item()
         r = float(row.dot(x)) + shift
         height, slope = kind.of_number(r)
-        force, value = weight * slope, weight * height
+        force = weight * slope
+        value = weight * height
         # At a kink, a slope of zero says nothing of how rounding moves the value.
         steepness = math.sqrt(weight if kind is ABSOLUTE else force * slope)
         size = abs(value) + abs(force * r) + steepness * math.sqrt(offset_mass) + EPS * offset_mass
@@ -111,14 +116,17 @@ class Rows(NamedTuple):
     def tangent(self, r: Array, signs: Array | None = None) -> Minorant:
         """The tangent at any residuals r. For kinks, any `signs` in [-1, 1] give a minorant."""
         kind, matrix, offset, weights, matrix_mass, offset_mass, terms = self
-        heights, slopes = kind.value(r), kind.slope(r) if signs is None else signs
+        heights = kind.value(r)
+        slopes = kind.slope(r) if signs is None else signs
         pull = weights * slopes
         if kind is ABSOLUTE:
             value = size = float(weights.dot(heights))
-            intercept, steepness = float(pull.dot(offset)), math.sqrt(weights.sum())
+            intercept = float(pull.dot(offset))
+            steepness = math.sqrt(weights.sum())
         else:
             value = float(weights.dot(heights))
-            intercept, steepness = value + float(pull.dot(offset - r)), math.sqrt(pull.dot(slopes))
+            intercept = value + float(pull.dot(offset - r))
+            steepness = math.sqrt(pull.dot(slopes))
             size = value if kind.least == 0 else float(weights.dot(np.abs(heights)))
             size += float(np.abs(pull).dot(np.abs(r)))
         # By Cauchy and Schwarz, these bound the sums of |pull| |offset| and of |pull| |row|.

@@ -49,7 +49,8 @@ class Losses(Sequence[Loss]):
 
 class ListedLosses(Losses):
     def __init__(self, losses: list[Loss], geometry: Geometry) -> None:
-        self.losses, self.geometry = losses, geometry
+        self.losses = losses
+        self.geometry = geometry
 
     def __len__(self) -> int:
         return len(self.losses)
@@ -80,7 +81,9 @@ class VectorLosses(Losses):
             raise InvalidLoss(f"The losses cannot be used: {too_deep()}.") from None
         except InvalidLoss as error:
             raise InvalidLoss(f"The losses cannot be used: {error}.") from None
-        self.tree, self.geometry, self._name = tree, geometry, describe(vector)
+        self.tree = tree
+        self.geometry = geometry
+        self._name = describe(vector)
         self._constants = np.full((tree.size, 3), math.nan)
         self._require_usable(0, tree.size)
 
@@ -115,7 +118,8 @@ class VectorLosses(Losses):
 
     def window(self, start: int, stop: int) -> "VectorLosses":
         part = copy.copy(self)
-        part.tree, part._constants = part_of(self.tree, slice(start, stop)), self._constants[start:stop]
+        part.tree = part_of(self.tree, slice(start, stop))
+        part._constants = self._constants[start:stop]
         return part
 
     def summed(self, rounds: Chosen) -> list[Loss]:

@@ -91,7 +91,9 @@ class Terms:
         lightest = weight if isinstance(weight, float) else weight.min()
         if argument.branches or lightest < 0 or (lightest == 0 and kind.restricted):
             return False
-        matrix, offset, weights = argument.matrix, argument.offsets, filled(weight, argument.size)
+        matrix = argument.matrix
+        offset = argument.offsets
+        weights = filled(weight, argument.size)
         if matrix is None:
             self.constant += float(weights.dot(kind.value(offset)))
             return True

@@ -32,8 +32,10 @@ class Fitted:
 
     @classmethod
     def of(cls, model: LinearModel, decisions: Array, comparator: Array, final: Array) -> "Fitted":
-        data, preparation = model.data, model.data.preparation
-        names, scorecard = list(map(str, data.names)), scorecard_of(model, decisions, comparator)
+        data = model.data
+        preparation = model.data.preparation
+        names = list(map(str, data.names))
+        scorecard = scorecard_of(model, decisions, comparator)
         weights = final.reshape(model.shape) + 0.0
         return cls(
             model.task, str(model.loss), model.quantile, names, list(data.classes), weights, scorecard, preparation
@@ -48,7 +50,8 @@ class Fitted:
 
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> "Fitted":
-        names, classes = document["names"], document["classes"]
+        names = document["names"]
+        classes = document["classes"]
         shape = (len(names), len(classes)) if len(classes) > 2 else (len(names),)
         preparations = (
             document[key] and Preparation.from_document(document[key]) for key in ("preparation", "prepared_like")
@@ -87,7 +90,8 @@ class Fitted:
             self.names,
             self.classes if self.weights.ndim > 1 else ["coefficient"],
         )
-        own, (centre, scale) = self.preparation, self._target_units
+        own = self.preparation
+        (centre, scale) = self._target_units
         if own is None or self.task == "portfolio":
             return table
         slopes = table.iloc[: len(own.names)].div(own.scales, axis=0) * scale

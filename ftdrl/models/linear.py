@@ -48,7 +48,8 @@ class LinearModel:
     @property
     def shape(self) -> tuple[int, ...]:
         """That of x: a row for each feature and, with more than two classes, a column for each."""
-        width, classes = self.data.features.shape[1], len(self.data.classes)
+        width = self.data.features.shape[1]
+        classes = len(self.data.classes)
         return (width, classes) if classes > 2 else (width,)
 
     @property
@@ -73,7 +74,8 @@ class LinearModel:
 
     def scores(self, points: Array) -> Array:
         """Of each row: at one flat point, or at its own of many."""
-        features, tail = self.data.features, self.shape[1:]
+        features = self.data.features
+        tail = self.shape[1:]
         if points.ndim == 1:
             return features @ points.reshape(self.shape)
         points = points.reshape(len(points), self.shape[0], math.prod(tail))

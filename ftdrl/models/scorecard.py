@@ -50,7 +50,8 @@ def judged(aim: Aim, played: Array, best: Array) -> Scorecard:
     """`played` and `best` are each row's scores, by the learner and by the best fixed model."""
     is_known = ~np.isnan(aim.targets)
     if aim.task == "portfolio":
-        baseline, growths = "equal weights", np.array([played, aim.data.features.mean(axis=1), best])
+        baseline = "equal weights"
+        growths = np.array([played, aim.data.features.mean(axis=1), best])
         running = {"Wealth from 1": np.exp(np.cumsum(np.log(growths), axis=1))}
     elif aim.task == "classification":
         baseline, running = _classification(aim, played[is_known], best[is_known], aim.targets[is_known])

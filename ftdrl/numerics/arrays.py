@@ -109,7 +109,8 @@ def add_gram(total: Array, matrix: Matrix, weights: Array) -> None:
         total.flat[:: len(total) + 1] += weights * matrix.entries**2
     elif type(matrix) is np.ndarray:
         # In slices that stay in the cache: a scaled copy of the whole costs more than the product.
-        roots, height = np.sqrt(weights), max(len(total), 12_000 // len(total))
+        roots = np.sqrt(weights)
+        height = max(len(total), 12_000 // len(total))
         for start in range(0, len(matrix), height):
             scaled = matrix[start : start + height] * roots[start : start + height, None]
             total += scaled.T @ scaled

@@ -135,9 +135,12 @@ def product_range(matrix: Matrix, box: Box) -> Box:
     if isinstance(matrix, float) and matrix:
         return Box(*(matrix * side for side in (box if matrix > 0 else box[::-1])))
     rising, falling = signed_parts(matrix)
-    no_low, no_high = ~np.isfinite(box.low), ~np.isfinite(box.high)
-    low, high = np.where(no_low, 0.0, box.low), np.where(no_high, 0.0, box.high)
-    least, most = times(rising, low) - times(falling, high), times(rising, high) - times(falling, low)
+    no_low = ~np.isfinite(box.low)
+    no_high = ~np.isfinite(box.high)
+    low = np.where(no_low, 0.0, box.low)
+    high = np.where(no_high, 0.0, box.high)
+    least = times(rising, low) - times(falling, high)
+    most = times(rising, high) - times(falling, low)
     if no_low.any() or no_high.any():
         least = np.where(times(rising, no_low * 1.0) + times(falling, no_high * 1.0) > 0, -np.inf, least)
         most = np.where(times(rising, no_high * 1.0) + times(falling, no_low * 1.0) > 0, np.inf, most)

@@ -21,13 +21,15 @@ class Growing:
     __slots__ = ("_room", "array")
 
     def __init__(self, array: Array, room: _Room | None = None) -> None:
-        self.array, self._room = array, room
+        self.array = array
+        self._room = room
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Growing, (self.array,)
 
     def plus(self, new: Array) -> "Growing":
-        room, used = self._room, len(self.array)
+        room = self._room
+        used = len(self.array)
         end = used + len(new)
         if room is None or room.filled != used or end > len(room.store):
             room = _Room(np.empty((end + end // 2 + 8, *self.array.shape[1:]), self.array.dtype), used)
@@ -43,7 +45,8 @@ class GrowingSparse:
     __slots__ = ("_parts", "array")
 
     def __init__(self, array: Matrix, parts: tuple[Growing, ...] = ()) -> None:
-        self.array, self._parts = array, parts or tuple(map(Growing, (array.data, array.indices, array.indptr)))
+        self.array = array
+        self._parts = parts or tuple(map(Growing, (array.data, array.indices, array.indptr)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return GrowingSparse, (self.array,)

@@ -14,7 +14,9 @@ def over_seeds(table: pd.DataFrame, by: str, column: str) -> pd.DataFrame:
 
 
 def band(axes: Axes, x: Any, figures: pd.DataFrame, style: str = "o-", **look: Any) -> None:
-    x, mean, error = np.asarray(x, float), figures["mean"].to_numpy(float), figures["sem"].to_numpy(float)
+    x = np.asarray(x, float)
+    mean = figures["mean"].to_numpy(float)
+    error = figures["sem"].to_numpy(float)
     keep = np.flatnonzero(np.isfinite(x) & np.isfinite(mean))
     keep = keep[np.argsort(x[keep])]
     if keep.size:

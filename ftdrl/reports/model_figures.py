@@ -7,16 +7,19 @@ from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.models.scorecard import Scorecard
 from ftdrl.numerics.arrays import Array
 
-_SHOWN_ASSETS, _POINTS = 9, 400
+_SHOWN_ASSETS = 9
+_POINTS = 400
 
 
 def score_figure(card: Scorecard) -> Figure:
     figure = Figure((9.5, 3.4), layout="constrained")
-    axes, curves = figure.subplots(), np.array(card.curves)
+    axes = figure.subplots()
+    curves = np.array(card.curves)
     styles = (("learner", "C0", "-"), ("baseline", "C7", ":"), ("best fixed model", "C2", "--"))
     for curve, (name, colour, line) in zip(curves, styles):
         axes.plot(card.rounds, curve, line, color=colour, label=name)
-    measure, settled = card.scores[0].measure, curves[:, curves.shape[1] // 20 :]
+    measure = card.scores[0].measure
+    settled = curves[:, curves.shape[1] // 20 :]
     settled = settled[np.isfinite(settled)]
     if measure.startswith("Wealth"):
         if settled.size and settled.max() > 10 * settled.min() > 0:
@@ -32,9 +35,11 @@ def score_figure(card: Scorecard) -> Figure:
 def weights_figure(names: list[str], decisions: Array) -> Figure:
     figure = Figure((9.5, 3.4), layout="constrained")
     rounds = np.union1d(spread_rounds(len(decisions), _POINTS), [1])
-    axes, weights = figure.subplots(), decisions[rounds - 1]
+    axes = figure.subplots()
+    weights = decisions[rounds - 1]
     order = np.argsort(-weights.mean(axis=0), kind="stable")
-    shown, others = order[:_SHOWN_ASSETS], order[_SHOWN_ASSETS:]
+    shown = order[:_SHOWN_ASSETS]
+    others = order[_SHOWN_ASSETS:]
     layers = [*weights[:, shown].T, *[weights[:, others].sum(axis=1)] * bool(others.size)]
     colours = ["C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9", "0.8"]
     areas = axes.stackplot(rounds, *layers, colors=colours)

@@ -54,7 +54,8 @@ def _regret(axes: Axes, findings: Findings, shown: Array) -> str:
 
 
 def _gaps(axes: Axes, findings: Findings, shown: Array) -> str:
-    trace, missed = findings.trace, _some(~findings.certified)
+    trace = findings.trace
+    missed = _some(~findings.certified)
     gaps, rhos = (np.where((values > 0) & np.isfinite(values), values, np.nan) for values in (trace.gaps, trace.rhos))
     # The start is exact, and would stretch the axis over ten empty decades.
     chosen = shown[trace.known[shown] > 0] if trace.known.any() else shown
@@ -68,7 +69,8 @@ def _gaps(axes: Axes, findings: Findings, shown: Array) -> str:
 
 
 def _delays(axes: Axes, findings: Findings, shown: Array) -> str:
-    trace, never = findings.trace, _some(np.isinf(findings.trace.delays))
+    trace = findings.trace
+    never = _some(np.isinf(findings.trace.delays))
     came = shown[np.isfinite(trace.delays[shown])]
     axes.plot(shown + 1, shown - trace.known[shown], color="C7", linewidth=0.6, alpha=0.6, label="feedback outstanding")
     axes.plot(came + 1, trace.delays[came], ".", markersize=2.5, label="delay")
@@ -80,7 +82,8 @@ def _delays(axes: Axes, findings: Findings, shown: Array) -> str:
 
 def _times(axes: Axes, findings: Findings, shown: Array) -> str:
     milliseconds = 1e3 * findings.trace.seconds
-    width, totals = max(1, milliseconds.size // 25), np.append(0.0, np.cumsum(milliseconds))
+    width = max(1, milliseconds.size // 25)
+    totals = np.append(0.0, np.cumsum(milliseconds))
     ends = shown[shown + 1 >= width] + 1
     axes.semilogy(shown + 1, milliseconds[shown], ".", markersize=2.5, label="one round")
     axes.semilogy(ends, (totals[ends] - totals[ends - width]) / width, color="C1", label="moving mean")
@@ -89,7 +92,8 @@ def _times(axes: Axes, findings: Findings, shown: Array) -> str:
 
 
 def _model_sections(findings: Findings) -> list[Section]:
-    fitted, own = findings.fitted, summary.own_figures(findings)
+    fitted = findings.fitted
+    own = summary.own_figures(findings)
     if fitted is None:
         return [Section("How well it did", facts=own)] * bool(own)
     is_portfolio = fitted.task == "portfolio"

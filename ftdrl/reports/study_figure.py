@@ -67,7 +67,8 @@ def _against_values(vary: str, done: pd.DataFrame, column: str, title: str, axes
 
 def _against_eta(done: pd.DataFrame, column: str, title: str, axes: Axes) -> None:
     """Constant rates are a curve. Each other rate is a level, with a mark at its median."""
-    figures, rates = over_seeds(done, "eta", column), over_seeds(done, "eta", "median_eta")["mean"]
+    figures = over_seeds(done, "eta", column)
+    rates = over_seeds(done, "eta", "median_eta")["mean"]
     constant = np.array([isinstance(label, float) for label in figures.index], dtype=bool)
     band(axes, rates[constant], figures[constant], label="constant")
     for number, label in enumerate(figures.index[~constant], start=1):
@@ -105,7 +106,8 @@ _RHO_PANELS = (
 
 def _against_rho(done: pd.DataFrame, column: str, title: str, beside: str, axes: Axes) -> None:
     is_exact = done["rho"].isin(EXACT)
-    loose, exact = done[~is_exact], done[is_exact]
+    loose = done[~is_exact]
+    exact = done[is_exact]
     rhos = over_seeds(loose, "rho", "median_rho")["mean"]
     band(axes, rhos, over_seeds(loose, "rho", column), label="regret" if beside == "bound" else None)
     if beside == "exact" and np.isfinite(level := exact[column].mean()):
@@ -125,11 +127,13 @@ def _against_rho(done: pd.DataFrame, column: str, title: str, beside: str, axes:
 
 def _trade_off(done: pd.DataFrame, axes: Axes) -> None:
     done = done[np.isfinite(done["regret"])]
-    work, regret = over_seeds(done, "rho", "seconds"), over_seeds(done, "rho", "regret")
+    work = over_seeds(done, "rho", "seconds")
+    regret = over_seeds(done, "rho", "regret")
     colours = cycle(_RHO_COLOURS)
     for label in work.index:
         name, colour = ("exact", _EXACT_COLOUR) if label in EXACT else (summary.number(label), next(colours))
-        (x, dx), (y, dy) = work.loc[label], regret.loc[label]
+        (x, dx) = work.loc[label]
+        (y, dy) = regret.loc[label]
         axes.errorbar(x, y, dy, dx, "o", color=colour, markersize=5, label=name)
     axes.set(title=r"Regret against work, by $\rho$", xlabel="seconds a run")
     axes.locator_params(axis="x", nbins=4)  # Short times have long labels.

@@ -41,14 +41,16 @@ def _finding(vary: str, done: pd.DataFrame, threshold: float) -> str:
     if not np.isfinite(regrets).any():
         return "No mean regret is finite, as no finite value was found for some loss at a point played."
     if vary == "delay":
-        low, high = regrets.index.min(), regrets.index.max()
+        low = regrets.index.min()
+        high = regrets.index.max()
         if low == high:
             return f"Mean regret is {regrets[low]:.4g} with delays up to {low}."
         return f"Mean regret is {regrets[low]:.4g} with delays up to {low}, and {regrets[high]:.4g} up to {high}."
     if vary == "eta":
         return _eta_answer(regrets)
     seconds = over_seeds(done, vary, "seconds")["mean"]
-    best, quickest = regrets.idxmin(), seconds.idxmin()
+    best = regrets.idxmin()
+    quickest = seconds.idxmin()
     return (
         f"{best} has the least mean regret, {regrets[best]:.4g}; "
         f"{quickest} is the quickest, at {seconds[quickest]:.3g} s a run."
@@ -77,7 +79,8 @@ def _rho_answer(done: pd.DataFrame, threshold: float) -> str:
     if not (means["regret_exact"].abs() > 1e-9).all():
         return "Exact solves have about zero regret, so a share of it means nothing; compare the regrets themselves."
     extra = (means["regret"] - means["regret_exact"]) / means["regret_exact"].abs()
-    cheap, share = means[extra < threshold], f"{100 * threshold:g}%"
+    cheap = means[extra < threshold]
+    share = f"{100 * threshold:g}%"
     if cheap.empty:
         return f"No rho tried costs under {share} more regret than exact solves; the least is {extra.min():+.2%}."
     label = cheap["median_rho"].idxmax()
@@ -91,8 +94,10 @@ def _rho_answer(done: pd.DataFrame, threshold: float) -> str:
 
 def study_rows(vary: str, table: pd.DataFrame) -> list[tuple[str, ...]]:
     done = finished(table)
-    regrets, cells = over_seeds(done, vary, "regret"), done.groupby(vary, sort=False)
-    means, seeds = cells[list(_SHOWN)].mean(), cells.size()
+    regrets = over_seeds(done, vary, "regret")
+    cells = done.groupby(vary, sort=False)
+    means = cells[list(_SHOWN)].mean()
+    seeds = cells.size()
     rows = [(vary, "regret", "std. error", *_SHOWN.values())]
     for label in table[vary].unique():
         if label not in regrets.index:

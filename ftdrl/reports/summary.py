@@ -47,7 +47,8 @@ def score_rows(fitted: "Fitted") -> list[tuple[str, ...]]:
 
 def coefficient_rows(fitted: "Fitted", most: int) -> list[tuple[str, ...]]:
     """With their headings. Of more than `most`, the least influential are left out."""
-    table, is_portfolio = fitted.by_influence(), fitted.task == "portfolio"
+    table = fitted.by_influence()
+    is_portfolio = fitted.task == "portfolio"
     headings = (
         ("Asset", "Next weight")
         if is_portfolio
@@ -80,7 +81,8 @@ def _learner(findings: Findings) -> str:
 
 
 def _certified(findings: Findings) -> str:
-    rounds, missed = len(findings.trace), np.flatnonzero(~findings.certified)
+    rounds = len(findings.trace)
+    missed = np.flatnonzero(~findings.certified)
     if findings.method.is_own:
         return f"{rounds - missed.size} of {rounds} steps came with a certificate from your learner"
     return f"{rounds - missed.size} of {rounds} steps" + (
@@ -116,7 +118,8 @@ def _regret(findings: Findings) -> str:
 
 def facts(findings: Findings) -> list[tuple[str, str]]:
     trace = findings.trace
-    delays, never = trace.counted_delays, int(np.isinf(trace.delays).sum())
+    delays = trace.counted_delays
+    never = int(np.isinf(trace.delays).sum())
     lines = [
         ("Learner", _learner(findings)),
         (

@@ -41,8 +41,11 @@ class Replay:
     def __init__(self, player: Player, losses: Any, delays: Any, hint: Hint | None) -> None:
         if hint is not None and (not callable(hint) or isinstance(hint, cp.Expression)):
             raise FtdrlError("In a run, hint is a function of the round and its decision, and returns an expression.")
-        losses, geometry = as_stream(losses), player.geometry
-        self.player, self.hint, self.delays = player, hint, delay_patterns.checked(delays)
+        losses = as_stream(losses)
+        geometry = player.geometry
+        self.player = player
+        self.hint = hint
+        self.delays = delay_patterns.checked(delays)
         self.length = length_of(losses)
         if self.length is not None:
             delay_patterns.require_same_length(self.delays.size if self.delays.ndim else self.length, self.length)
@@ -58,7 +61,8 @@ class Replay:
 
     def rounds(self) -> Iterator[int]:
         for t in itertools.count():
-            drawn, self._ahead = self._ahead or next(self._stream, None), None
+            drawn = self._ahead or next(self._stream, None)
+            self._ahead = None
             if self.delays.ndim and (drawn is None) != (t == self.delays.size):
                 delay_patterns.require_same_length(self.delays.size, t if drawn is None else f"more than {t}")
             if drawn is None:
@@ -70,9 +74,13 @@ class Replay:
             raise FtdrlError("There are no losses to play; if they come from a generator, it may be used up.")
 
     def _play(self, t: int, drawn: Drawn) -> None:
-        player, psi, loss = self.player, self.player.geometry.potential, drawn.loss
+        player = self.player
+        psi = self.player.geometry.potential
+        loss = drawn.loss
         played = player.to_play(t + 1)
-        x, started, gradient = played.point, perf_counter(), None
+        x = played.point
+        started = perf_counter()
+        gradient = None
         if player.takes_gradients:
             try:
                 gradient = loss.subgradient(x, psi)
@@ -105,7 +113,8 @@ class Replay:
         return self._record.trace(moves, has_rules=self.player.method.eta == ADAPTIVE)
 
     def _move_table(self) -> Moves:
-        moves, dim = [move for _, move in self._moves], self.player.geometry.dim
+        moves = [move for _, move in self._moves]
+        dim = self.player.geometry.dim
         return Moves(
             rounds=np.array([t for t, _ in self._moves], dtype=int),
             applied=np.array([move.applied for move in moves], dtype=int),

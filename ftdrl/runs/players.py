@@ -53,7 +53,8 @@ class Player:
     def __init__(self, learner: Any, earlier_rounds: int = 0) -> None:
         if isinstance(learner, Learner) and learner.round != earlier_rounds:
             raise FtdrlError("This learner has already played, and regret is counted from round 1; make a new one.")
-        self.learner, self.geometry = learner, learner.geometry
+        self.learner = learner
+        self.geometry = learner.geometry
         self._earlier_rounds = earlier_rounds
         parameters = inspect.signature(learner.update).parameters.values()
         passes_on = isinstance(learner, Learner) and any(p.kind is p.VAR_KEYWORD for p in parameters)
@@ -88,10 +89,8 @@ class Player:
         return Step(self._own_point(t), step.rho, unknown, step.eta, epoch_start=step.epoch_start)
 
     def _own_point(self, t: int) -> np.ndarray:
-        x, region = (
-            read_point(f"The decision of round {t}", self.learner.decision, self.geometry.dim),
-            self.geometry.region,
-        )
+        x = read_point(f"The decision of round {t}", self.learner.decision, self.geometry.dim)
+        region = self.geometry.region
         if not region.contains(x) and norm(region.restore(x) - x) > _STRAY * (1 + norm(x)):
             raise FtdrlError(f"The decision of round {t} is not in X, so its regret would mean nothing.")
         return x
@@ -123,7 +122,8 @@ class OwnPlayer(Player):
     def update(self, feedback: list[Any], rounds: list[int], options: dict[str, Any]) -> Step:
         if options and not takes(self.learner.update, "hint"):
             raise FtdrlError(f"There is a hint, but {type(self.learner).__name__}.update takes no hint=.")
-        started, returned = perf_counter(), super().update(feedback, rounds, options)
+        started = perf_counter()
+        returned = super().update(feedback, rounds, options)
         self._last = returned if isinstance(returned, Step) else self._last
         iterations = returned.iterations if isinstance(returned, Step) else 0
         return Step(

@@ -86,7 +86,8 @@ class Problem:
     def _check_model(self) -> None:
         if not isinstance(self.model, LinearModel):
             raise FtdrlError(f"A Problem's model must be an ftdrl.LinearModel, not {type(self.model).__name__}.")
-        rows, dim = self.model.data.features.shape[0], math.prod(self.model.shape)
+        rows = self.model.data.features.shape[0]
+        dim = math.prod(self.model.shape)
         if (rows, dim) != (self.rounds, self.geometry.dim):
             raise FtdrlError(
                 f"The model has {rows} rows and {dim} weights, "

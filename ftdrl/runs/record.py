@@ -13,8 +13,11 @@ from ftdrl.numerics.arrays import Array
 
 class Record:
     def __init__(self, dim: int) -> None:
-        self._dim, self._methods = dim, list[str]()
-        self._figures, self._decisions, self._gradients = array("d"), array("d"), array("d")
+        self._dim = dim
+        self._methods = list[str]()
+        self._figures = array("d")
+        self._decisions = array("d")
+        self._gradients = array("d")
         self._loss_errors = array("d")
 
     def add(

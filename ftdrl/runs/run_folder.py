@@ -28,15 +28,15 @@ from ftdrl.storage.fingerprint import fingerprint
 from ftdrl.storage.text import plain, to_csv, to_json
 from ftdrl.support.progress import with_progress
 
-FORMAT, FORMAT_VERSION = "ftdrl run", 2
-SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT = (
-    "summary.json",
-    "rounds.csv",
-    "decisions.npy",
-    "details.npz",
-    "report.html",
-)
-MODEL, LEARNER = "model.json", "learner.ftdrl"
+FORMAT = "ftdrl run"
+FORMAT_VERSION = 2
+SUMMARY = "summary.json"
+ROUNDS = "rounds.csv"
+DECISIONS = "decisions.npy"
+DETAILS = "details.npz"
+REPORT = "report.html"
+MODEL = "model.json"
+LEARNER = "learner.ftdrl"
 _OPTIONAL = ("gradients", "hinted", "rules")
 _CHUNK_ROWS = 20_000
 _PACKAGES = ("ftdrl", "cvxpy", "clarabel", "numpy", "scipy")
@@ -55,7 +55,8 @@ def require_free_folder(folder: Path, overwrite: bool) -> None:
 
 
 def summarise(findings: Findings) -> dict[str, Any]:
-    trace, origin = findings.trace, findings.origin
+    trace = findings.trace
+    origin = findings.origin
     summary = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,

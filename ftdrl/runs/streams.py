@@ -70,7 +70,8 @@ def drawn_from(stream: Any, geometry: Geometry, *, keep_expressions: bool) -> tu
 
 def _cut(losses: Losses, vector: cp.Expression | None) -> Iterator[Drawn]:
     for t in range(len(losses)):
-        started, loss = perf_counter(), losses[t]
+        started = perf_counter()
+        loss = losses[t]
         yield Drawn(loss, perf_counter() - started, None if vector is None else entry_of(vector, t))
 
 
@@ -79,7 +80,8 @@ def _read(
 ) -> Iterator[Drawn]:
     uses: list[Use] = []
     for t, expression in enumerate(expressions, start=1):
-        started, reader = perf_counter(), into.geometry.reader(own_losses)
+        started = perf_counter()
+        reader = into.geometry.reader(own_losses)
         try:
             into.losses.append(loss := read_loss(expression, into.geometry, reader))
         except InvalidLoss as error:

@@ -71,7 +71,8 @@ def failure(error: BaseException) -> Figures:
 
 def run_cell(cell: Cell) -> tuple[str, Figures]:
     def play() -> Result:
-        stream, plan = cell.stream, cell.plan
+        stream = cell.stream
+        plan = cell.plan
         lags = plan.delays(stream.delays, len(stream.losses), cell.seed)
         return run(plan.learner(stream, lags, cell.seed), stream.losses, lags)
 
@@ -90,7 +91,8 @@ def figures_of(play: Callable[[], Result]) -> Figures:
 
 def _figures(result: Result) -> Figures:
     trace = result._findings.trace
-    rounds, stops = len(trace), spread_rounds(len(trace), _CURVE_POINTS)
+    rounds = len(trace)
+    stops = spread_rounds(len(trace), _CURVE_POINTS)
     chosen = trace.known > 0 if trace.known.any() else np.ones(rounds, dtype=bool)
     assert result._setting is not None
     return {
@@ -114,9 +116,7 @@ def _figures(result: Result) -> Figures:
 
 def _typical_theorem_rho(setting: Setting, chosen: Array) -> float:
     """Its median over the run, for marking on a plot. NaN where the theorem has none."""
-    steepest, eta = (
-        setting.method.lipschitz or float(setting.slopes.max()),
-        float(np.median(setting.trace.etas[chosen])),
-    )
+    steepest = setting.method.lipschitz or float(setting.slopes.max())
+    eta = float(np.median(setting.trace.etas[chosen]))
     rho = setting.guarantee.typical_rho(setting, eta, steepest)
     return rho if math.isfinite(rho) else math.nan

@@ -92,12 +92,14 @@ def _as_finished(client: Client, address: str, submitted: dict[Future, Cell]) ->
 
 def _next_finished(client: Client, address: str, finished: SimpleQueue[Ended]) -> Ended:
     """With no workers, warn and wait on: a cluster that scales, or sits in a queue, may yet bring some."""
-    last_staffed, warned = time.monotonic(), False
+    last_staffed = time.monotonic()
+    warned = False
     while True:
         with suppress(Empty):
             return finished.get(timeout=_POLL_SECONDS)
         if _count_workers(client, address):
-            last_staffed, warned = time.monotonic(), False
+            last_staffed = time.monotonic()
+            warned = False
         elif not warned and time.monotonic() - last_staffed >= _QUIET_SECONDS:
             warned = True
             warnings.warn(

@@ -23,9 +23,11 @@ from ftdrl.studies.study import tidy
 from ftdrl.workflows.plan import Plan, Stream
 from ftdrl.workflows.problems import build_problem
 
-DELAYS, SHIFTS = (10, 20, 50, 100), (0.0, 0.1, 0.5, 1.0)
+DELAYS = (10, 20, 50, 100)
+SHIFTS = (0.0, 0.1, 0.5, 1.0)
 # The baseline comes last.
-_CONVEX, _STRONG = ("ftdrl", "dmd", "sdmd", "dogd"), ("ftdl", "dmd-rsc", "sdmd-rsc", "dogd-sc")
+_CONVEX = ("ftdrl", "dmd", "sdmd", "dogd")
+_STRONG = ("ftdl", "dmd-rsc", "sdmd-rsc", "dogd-sc")
 _FIRST_TUNING_SEED = 1000
 # For each problem: its algorithms, the power of t in the shift, and its real data set.
 _TASKS = {
@@ -46,7 +48,8 @@ class Effort:
     tuning_seeds: int
 
 
-FULL, QUICK = Effort(1000, 100, 5, tuple(range(-3, 5)), 3), Effort(50, 10, 3, (-1, 0, 1), 1)
+FULL = Effort(1000, 100, 5, tuple(range(-3, 5)), 3)
+QUICK = Effort(50, 10, 3, (-1, 0, 1), 1)
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,8 @@ def reproduce(grid: Grid, effort: Effort, data_dir: Path | None) -> tuple[str, i
     best = _best_rates(tuning)
     scales = best.set_index(["case", "algorithm"])["rate_scale"]
     settings = [(delay, SHIFTS[-1]) for delay in DELAYS] + [(DELAYS[0], shift) for shift in SHIFTS[:-1]]
-    labels, cells = [], []
+    labels = []
+    cells = []
     for case, seed in product(cases, range(effort.seeds)):
         stream = case.stream(effort, seed)
         for algorithm, (delay, shift) in product(_TASKS[case.problem][0], settings):
@@ -114,7 +118,8 @@ def _cases(data_dir: Path | None) -> Iterator[_Case]:
 
 def _tune(grid: Grid, cases: list[_Case], effort: Effort) -> pd.DataFrame:
     """Every algorithm, baselines included, tries the same multiples of its own theoretical rate on spare seeds."""
-    labels, cells = [], []
+    labels = []
+    cells = []
     for case, seed in product(cases, range(_FIRST_TUNING_SEED, _FIRST_TUNING_SEED + effort.tuning_seeds)):
         stream = case.stream(effort, seed)
         # Worst-case rates for convex losses are far too cautious, and 1/gamma is far too bold.
@@ -134,7 +139,8 @@ def _best_rates(tuning: pd.DataFrame) -> pd.DataFrame:
     keys = ["case", "algorithm"]
     means = tuning.fillna({"regret": np.inf}).groupby([*keys, "rate_scale"], sort=False)["regret"].mean().reset_index()
     tried = means.groupby(keys, sort=False)["rate_scale"]
-    low, high = tried.transform("min"), tried.transform("max")
+    low = tried.transform("min")
+    high = tried.transform("max")
     means["at_edge"] = (low < high) & ((means["rate_scale"] == low) | (means["rate_scale"] == high))
     return means.loc[means.groupby(keys, sort=False)["regret"].idxmin()]
 
@@ -159,7 +165,8 @@ def _claims(table: pd.DataFrame) -> Iterator[dict[str, Any]]:
         *ours, baseline = cells["algorithm"].unique()
         regrets = cells.set_index(["algorithm", "d", "C", "seed"])["average_regret"].sort_index()
         for algorithm in ours:
-            own, labels = regrets[algorithm], {"case": case, "algorithm": algorithm}
+            own = regrets[algorithm]
+            labels = {"case": case, "algorithm": algorithm}
             yield {
                 "claim": "baselines",
                 **labels,

@@ -53,7 +53,8 @@ class Stream:
         elif declared:
             found = declared * geometry.dim ** max(0.0, 0.5 - 1 / geometry.dual_norm)
         else:
-            twin, found = geometry.euclidean(), 0.0
+            twin = geometry.euclidean()
+            found = 0.0
             for loss in (replace(each, psi_weight=0.0) for each in self.losses):
                 derive_constants(loss, twin)
                 found = max(found, loss.lipschitz)
@@ -132,7 +133,8 @@ class Plan:
 
     def learner(self, stream: Stream, lags: Array, seed: int) -> Learner:
         cls, doubling = algorithm_named(self.algorithm)
-        baseline, geometry = cls.guarantee.is_baseline, stream.geometry
+        baseline = cls.guarantee.is_baseline
+        geometry = stream.geometry
         shared: dict[str, Any] = {
             "rho": self.rho,
             "solver": self.solver,
@@ -161,7 +163,8 @@ class Plan:
                 )
             return cls(geometry, gamma / self.rate_scale, lipschitz=declared, **shared)
         if self.eta == "tuned" or (self.eta is None and geometry.radius < math.inf and stream.steepest(baseline)):
-            steepest, total = self._require_steepest(stream, baseline), float(counted(lags).sum())
+            steepest = self._require_steepest(stream, baseline)
+            total = float(counted(lags).sum())
             if baseline:
                 eta = math.sqrt(2 * geometry.euclidean().psi_range / (2 * total - lags.size)) / steepest
             else:

@@ -46,7 +46,8 @@ def run_named(
     name = built_in_name(source) or str(Path(source).absolute())
     if earlier is not None:
         options, plan = _going_on(earlier, name, options, plan)
-    digest, is_slow = data_digest(options.get("data")), progress and _is_large(options.get("data"))
+    digest = data_digest(options.get("data"))
+    is_slow = progress and _is_large(options.get("data"))
     with announced("Reading the data", is_slow):
         like = None if earlier is None else earlier.like()
         problem = build_problem(source, options if like is None else {**options, "like": like}, seed, plan.max_delay)
@@ -117,7 +118,8 @@ def _plan_options(plan: Plan, rho: str | None) -> dict[str, Any]:
 
 def _going_on(earlier: EarlierRun, name: str, options: Mapping[str, Any], plan: Plan) -> tuple[dict[str, Any], Plan]:
     """The problem's options, and the plan for the delays."""
-    old, where = earlier.summary["options"], f"The run in {earlier.folder}"
+    old = earlier.summary["options"]
+    where = f"The run in {earlier.folder}"
     if name != earlier.summary["problem"] or "data" not in options:
         raise FtdrlError(
             f"{where} is of {earlier.summary['problem']}; name that problem, and the new rows with --data."

@@ -61,7 +61,8 @@ def parse_date(key: str) -> WrittenDate | None:
     nanoseconds = _time_of_day(parts)
     if month is None or nanoseconds is None:
         return None
-    year, has_short_year = int(parts["year"]), len(parts["year"]) == 2
+    year = int(parts["year"])
+    has_short_year = len(parts["year"]) == 2
     if has_short_year:
         year += 1900 if year >= 69 else 2000
     day = int(parts.get("day") or parts.get("middle") or 1)

@@ -49,7 +49,9 @@ class NumberReader:
 
     def __init__(self, table: Table, decimal: str | None, usual_mark: str | None = None) -> None:
         """`usual_mark` is that of earlier rows, for where these do not show theirs."""
-        self.table, self.decimal, self.mark = table, decimal, decimal or usual_mark
+        self.table = table
+        self.decimal = decimal
+        self.mark = decimal or usual_mark
         self._usual_mark = usual_mark
         self.percentages: set[str] = set()
         self._converted: dict[str, np.ndarray] = {}
@@ -181,7 +183,8 @@ def _read_cell(cell: Any) -> _Reading:
     # Folding turns a superscript into a digit, and so 10 squared into 102.
     if not match or any(unicodedata.category(character) == "No" for character in tidy(cell)):
         return _WORD
-    minus, sign = match[1] + match[3] + match[6], match[2] + match[5]
+    minus = match[1] + match[3] + match[6]
+    sign = match[2] + match[5]
     divisor = (-1 if minus == "-" else 1) * (100 if sign == "%" else 1)
     point, comma = (_read_digits(match[4], mark, divisor) for mark in ".,")
     return _WORD if len(minus) > 1 or len(sign) > 1 or point is comma is None else _Reading(point, comma, sign)

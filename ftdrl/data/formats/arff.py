@@ -145,7 +145,8 @@ def _read_sparse_row(fields: list[str], defaults: list[str], where: str) -> list
         raise FtdrlError(f"{where}: the sparse row has no closing brace.")
     fields[0] = fields[0][1:]
     fields[-1] = fields[-1][:-1]
-    cells, seen = list(defaults), set()
+    cells = list(defaults)
+    seen = set()
     for field in filter(None, map(str.strip, fields)):
         match = re.fullmatch(r"(\d{1,18})\s+(.+)", field)
         if not match or int(match[1]) >= len(cells) or int(match[1]) in seen:

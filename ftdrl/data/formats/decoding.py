@@ -54,7 +54,8 @@ def _plain_line_ends(text: str) -> str:
 
 
 def _unmarked_utf16(content: bytes) -> str | None:
-    even, odd = content[:2000:2], content[1:2000:2]
+    even = content[:2000:2]
+    odd = content[1:2000:2]
     for high, low, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
             return name
@@ -63,7 +64,8 @@ def _unmarked_utf16(content: bytes) -> str | None:
 
 def _undecodable(content: bytes, source: str, encoding: str, position: int) -> FtdrlError:
     before = _plain_line_ends(content[:position].decode(encoding, errors="replace"))
-    line, character = before.count("\n") + 1, len(before) - before.rfind("\n")
+    line = before.count("\n") + 1
+    character = len(before) - before.rfind("\n")
     return FtdrlError(
         f"{source}, line {line}, character {character}: byte 0x{content[position]:02x} is not valid "
         f"{encoding}. Save the file as UTF-8, or name its encoding (cp1252, cp1251, gbk, cp932, ...) "

@@ -19,7 +19,8 @@ _QUOTE_SAMPLE = 200_000
 
 def read_delimited(text: str, source: str, expected: Expected | None) -> Table:
     if hint := re.match(r'"?sep=([^\n"])"?[,;\t]*(?=\n)', text, re.IGNORECASE):
-        delimiter, text = hint[1], text[hint.end() :]
+        delimiter = hint[1]
+        text = text[hint.end() :]
     else:
         delimiter = _find_delimiter(text)
     quote = _find_quote(text[:_QUOTE_SAMPLE], delimiter)
@@ -32,7 +33,8 @@ def read_delimited(text: str, source: str, expected: Expected | None) -> Table:
 
 def _find_quote(text: str, delimiter: str) -> str:
     """Single quotes, as Weka writes, if each field that opens with one is closed by one, and none has double quotes."""
-    start, end = rf"(?:^|{re.escape(delimiter)}) *", rf"(?={re.escape(delimiter)}|$)"
+    start = rf"(?:^|{re.escape(delimiter)}) *"
+    end = rf"(?={re.escape(delimiter)}|$)"
     text = text if len(text) < _QUOTE_SAMPLE else text[: text.rfind("\n") + 1]
     others, closed = re.subn(rf"{start}'(?:[^'\\\n]|\\.|'')*+'{end}", delimiter, text, flags=re.MULTILINE)
     return "'" if closed and not re.search(rf"{start}['\"]", others, re.MULTILINE) else '"'

@@ -62,7 +62,9 @@ def read_table(source: Source, reading: Reading) -> Table:
 
 
 def _read_file(path: Path, reading: Reading) -> Table:
-    content, source, sheet = read_bytes(path), path.name, reading.sheet
+    content = read_bytes(path)
+    source = path.name
+    sheet = reading.sheet
     if content.startswith(ZIP_MARK):
         return read_workbook(content, source, sheet, reading.expected)
     if is_matlab(content, source):

@@ -26,7 +26,8 @@ def read_frame(frame: pd.DataFrame) -> Table:
         is_dated = isinstance(values, pd.DatetimeIndex | pd.PeriodIndex)
         key = "index" if name is None else tidy(name)
         if (name is not None or is_dated) and key not in names:
-            table.columns[key], table.kinds[key] = _cells(pd.Series(values)), "index"
+            table.columns[key] = _cells(pd.Series(values))
+            table.kinds[key] = "index"
     for name, (_, series) in zip(names, frame.items()):
         table.columns[name] = _cells(series)
         if _is_categorical(series):

@@ -39,7 +39,8 @@ def find_start(rows: Sequence[Sequence[object]]) -> tuple[int, bool]:
     if not valued:
         return _start_of_words(grid, used)
 
-    best, best_score = None, (0, 0, False)
+    best = None
+    best_score = (0, 0, False)
     for position, row in enumerate(grid):
         values, words = _tally([row[j] for j in valued])
         filled = [row[j] for j in used if row[j]]
@@ -54,7 +55,8 @@ def find_start(rows: Sequence[Sequence[object]]) -> tuple[int, bool]:
         # Group names above the header, and units below it, are fewer than the names, or repeat.
         score = (len(set(filled)), words, not is_comment)
         if words > values and 2 * len(filled) >= len(used) and score > best_score:
-            best, best_score = position, score
+            best = position
+            best_score = score
     if best is not None and (best_score[0] > 1 or len(rows[best]) >= len(used)):
         return best, True
     return next((i for i, row in enumerate(grid) if not _is_title(row)), 0), False

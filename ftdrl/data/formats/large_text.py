@@ -44,12 +44,15 @@ def refuse_if_too_large(content: bytes, head: Table) -> None:
 
 def _count_rows(content: bytes, delimiter: str | None) -> int:
     """No more than there are: comments, blank lines and line ends inside quotes are left out."""
-    codes, rows, quotes = np.frombuffer(content, np.uint8), 0, 0
+    codes = np.frombuffer(content, np.uint8)
+    rows = 0
+    quotes = 0
     is_filler = np.isin(np.arange(256), list(f"\n\r\t {delimiter or ' '}".encode()))
     is_mark = np.isin(np.arange(256), list(b"#%`"))
     for start in range(0, codes.size, _BLOCK_BYTES):
         block = codes[start : start + _BLOCK_BYTES]
-        ends, marks = np.flatnonzero(block == ord("\n")), np.flatnonzero(block == ord('"'))
+        ends = np.flatnonzero(block == ord("\n"))
+        marks = np.flatnonzero(block == ord('"'))
         ends = ends[(quotes + np.searchsorted(marks, ends)) % 2 == 0]
         firsts = np.append(0, ends[ends + 1 < block.size] + 1)[bool(start) :]
         if firsts.size:
@@ -80,7 +83,8 @@ def read_plain(content: bytes, head: Table, expected: Expected | None) -> Table 
     above = re.match(rb"(?:[^\n]*+\n){%d}" % (first - 1), content)
     if above is None or head.delimiter in (None, " ") or head.lines[-1] - first + 1 != len(head):
         return None
-    start, stop = above.end() or 3 * content.startswith(b"\xef\xbb\xbf"), len(content)
+    start = above.end() or 3 * content.startswith(b"\xef\xbb\xbf")
+    stop = len(content)
     while content[stop - 1] in b"\r\n":
         stop -= 1
     if any(content.find(mark, start) >= 0 for mark in _NOT_PLAIN + (b",",) * (head.delimiter != ",")):
@@ -106,7 +110,8 @@ def read_plain(content: bytes, head: Table, expected: Expected | None) -> Table 
         )
     except pa.ArrowException:
         return None
-    columns, is_blank = {}, np.ones(parsed.num_rows, dtype=bool)
+    columns = {}
+    is_blank = np.ones(parsed.num_rows, dtype=bool)
     for name, number in is_number.items():
         missing = parsed[name].null_count
         cells = parsed[name].to_numpy()

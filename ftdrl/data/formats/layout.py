@@ -93,13 +93,15 @@ def _filled(rows: Iterable[NumberedRow], *, keep_gaps: bool) -> Iterator[Numbere
         if any(cell != "" and not str(cell).isspace() for cell in row[1]):
             yield from gaps
             yield row
-            gaps, has_begun = [], True
+            gaps = []
+            has_begun = True
         elif keep_gaps and has_begun and len(row[1]) > 1:
             gaps.append(row)
 
 
 def _take_sample(rows: Iterator[NumberedRow], source: str) -> list[NumberedRow]:
-    sample, cells = [], 0
+    sample = []
+    cells = 0
     for row in rows:
         check_shape(source, 1, len(row[1]))
         sample.append(row)

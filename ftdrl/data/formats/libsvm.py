@@ -52,8 +52,11 @@ def refuse_look_alikes(text: str, source: str) -> None:
 
 
 def read_libsvm(text: str, source: str, *, needs_labels: bool) -> Table:
-    lines, labels = [], []
-    indices, values, row_ends = array("i"), array("d"), array("i", [0])
+    lines = []
+    labels = []
+    indices = array("i")
+    values = array("d")
+    row_ends = array("i", [0])
     for line, (label, *pairs) in _token_rows(text):
         where = f"{source}, line {line}"
         if ":" in label and not needs_labels:
@@ -98,9 +101,11 @@ def _entries(pairs: list[str], where: str) -> dict[int, float]:
         if index_text == "qid":
             continue
         try:
-            index, value = int(index_text), float(value_text)
+            index = int(index_text)
+            value = float(value_text)
         except ValueError:
-            index, value = -1, 0.0
+            index = -1
+            value = 0.0
         if index < 0 or "_" in pair:
             problem = "is not index:value, as in 3:0.5"
         elif index > limits.MAX_DIMENSION:

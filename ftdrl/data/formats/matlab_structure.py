@@ -12,7 +12,8 @@ _COMPRESSED = 15
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _SPARSE_CLASS = 5
 _NUMBER_CLASSES = range(_SPARSE_CLASS, 16)
-_LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800
+_LOGICAL_FLAG = 0x200
+_COMPLEX_FLAG = 0x800
 
 
 def check_structure(content: bytes, source: str) -> None:

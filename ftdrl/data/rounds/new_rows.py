@@ -104,16 +104,19 @@ def _values(
     table: Table, numbers: NumberReader, like: Preparation, names: dict[str, str | None], chosen: list[int]
 ) -> np.ndarray:
     """A missing number, or a category that is new, gets the average of the earlier rows."""
-    matrix, gaps = np.zeros((len(table), len(chosen))), {}
+    matrix = np.zeros((len(table), len(chosen)))
+    gaps = {}
     found = {name: _known_categories(table, names[name] or "", known) for name, known in like.categories.items()}
     for place, j in enumerate(chosen):
-        earlier, level = like.columns[j], like.levels[j]
+        earlier = like.columns[j]
+        level = like.levels[j]
         if level is not None:
             codes = found[earlier]
             matrix[:, place] = np.where(codes < 0, like.fills[j], codes == like.categories[earlier].index(level))
         elif (name := names[earlier]) is not None:
             values = read_like(table, numbers, like, earlier, name)
-            matrix[:, place], gaps[name] = np.nan_to_num(values, nan=like.fills[j]), int(np.isnan(values).sum())
+            matrix[:, place] = np.nan_to_num(values, nan=like.fills[j])
+            gaps[name] = int(np.isnan(values).sum())
     if filled := [name for name, count in gaps.items() if count]:
         total = counted(sum(gaps.values()), "missing value")
         table.notes.append(f"Filled {total} in {listed(filled)} with the earlier rows' mean.")

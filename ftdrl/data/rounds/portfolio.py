@@ -21,7 +21,8 @@ from ftdrl.exceptions import FtdrlError
 QUOTES = ("prices", "relatives", "returns", "percent")
 _ASK_FOR_RETURNS = f"{option('quotes', 'returns')} if 0.01 is one percent, or {option('quotes', 'percent')} if 1 is"
 # No price usually moves by this much in the logarithm from one period to the next.
-_WILD, _ENOUGH_ROWS = 0.5, 10
+_WILD = 0.5
+_ENOUGH_ROWS = 10
 
 
 def build_portfolio(
@@ -66,8 +67,10 @@ def portfolio_like(
 
 def _rounds(table: Table, schedule: Schedule, columns: dict[str, np.ndarray], preparation: Preparation) -> Dataset:
     _leave_out_gaps(table, schedule, columns)
-    order, delays = schedule.order, schedule.delays()
-    matrix, quotes = np.column_stack(list(columns.values()))[order], preparation.quotes
+    order = schedule.order
+    delays = schedule.delays()
+    matrix = np.column_stack(list(columns.values()))[order]
+    quotes = preparation.quotes
     if quotes == "auto":
         quotes = _guess_quotes(table, columns, schedule.is_kept, matrix, preparation.percentages)
         table.notes.append(f"The values look like {quotes}; {option('quotes')} overrides this.")

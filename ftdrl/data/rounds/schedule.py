@@ -37,7 +37,9 @@ class Schedule:
     """
 
     def __init__(self, table: Table, numbers: NumberReader, timing: Timing, *, drop: bool) -> None:
-        self._table, self._timing, self._drop = table, timing, drop
+        self._table = table
+        self._timing = timing
+        self._drop = drop
         self.is_kept = np.ones(len(table), dtype=bool)
         self._times = self._arrivals = self._delays = None
         self.instants: np.ndarray | None = None
@@ -52,7 +54,8 @@ class Schedule:
             table.notes.append(f"Ordered the rows by {quoted(timing.time)}.")
             if later:
                 self.feedback = times.instants[1]
-                self._arrivals, name = later[0], timing.feedback or timing.delay or ""
+                self._arrivals = later[0]
+                name = timing.feedback or timing.delay or ""
                 problem = f"the feedback at {{cell}} comes before the row's time in {quoted(timing.time)}. Correct one."
                 self.leave_out(self._arrivals < self._times, name, problem, "whose feedback comes before their time")
                 kind = "feedback times" if waits is None else "waiting times"
@@ -97,7 +100,8 @@ class Schedule:
 
     def require_distinct_times(self) -> None:
         if self._times is not None and self._timing.time is not None:
-            order, repeats = self.order, np.zeros(len(self._table), dtype=bool)
+            order = self.order
+            repeats = np.zeros(len(self._table), dtype=bool)
             repeats[order[1:]] = np.diff(self._times[order]) == 0
             problem = "{cell} is also the time of an earlier row. Give one row per period and one column per asset."
             self._table.refuse(repeats, self._timing.time, problem)
@@ -119,7 +123,8 @@ class Schedule:
 
 def _waits(table: Table, numbers: NumberReader, timing: Timing) -> np.ndarray | None:
     """The delay column as lengths of time, or None if it counts rounds."""
-    name, unit = timing.delay or "", timing.delay_unit
+    name = timing.delay or ""
+    unit = timing.delay_unit
     durations = read_durations(table, name)
     if durations is None and unit in (None, "rounds"):
         return None

@@ -55,7 +55,8 @@ def build_supervised(table: Table, numbers: NumberReader, timing: Timing, choice
     if choices.task == "classification":
         classes, outcomes = read_labels(table, numbers, target)
     else:
-        classes, outcomes = [], read_response(table, numbers, target)
+        classes = []
+        outcomes = read_response(table, numbers, target)
     order = rows_to_play(table, schedule, target, outcomes)
     if np.isnan(outcomes[order]).all():
         raise FtdrlError(f"{table.source} has no row with a value of the target {quoted(target)}.")
@@ -141,7 +142,8 @@ def _in_order(features: list[Feature], order: np.ndarray) -> list[Feature]:
 
 def _varying(features: list[Feature], order: np.ndarray, choices: Choices, notes: list[str]) -> list[Feature]:
     """In play order. With neither scaling nor an intercept, a constant column may be the user's own intercept."""
-    kept, constant = list[Feature](), list[Feature]()
+    kept = list[Feature]()
+    constant = list[Feature]()
     for feature in _in_order(features, order):
         sample = feature.values[:100]
         varies = any(np.fmin.reduce(part) < np.fmax.reduce(part) for part in (sample, feature.values))
@@ -171,19 +173,26 @@ def _note_gaps(gaps: dict[str, int], running: bool, notes: list[str]) -> None:
 
 
 def _prepare_dense(table: Table, features: list[Feature], order: np.ndarray, choices: Choices) -> _Matrix:
-    rows, width, running = order.size, len(features), choices.scale == "running"
+    rows = order.size
+    width = len(features)
+    running = choices.scale == "running"
     check_shape(table.source, rows, width + choices.intercept)
-    columns, statistics = np.empty((width + choices.intercept, rows)), np.zeros((3, width))
-    columns[width:], statistics[2] = 1.0, 1.0
+    columns = np.empty((width + choices.intercept, rows))
+    statistics = np.zeros((3, width))
+    columns[width:] = 1.0
+    statistics[2] = 1.0
     gaps: dict[str, int] = {}
     for first in range(0, width, step := max(_BLOCK_ENTRIES // rows, 1)):
         own = slice(first, min(first + step, width))
         block = _filled(features[own], running, gaps)
         if choices.scale == "none":
-            columns[own], statistics[0, own] = block.T, column_means(block)
+            columns[own] = block.T
+            statistics[0, own] = column_means(block)
         else:
             block, means, deviations = standardise(block, running=running)
-            columns[own], statistics[:2, own], statistics[2, own] = block.T, means[-1], deviations[-1]
+            columns[own] = block.T
+            statistics[:2, own] = means[-1]
+            statistics[2, own] = deviations[-1]
     _note_gaps(gaps, running, table.notes)
     if choices.scale == "none":
         table.notes.append("The features are not scaled.")
@@ -194,7 +203,8 @@ def _prepare_dense(table: Table, features: list[Feature], order: np.ndarray, cho
 
 def _transposed(columns: np.ndarray) -> np.ndarray:
     """A copy in C order, made in pieces that stay in the cache."""
-    matrix, step = np.empty(columns.shape[::-1]), max(20_000 // max(len(columns), 1), 1)
+    matrix = np.empty(columns.shape[::-1])
+    step = max(20_000 // max(len(columns), 1), 1)
     for first in range(0, len(matrix), step):
         matrix[first : first + step] = columns[:, first : first + step].T
     return matrix
@@ -219,20 +229,23 @@ def with_intercept(matrix: np.ndarray | csr_array) -> np.ndarray | csr_array:
 def _prepare_sparse(
     table: Table, names: list[str], order: np.ndarray, dense: list[Feature], choices: Choices
 ) -> _Matrix:
-    running, gaps = choices.scale == "running", dict[str, int]()
+    running = choices.scale == "running"
+    gaps = dict[str, int]()
     block = _filled(_in_order(dense, order), running, gaps) if dense else np.zeros((order.size, 0))
     _note_gaps(gaps, running, table.notes)
     matrix = csr_array(hstack([sparse_columns(table, names)[order], csr_array(block)], format="csr"))
     check_shape(table.source, order.size, matrix.shape[1] + choices.intercept, dense=False)
     statistics = np.zeros((3, matrix.shape[1]))
-    statistics[0, len(names) :], statistics[2] = column_means(block), 1.0
+    statistics[0, len(names) :] = column_means(block)
+    statistics[2] = 1.0
     if choices.scale == "none":
         table.notes.append("The features stay sparse, and are not scaled.")
     else:
         rows = _PAST_ROWS if running else _ALL_ROWS
         table.notes.append(f"The features stay sparse: divided each by its largest magnitude over {rows}.")
         largest = abs(matrix).max(axis=0).toarray().ravel()
-        matrix, statistics[2] = scale_sparse(matrix, running=running), np.where(largest > 0, largest, 1.0)
+        matrix = scale_sparse(matrix, running=running)
+        statistics[2] = np.where(largest > 0, largest, 1.0)
     features = [*(Feature(name, name, None, np.zeros(0)) for name in names), *dense]
     return _Matrix(with_intercept(matrix) if choices.intercept else matrix, features, statistics)
 
@@ -240,13 +253,16 @@ def _prepare_sparse(
 def _with_response(
     data: Dataset, outcomes: np.ndarray, preparation: Preparation, scale: str, notes: list[str]
 ) -> Dataset:
-    is_known, target, units = ~np.isnan(outcomes), outcomes.copy(), None
+    is_known = ~np.isnan(outcomes)
+    target = outcomes.copy()
+    units = None
     known = outcomes[is_known]
     if scale == "none" or (scale != "running" and (known == known[0]).all()):
         notes.append("The target is not rescaled.")
     else:
         scaled, means, deviations = standardise(known[:, None], running=scale == "running")
-        mean, deviation = means[-1].item(), deviations[-1].item()
+        mean = means[-1].item()
+        deviation = deviations[-1].item()
         target[is_known] = scaled[:, 0]
         preparation = replace(preparation, target_centre=mean, target_scale=deviation or 1.0)
         if scale == "running":

@@ -121,7 +121,8 @@ def write_store(store: Store) -> Document:
 
 def read_store(store: Document) -> Store:
     matrix = _read_matrix(store["matrix"])
-    offset, weights = vector(store["offset"], matrix.shape[0]), vector(store["weights"], matrix.shape[0])
+    offset = vector(store["offset"], matrix.shape[0])
+    weights = vector(store["weights"], matrix.shape[0])
     masses = (store["matrix_mass"], store["offset_mass"], store["rows_summed"])
     rows = Rows(_function(store["function"], store["users_own"]), matrix, offset, weights, *masses)
     if store["grows_by"] == "rows":
@@ -184,6 +185,7 @@ def read_formula(document: Document, dim: int) -> Formula:
         return Tree(stored["size"], _read_matrix(stored["matrix"]), stored["offset"], tuple(branches))
 
     for call in document["calls"]:
-        atom, shapes = ATOMS[call["atom"]](**call["parameters"]), tuple(map(tuple, call["shapes"]))
+        atom = ATOMS[call["atom"]](**call["parameters"])
+        shapes = tuple(map(tuple, call["shapes"]))
         calls.append(Call(atom, call["count"], tuple(map(tree, call["arguments"])), shapes))
     return Formula(tree(document["root"]), dim)

@@ -17,7 +17,9 @@ def write_geometry(geometry: Geometry) -> Document:
     kind = next((name for name, cls in _KINDS.items() if type(geometry) is cls), None)
     if kind is None:
         raise FtdrlError("A subclass of a geometry cannot be stored in this format, which holds no code; use pickle.")
-    psi, base, extra = geometry.potential, geometry.region.base, geometry.region.extra
+    psi = geometry.potential
+    base = geometry.region.base
+    extra = geometry.region.extra
     document: Document = {
         "kind": kind,
         "variables": [
@@ -51,7 +53,9 @@ def read_geometry(document: Document, x: Any) -> Geometry:
         Declaration(tuple(each["shape"]), tuple(each["attributes"]), each["name"]) for each in document["variables"]
     ]
     variables = Variables(declared, document["is_list"])
-    kind, dim, variables = document["kind"], variables.dim, variables if x is None else variables.bound_to(x)
+    kind = document["kind"]
+    dim = variables.dim
+    variables = variables if x is None else variables.bound_to(x)
     extra = Constraints(
         vector(document["lower"], dim),
         vector(document["upper"], dim),

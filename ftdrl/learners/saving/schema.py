@@ -156,7 +156,8 @@ def _read_leader(state: Document, decision: Array, half_life: float | None) -> L
 
 
 def _write_step(step: Step) -> Document:
-    certificate, witness = step.certificate, step.certificate.witness
+    certificate = step.certificate
+    witness = step.certificate.witness
     return {
         "decision": step.decision,
         "rho": step.rho,

@@ -98,8 +98,10 @@ def _rho(rho: Any) -> Document:
 
 
 def _geometry(geometry: Document) -> Document:
-    region, extra = geometry["region"], geometry["region"]["extra"]
-    dim, curved = geometry["dim"], list(map(_formula, extra["curved"]))
+    region = geometry["region"]
+    extra = geometry["region"]["extra"]
+    dim = geometry["dim"]
+    curved = list(map(_formula, extra["curved"]))
     inequalities = 2 * dim + extra["limits"].size + sum(formula.root.size for formula in curved)
     document = {name: geometry[name] for name in ("sigma", "norm")}
     document |= {
@@ -115,7 +117,8 @@ def _geometry(geometry: Document) -> Document:
 
 
 def _state(state: Document, learner: Document) -> Document:
-    step, own = state["step"], state["core"]
+    step = state["step"]
+    own = state["core"]
     document = {name: state[name] for name in ("round", "received", "waiting")}
     document["step"] = step["certificate"] | {"decision": step["_x"], "rho": step["rho"], "eta": step["eta"]}
     if own["class"] == "Epoch":
@@ -126,10 +129,12 @@ def _state(state: Document, learner: Document) -> Document:
     if own["class"] == "Position":
         centres = {"centre": _centre(own["centre"]), "start": _centre(learner["_origin"])}
         return document | {"descent": centres | {"eta": own["eta"], "steepest": own["steepest"]}}
-    solution, old = own["solution"], own["solution"]["reading"]
+    solution = own["solution"]
+    old = own["solution"]["reading"]
     # Version 1 could prove a false bound for a formula. Like a hinted step, such a one is never carried on.
     doubtful = bool(own["history"]["formulas"] or learner["geometry"]["region"]["extra"]["curved"])
-    document["step"]["hinted"], kept = doubtful, old and not doubtful
+    document["step"]["hinted"] = doubtful
+    kept = old and not doubtful
     minorant = old | {"slope_size": old["gain"], "curvature": old["bend"]} if kept else None
     cache = solution["memory"] | {
         "point": solution["x"],
@@ -169,7 +174,8 @@ def _history(history: Document) -> Document:
 
 
 def _store(store: Document) -> Document:
-    rows, matrix = store["rows"], store["rows"]["matrix"]
+    rows = store["rows"]
+    matrix = store["rows"]["matrix"]
     return rows | {
         "function": rows["kind"],
         "users_own": rows["kind"] not in _FUNCTIONS or rows["kind"] in USERS_OWN,
