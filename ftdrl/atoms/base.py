@@ -10,11 +10,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.atoms.tree import Branch, Call, Shape, Tree
 from ftdrl.conic.builder import Builder, Linear
-from ftdrl.exceptions import InvalidLoss
 from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.batches import Box
+
+Shape = tuple[int, ...]
 
 # Where a function is infinitely steep, its tangent is taken just inside the domain, and passes about this far below.
 EDGE_GAP = 1e-10
@@ -107,18 +107,6 @@ class Atom(ABC):
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             ATOMS[cls.name] = cls
-
-    def __call__(self, *args: Tree, shapes: tuple[Shape, ...] | None = None) -> Tree:
-        """The tree that applies this atom to each array of `shapes` in the arguments; by default, to each entry."""
-        count = args[0].size if shapes is None else args[0].size // math.prod(shapes[0])
-        shapes = shapes or ((),) * len(args)
-        for arg in args:
-            if arg.matrix is not None or arg.branches:
-                return Tree(count, None, 0.0, (Branch(1.0, Call(self, count, args, shapes)),))
-        values = self.value(*(arg.offsets.reshape(1, count, *shape) for arg, shape in zip(args, shapes)))
-        if not np.isfinite(values).all():
-            raise InvalidLoss("a part of it that does not depend on x is NaN or infinity; clean or drop that value")
-        return Tree.constant(values)
 
     @property
     def parameters(self) -> dict[str, Any]:

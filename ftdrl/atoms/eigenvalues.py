@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.atoms.base import Curvature, Plane, each_in_cvxpy
+from ftdrl.atoms.base import Curvature, Plane, Shape, each_in_cvxpy
 from ftdrl.atoms.ordered import SortedSum
 from ftdrl.atoms.rules import TreeReader, positions, reads
 from ftdrl.atoms.spectral import (
@@ -20,7 +20,7 @@ from ftdrl.atoms.spectral import (
     spectral_curvature,
     with_spectrum,
 )
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree, applied
 from ftdrl.conic.builder import Builder, Linear, diagonal_matrix, diagonal_of
 from ftdrl.numerics.arrays import Array, norm
 from ftdrl.numerics.batches import Box
@@ -98,4 +98,4 @@ class LargestEigenvalues(MatrixAtom):
 def _largest_eigenvalues(node: cp.Expression, reader: TreeReader) -> Tree:
     order = node.args[0].shape[-1]
     atom = LargestEigenvalues(float(min(getattr(node, "k", 1), order)), order)
-    return of_symmetric(node.args[0], reader, lambda matrices: atom(matrices, shapes=((order, order),)))
+    return of_symmetric(node.args[0], reader, lambda matrices: applied(atom, matrices, shapes=((order, order),)))

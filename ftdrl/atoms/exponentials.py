@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import expit, logit
 
-from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate, between
+from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Shape, Steadiness, Univariate, between
 from ftdrl.atoms.rules import NotConvex, TreeReader, grouped, reads, reduced
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree, applied
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.numerics.arrays import EPS, TINY, Array
@@ -161,12 +161,12 @@ LOG_SUM_EXP = LogSumExp()
 
 @reads(cp.exp)
 def _exp(node: cp.Expression, reader: TreeReader) -> Tree:
-    return EXPONENTIAL(reader.read(node.args[0]))
+    return applied(EXPONENTIAL, reader.read(node.args[0]))
 
 
 @reads(cp.logistic)
 def _logistic(node: cp.Expression, reader: TreeReader) -> Tree:
-    return LOGISTIC(reader.read(node.args[0]))
+    return applied(LOGISTIC, reader.read(node.args[0]))
 
 
 @reads(cp.xexp, remedy="z exp(z) needs an argument that is known to be non-negative, such as cp.pos(z)")
@@ -174,7 +174,7 @@ def _xexp(node: cp.Expression, reader: TreeReader) -> Tree:
     argument = reader.read(node.args[0])
     if not reader.is_nonnegative(argument):
         raise NotConvex
-    return TimesExponential()(argument)
+    return applied(TimesExponential(), argument)
 
 
 @reads(cp.log_sum_exp)

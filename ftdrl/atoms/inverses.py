@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.matrix_frac import MatrixFrac
 
-from ftdrl.atoms.base import Curvature, Plane, each_in_cvxpy
+from ftdrl.atoms.base import Curvature, Plane, Shape, each_in_cvxpy
 from ftdrl.atoms.logarithms import NEGATIVE_LOG
 from ftdrl.atoms.rules import TreeReader, reads
 from ftdrl.atoms.spectral import (
@@ -21,7 +21,7 @@ from ftdrl.atoms.spectral import (
     symmetric_part,
     with_spectrum,
 )
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree, applied
 from ftdrl.conic.builder import Builder, Linear, diagonal_matrix, diagonal_of
 from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.batches import Box
@@ -128,12 +128,12 @@ class MatrixFraction(MatrixAtom):
 def _log_det(node: cp.Expression, reader: TreeReader) -> Tree:
     """cvxpy takes the symmetric part, in the value and the conic form alike."""
     shape = node.args[0].shape
-    return -NegativeLogDet()(symmetric_part(reader.read(node.args[0]), shape), shapes=(shape,))
+    return -applied(NegativeLogDet(), symmetric_part(reader.read(node.args[0]), shape), shapes=(shape,))
 
 
 def _fraction(top: Tree, bottom: cp.Expression, reader: TreeReader) -> Tree:
     shapes = ((bottom.shape[0], top.size // bottom.shape[0]), bottom.shape)
-    return of_symmetric(bottom, reader, lambda symmetric: MatrixFraction()(top, symmetric, shapes=shapes))
+    return of_symmetric(bottom, reader, lambda symmetric: applied(MatrixFraction(), top, symmetric, shapes=shapes))
 
 
 @reads(MatrixFrac)

@@ -7,10 +7,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate, between
+from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Shape, Steadiness, Univariate, between
 from ftdrl.atoms.rules import TreeReader, groups, reads
 from ftdrl.atoms.soft_largest import SoftLargest
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree, applied
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.batches import Box
@@ -121,17 +121,17 @@ MAXIMUM = Maximum()
 
 @reads(cp.abs)
 def _absolute(node: cp.Expression, reader: TreeReader) -> Tree:
-    return ABSOLUTE(reader.read(node.args[0]))
+    return applied(ABSOLUTE, reader.read(node.args[0]))
 
 
 @reads(cp.maximum)
 def _maximum(node: cp.Expression, reader: TreeReader) -> Tree:
-    return MAXIMUM(*(reader.broadcast(arg, node.shape) for arg in node.args))
+    return applied(MAXIMUM, *(reader.broadcast(arg, node.shape) for arg in node.args))
 
 
 @reads(cp.minimum)
 def _minimum(node: cp.Expression, reader: TreeReader) -> Tree:
-    return -MAXIMUM(*(-reader.broadcast(arg, node.shape) for arg in node.args))
+    return -applied(MAXIMUM, *(-reader.broadcast(arg, node.shape) for arg in node.args))
 
 
 @reads(cp.cummax)
@@ -143,6 +143,6 @@ def _running_maximum(node: cp.Expression, reader: TreeReader) -> Tree:
     while reach < members.shape[1]:
         earlier = np.empty(node.size, dtype=int)
         earlier[members] = members[:, np.maximum(np.arange(members.shape[1]) - reach, 0)]
-        running = MAXIMUM(running, running.take(earlier))
+        running = applied(MAXIMUM, running, running.take(earlier))
         reach = 2 * reach
     return running

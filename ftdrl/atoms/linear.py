@@ -12,8 +12,9 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
+from ftdrl.atoms.base import Shape
 from ftdrl.atoms.rules import NotConvex, TreeReader, grouped, groups, positions, reads
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.numerics.arrays import Array, canonical, from_entries, to_dense
 from ftdrl.support.limits import MAX_CONIC_ENTRIES

@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import rel_entr, xlogy
 
-from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate
+from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Shape, Steadiness, Univariate
 from ftdrl.atoms.rules import TreeReader, reads
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree, applied
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.numerics.arrays import EPS, TINY, Array
 from ftdrl.numerics.batches import Box
@@ -134,19 +134,19 @@ NEGATIVE_LOG = NegativeLog()
 
 @reads(cp.log, remedy="write log(1 + exp(z)) as cp.logistic(z), and log(sum(exp(z))) as cp.log_sum_exp(z)")
 def _log(node: cp.Expression, reader: TreeReader) -> Tree:
-    return -NEGATIVE_LOG(reader.read(node.args[0]))
+    return -applied(NEGATIVE_LOG, reader.read(node.args[0]))
 
 
 @reads(cp.log1p, remedy="write log1p(exp(z)) as cp.logistic(z)")
 def _log1p(node: cp.Expression, reader: TreeReader) -> Tree:
-    return -NEGATIVE_LOG(reader.read(node.args[0]).shifted(1.0))
+    return -applied(NEGATIVE_LOG, reader.read(node.args[0]).shifted(1.0))
 
 
 @reads(cp.entr)
 def _entropy(node: cp.Expression, reader: TreeReader) -> Tree:
-    return -NegativeEntropy()(reader.read(node.args[0]))
+    return -applied(NegativeEntropy(), reader.read(node.args[0]))
 
 
 @reads(cp.rel_entr, cp.kl_div)
 def _relative_entropy(node: cp.Expression, reader: TreeReader) -> Tree:
-    return RelativeEntropy(type(node) is cp.kl_div)(*(reader.broadcast(arg, node.shape) for arg in node.args))
+    return applied(RelativeEntropy(type(node) is cp.kl_div), *(reader.broadcast(arg, node.shape) for arg in node.args))

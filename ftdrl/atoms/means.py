@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 
-from ftdrl.atoms.base import EDGE_GAP, Atom, Curvature, Plane, each_in_cvxpy
+from ftdrl.atoms.base import EDGE_GAP, Atom, Curvature, Plane, Shape, each_in_cvxpy
 from ftdrl.atoms.rules import TreeReader, groups, reads, reduced
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.batches import Box

@@ -7,12 +7,12 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
-from ftdrl.atoms.base import Atom, Curvature, Plane, each_in_cvxpy
+from ftdrl.atoms.base import Atom, Curvature, Plane, Shape, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.means import NegativePowerMean
 from ftdrl.atoms.rules import NotConvex, TreeReader, grouped, reads, reduced
 from ftdrl.atoms.soft_largest import SoftLargest
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree, applied
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.numerics.arrays import TINY, Array
 from ftdrl.numerics.batches import Box, lengths, row_maxima
@@ -136,7 +136,7 @@ def _norm_of(node: cp.Expression, reader: TreeReader, order: float) -> Tree:
     if order < 1:
         return -reduced(NegativePowerMean(order), entries, width)
     if order == 1 or width == 1:
-        return ABSOLUTE(entries).sums(width)
+        return applied(ABSOLUTE, entries).sums(width)
     return reduced(MAX_NORM if order == np.inf else Norm(order), entries, width)
 
 

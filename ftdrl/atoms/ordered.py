@@ -11,12 +11,12 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 
-from ftdrl.atoms.base import Atom, Curvature, Plane, between, each_in_cvxpy
+from ftdrl.atoms.base import Atom, Curvature, Plane, Shape, between, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE, MAXIMUM
 from ftdrl.atoms.norms import MAX_NORM
 from ftdrl.atoms.rules import TreeReader, grouped, reads, reduced
 from ftdrl.atoms.soft_largest import SoftLargest
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree, applied
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.numerics.arrays import Array, to_dense
@@ -162,5 +162,5 @@ def _declared_nonnegative(node: cp.Expression, reader: TreeReader) -> Tree:
         top = inner.args[0]
         bottom = inner.args[1].args[0]
         if type(bottom) is cp.min and bottom.get_data() == top.get_data() and _same(top.args[0], bottom.args[0]):
-            return MAXIMUM(tree, Tree(tree.size, None, 0.0))
+            return applied(MAXIMUM, tree, Tree(tree.size, None, 0.0))
     return tree

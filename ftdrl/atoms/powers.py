@@ -7,11 +7,11 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.elementwise import power
 
-from ftdrl.atoms.base import EDGE_GAP, Univariate
+from ftdrl.atoms.base import EDGE_GAP, Shape, Univariate
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.quadratics import squared
 from ftdrl.atoms.rules import TreeReader, reads
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree, applied
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.numerics.arrays import Array
@@ -82,5 +82,5 @@ def _power(node: cp.Expression, reader: TreeReader) -> Tree:
     atom = Power(exponent)
     is_absolute = (only := base.only_call) is not None and only[1].atom is ABSOLUTE and np.all(only[0] >= 0)
     if exponent > 0 and exponent % 2 == 0 and not is_absolute:
-        base = ABSOLUTE(base)
-    return atom(base).scaled(atom.sign)
+        base = applied(ABSOLUTE, base)
+    return applied(atom, base).scaled(atom.sign)

@@ -7,8 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.atoms.base import Atom, Plane, between
-from ftdrl.atoms.tree import Shape
+from ftdrl.atoms.base import Atom, Plane, Shape, between
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.cones import Cone, cones_from
 from ftdrl.conic.duality import Duality

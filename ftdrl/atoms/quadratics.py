@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.quad_form import QuadForm
 
-from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Steadiness, Univariate, each_in_cvxpy
+from ftdrl.atoms.base import Atom, Curvature, Plane, ScalarFunction, Shape, Steadiness, Univariate, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE, MAXIMUM
 from ftdrl.atoms.norms import Norm
 from ftdrl.atoms.rules import NotConvex, TreeReader, grouped, reads, reduced
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree, applied
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.numerics.arrays import EPS, Array, Diagonal, norm, to_dense
@@ -252,10 +252,10 @@ def squared(base: Tree) -> Tree:
         if call.atom is ABSOLUTE:
             return squared(call.args[0]).scaled(factor * factor)
         if call.atom == Norm(2.0):
-            return SUM_OF_SQUARES(call.args[0], shapes=call.shapes).scaled(factor * factor)
+            return applied(SUM_OF_SQUARES, call.args[0], shapes=call.shapes).scaled(factor * factor)
         if call.atom is MAXIMUM and len(call.args) == 2 and any(zero := [arg.is_zero for arg in call.args]):
-            return SQUARED_HINGE(call.args[zero[0]]).scaled(factor * factor)
-    return SQUARE(base)
+            return applied(SQUARED_HINGE, call.args[zero[0]]).scaled(factor * factor)
+    return applied(SQUARE, base)
 
 
 @reads(cp.huber)
@@ -265,8 +265,8 @@ def _huber(node: cp.Expression, reader: TreeReader) -> Tree:
     if width == math.inf:
         return squared(residual)
     if width == 1:
-        return HUBER(residual)
-    return HUBER(residual.scaled(1 / width if width else 1.0)).scaled(width * width)
+        return applied(HUBER, residual)
+    return applied(HUBER, residual.scaled(1 / width if width else 1.0)).scaled(width * width)
 
 
 @reads(cp.quad_over_lin)
@@ -277,7 +277,7 @@ def _quad_over_lin(node: cp.Expression, reader: TreeReader) -> Tree:
         entries = Tree(node.size, None, 0.0)
         width = 1
     if not divisor.is_constant:
-        return SquaresOver()(entries, divisor.take(np.zeros(node.size, dtype=int)), shapes=((width,), ()))
+        return applied(SquaresOver(), entries, divisor.take(np.zeros(node.size, dtype=int)), shapes=((width,), ()))
     if not 0 < divisor.offsets.item() < math.inf:
         raise InvalidLoss("the divisor of its quad_over_lin is not a positive number")
     return reduced(SUM_OF_SQUARES, entries, width).scaled(1 / divisor.offsets.item())

@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from ftdrl.atoms.base import Atom
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.base import Atom, Shape
+from ftdrl.atoms.tree import Tree, applied
 from ftdrl.numerics.arrays import Array
 
 
@@ -90,4 +90,4 @@ def grouped(node: cp.Expression, reader: TreeReader) -> tuple[Tree, int]:
 
 
 def reduced(atom: Atom, arg: Tree, width: int) -> Tree:
-    return atom(arg, shapes=((width,),))
+    return applied(atom, arg, shapes=((width,),))

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.atoms.base import Curvature, Plane, each_in_cvxpy
+from ftdrl.atoms.base import Curvature, Plane, Shape, each_in_cvxpy
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.ordered import SortedSum
 from ftdrl.atoms.rules import TreeReader, reads
@@ -21,7 +21,7 @@ from ftdrl.atoms.spectral import (
     spectral_curvature,
     with_spectrum,
 )
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree, applied
 from ftdrl.conic.builder import Builder, Linear, diagonal_matrix, diagonal_of
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.numerics.arrays import Array
@@ -112,4 +112,4 @@ def _singular_values(node: cp.Expression, reader: TreeReader) -> Tree:
         raise InvalidLoss(f"its {type(node).__name__} is of shape {matrix.shape}, and needs a matrix")
     if not matrix.size:
         return Tree(1, None, 0.0)
-    return SingularValues(type(node) is cp.normNuc)(reader.read(matrix), shapes=(matrix.shape,))
+    return applied(SingularValues(type(node) is cp.normNuc), reader.read(matrix), shapes=(matrix.shape,))

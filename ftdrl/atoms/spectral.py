@@ -7,9 +7,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ftdrl.atoms.base import Atom, Curvature, Plane, between
+from ftdrl.atoms.base import Atom, Curvature, Plane, Shape, between
 from ftdrl.atoms.rules import NotConvex, TreeReader, positions
-from ftdrl.atoms.tree import Branch, Shape, Tree
+from ftdrl.atoms.tree import Branch, Tree, applied
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.numerics.arrays import Array, from_entries, nonzero_entries
@@ -133,7 +133,7 @@ def of_symmetric(node: cp.Expression, reader: TreeReader, function: Callable[[Tr
     skew = _skew(matrices, node.shape)
     if not skew.size:
         return result
-    domain = [Branch(np.zeros((result.size, skew.size)), call) for _, call in Vanishes()(skew).branches]
+    domain = [Branch(np.zeros((result.size, skew.size)), call) for _, call in applied(Vanishes(), skew).branches]
     return result._replace(branches=(*result.branches, *domain))
 
 

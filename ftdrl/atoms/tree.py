@@ -1,12 +1,15 @@
 """The form in which every expression is held: linear maps and convex atoms in alternate layers, as plain data."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from ftdrl.atoms.base import Atom, Shape
+from ftdrl.exceptions import InvalidLoss
 from ftdrl.numerics.arrays import (
     DENSE_WIDTH,
     Array,
@@ -22,17 +25,12 @@ from ftdrl.numerics.arrays import (
     to_sparse,
 )
 
-if TYPE_CHECKING:
-    from ftdrl.atoms.base import Atom
-
-Shape = tuple[int, ...]
-
 
 @dataclass(eq=False, slots=True)
 class Call:
     """An atom applied `count` times over. Each argument holds `count` arrays of its shape, in C order."""
 
-    atom: "Atom"
+    atom: Atom
     count: int
     args: tuple["Tree", ...]
     shapes: tuple[Shape, ...]
@@ -182,3 +180,16 @@ def _stacked_matrices(parts: Sequence[Tree]) -> Matrix:
         blocks = [to_sparse((part.size, dim) if part.matrix is None else part.matrix) for part in parts]
         return sp.vstack(blocks, format="csr")
     return np.vstack([np.zeros((part.size, dim)) if part.matrix is None else to_dense(part.matrix) for part in parts])
+
+
+def applied(atom: Atom, *args: Tree, shapes: tuple[Shape, ...] | None = None) -> Tree:
+    """Return the tree that applies the atom to each array of `shapes` in the arguments; by default, to each entry."""
+    count = args[0].size if shapes is None else args[0].size // math.prod(shapes[0])
+    shapes = shapes or ((),) * len(args)
+    for arg in args:
+        if arg.matrix is not None or arg.branches:
+            return Tree(count, None, 0.0, (Branch(1.0, Call(atom, count, args, shapes)),))
+    values = atom.value(*(arg.offsets.reshape(1, count, *shape) for arg, shape in zip(args, shapes)))
+    if not np.isfinite(values).all():
+        raise InvalidLoss("a part of it that does not depend on x is NaN or infinity; clean or drop that value")
+    return Tree.constant(values)

@@ -6,7 +6,7 @@ from typing import Any
 from ftdrl.data.cells.durations import NANOSECONDS
 from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.dataset import Dataset
-from ftdrl.data.exports.choosing import unlearned
+from ftdrl.data.exports.merging import unlearned
 from ftdrl.data.formats.detect import Reading, Source, read_table
 from ftdrl.data.messages import listed, option
 from ftdrl.data.preparation import Preparation

@@ -11,8 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ftdrl.data.cells.text import folded
-from ftdrl.data.messages import listed, quoted
-from ftdrl.data.sizes import check_shape
+from ftdrl.data.messages import check_shape, listed, quoted
 from ftdrl.exceptions import FtdrlError
 
 Kind = Literal["number", "text", "index"]

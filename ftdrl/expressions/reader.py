@@ -8,8 +8,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from ftdrl.atoms.base import Shape
 from ftdrl.atoms.rules import REFUSED, RULES, NotConvex, Rule, positions
-from ftdrl.atoms.tree import Call, Shape, Tree
+from ftdrl.atoms.tree import Call, Tree
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.convexity import OutsideDomain, concave_call, require_composable
 from ftdrl.expressions.formula import Formula, require_finite

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from ftdrl.atoms.base import Shape
 from ftdrl.atoms.rules import positions
-from ftdrl.atoms.tree import Shape, Tree
+from ftdrl.atoms.tree import Tree
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.numerics.arrays import Array, Diagonal, to_dense
 from ftdrl.support import arguments

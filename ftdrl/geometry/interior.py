@@ -7,18 +7,16 @@ by its own slack: a far limit then neither attracts the point nor passes for a t
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import solve_tightly
+from ftdrl.geometry.stated_set import StatedSet
 from ftdrl.numerics.arrays import TINY, Array
 from ftdrl.numerics.batches import lengths
-
-if TYPE_CHECKING:
-    from ftdrl.geometry.region import Region
 
 # A margin is a slack in units of its inequality's own size. Smaller ones are within Clarabel's error of zero.
 _NEGLIGIBLE = 1e-7
@@ -38,7 +36,7 @@ class Interior(NamedTuple):
     tight: Array
 
 
-def candidates(region: "Region") -> Iterator[Interior]:
+def candidates(region: StatedSet) -> Iterator[Interior]:
     """Guesses, for the region to check."""
     low, high = _implied_box(region)
     room = np.where(high > low, (high - low) / 2, math.inf)
@@ -72,7 +70,7 @@ def candidates(region: "Region") -> Iterator[Interior]:
         growth = 1.0 if least > -_NEGLIGIBLE else growth * _GROWTH
 
 
-def _margins(region: "Region", point: Array, sizes: Array) -> Array:
+def _margins(region: StatedSet, point: Array, sizes: Array) -> Array:
     """A curved constraint that surely holds strictly has an interior, however small its slack is beside its size."""
     margins = region.slacks(point) / sizes
     start = 2 * region.dim + region.extra.limits.size
@@ -83,7 +81,7 @@ def _margins(region: "Region", point: Array, sizes: Array) -> Array:
     return margins
 
 
-def _polished(region: "Region", point: Array) -> Array:
+def _polished(region: StatedSet, point: Array) -> Array:
     """Subgradient steps into the curved constraints, for limits such as 1e-16 that Clarabel cannot tell from zero."""
     equalities = region.equalities[0]
     linear = 2 * region.dim + region.extra.limits.size
@@ -102,7 +100,7 @@ def _polished(region: "Region", point: Array) -> Array:
     return point
 
 
-def _implied_box(region: "Region") -> tuple[Array, Array]:
+def _implied_box(region: StatedSet) -> tuple[Array, Array]:
     """The bounds, narrowed by what each row leaves to each coordinate. It only guides the search."""
     radius = region.base.radius
     (equalities, levels) = region.equalities
@@ -124,7 +122,7 @@ def _implied_box(region: "Region") -> tuple[Array, Array]:
     return low, np.where(pinned, low, high)
 
 
-def _way_to_go(region: "Region", point: Array, scales: Array) -> Array:
+def _way_to_go(region: StatedSet, point: Array, scales: Array) -> Array:
     """For each coordinate, the longest move that any one violated row or equality asks of it."""
     equalities, levels = region.equalities
     rows = np.vstack([region.extra.rows, equalities]) * scales
@@ -133,7 +131,7 @@ def _way_to_go(region: "Region", point: Array, scales: Array) -> Array:
     return scales * (np.abs(rows) / norms[:, None] * (misses / norms)[:, None]).max(axis=0, initial=0.0)
 
 
-def _sizes(region: "Region", point: Array, scales: Array) -> Array:
+def _sizes(region: StatedSet, point: Array, scales: Array) -> Array:
     """For each inequality, its slack or how much a move of one scale changes it, whichever is larger."""
     slacks = region.slacks(point)
     linear = np.concatenate([scales, scales, lengths(region.extra.rows * scales)])
@@ -145,7 +143,7 @@ def _sizes(region: "Region", point: Array, scales: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _centred(region: "Region", point: Array, scales: Array, sizes: Array, fixed: Array) -> Array | None:
+def _centred(region: StatedSet, point: Array, scales: Array, sizes: Array, fixed: Array) -> Array | None:
     """The point within reach whose least margin is largest."""
     builder = Builder(region.dim)
     slacks = region.slack_forms(builder) * (1 / sizes)

@@ -1,50 +1,34 @@
-"""The feasible set X: a base set cut by extra constraints."""
+"""The feasible set X with a point inside it: testing points, and putting stray ones back."""
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
-from scipy.linalg import orth
 
-from ftdrl.conic.builder import Builder, Linear
+from ftdrl.conic.builder import Builder
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import solve_program, solve_tightly
 from ftdrl.exceptions import FtdrlError
 from ftdrl.expressions.formula import Formula
 from ftdrl.geometry import interior
-from ftdrl.geometry.bases import Ball, Base, Simplex
+from ftdrl.geometry.bases import Base
 from ftdrl.geometry.constraints import Constraints
-from ftdrl.numerics.arrays import EPS, TINY, Array, exact_reciprocal, norm
+from ftdrl.geometry.stated_set import StatedSet, equality_tolerances, pseudo_inverse
+from ftdrl.numerics.arrays import EPS, Array, exact_reciprocal, norm
 from ftdrl.numerics.batches import lengths
 from ftdrl.support.limits import EQUALITY_TOLERANCE
 
 
-def _pseudo_inverse(rows: Array) -> Array:
-    norms = lengths(rows) + ~rows.any(axis=1)
-    return np.linalg.pinv(rows / norms[:, None], rcond=1e-12) / norms
-
-
-def equality_tolerances(rows: Array, levels: Array, x: Array) -> Array:
-    """The usual tolerance, made smaller for a small row, and never below the rounding of a large one."""
-    stated = EQUALITY_TOLERANCE * np.minimum(lengths(rows, math.inf), 1.0)
-    return np.maximum(stated, 4 * EPS * (np.abs(rows) @ np.abs(x) + np.abs(levels)))
-
-
-class Region:
+class Region(StatedSet):
     """X, with a point of its relative interior towards which stray points are drawn.
 
     `tight` marks the inequalities that no point satisfies strictly. They are held like equalities.
     """
 
     def __init__(self, base: Base, extra: Constraints, domain: Formula | None = None) -> None:
-        self.base = base
-        self.extra = extra
-        self.domain = domain
-        self.dim = base.dim
-        self.is_simple = not extra and domain is None
+        super().__init__(base, extra, domain)
         self.interior_point = base.centre
         self.tight = np.zeros(0, dtype=bool)
         if not self.is_simple:
@@ -69,28 +53,6 @@ class Region:
             "together with the geometry's own set (its ball, or its simplex and floor). Loosen or rescale a constraint."
         )
 
-    def constraints(self, x: cp.Expression) -> list[cp.Constraint]:
-        return self.base.constraints(x) + self.extra.written_in(x)
-
-    @cached_property
-    def lower(self) -> Array:
-        """Bounds on each coordinate, with the simplex's floor."""
-        return np.maximum(self.extra.lower, self.base.floor if isinstance(self.base, Simplex) else -math.inf)
-
-    @cached_property
-    def equalities(self) -> tuple[Array, Array]:
-        """Every stated equality, with the simplex's."""
-        rows = self.extra.equalities
-        levels = self.extra.levels
-        if isinstance(self.base, Simplex):
-            return np.vstack([rows, np.ones(self.dim)]), np.append(levels, 1.0)
-        return rows, levels
-
-    @property
-    def is_box(self) -> bool:
-        coupled = self.extra.limits.size or self.extra.levels.size or self.extra.curved or self.domain
-        return not coupled and self.base.radius == math.inf
-
     @cached_property
     def obstacle(self) -> str | None:
         """The constraint, if any, that keeps the barrier method off X."""
@@ -106,25 +68,6 @@ class Region:
                 return extra.names[extra.origins[start]]
             start += formula.root.size
         return None
-
-    @cached_property
-    def normals(self) -> Array:
-        """An orthonormal basis of the equalities' rows."""
-        rows = self.equalities[0]
-        return orth((rows / (lengths(rows)[:, None] + TINY)).T, 1e-12).T if rows.size else rows
-
-    def slacks(self, x: Array) -> Array:
-        """Concave functions of x that are non-negative on X: lower and upper bounds, rows, the curved, the ball."""
-        slacks = [x - self.lower, self.extra.upper - x, self.extra.limits - self.extra.rows @ x]
-        slacks += [-formula.values(x) for formula in self.extra.curved]
-        if isinstance(self.base, Ball):
-            slacks.append(np.array([self.base.radius * (1 - 4 * EPS) - norm(x, self.base.order)]))
-        return np.concatenate(slacks)
-
-    def slack_forms(self, builder: Builder) -> Linear:
-        """The same in conic form."""
-        ball = [self.base.slack_form(builder)] if isinstance(self.base, Ball) else []
-        return Linear.joined([self.extra.slack_forms(builder, self.lower), *ball])
 
     @cached_property
     def base_block(self) -> Block:
@@ -158,15 +101,7 @@ class Region:
         rows = np.vstack([rows, pinned[:, None] == np.arange(self.dim), self.extra.rows[general]])
         edges = np.where(low, self.lower, self.extra.upper)[pinned]
         levels = np.concatenate([levels, edges, self.extra.limits[general]])
-        return rows, levels, _pseudo_inverse(rows)
-
-    @cached_property
-    def equality_inverse(self) -> Array:
-        return _pseudo_inverse(self.equalities[0])
-
-    def meets_equalities(self, x: Array) -> bool:
-        rows, levels = self.equalities
-        return not levels.size or bool((np.abs(rows @ x - levels) <= equality_tolerances(rows, levels, x)).all())
+        return rows, levels, pseudo_inverse(rows)
 
     def contains(self, x: Array) -> bool:
         if self.is_simple:

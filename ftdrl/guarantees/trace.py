@@ -1,4 +1,4 @@
-"""The record of a run, as arrays. Rounds are counted from 0 here."""
+"""The record of a run: its learner's settings, and its rounds as arrays. Rounds are counted from 0 here."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -16,6 +16,32 @@ Table = TypeVar("Table", "Moves", "Trace")
 def _rows(table: Table, keep: Any) -> Table:
     columns = {field.name: getattr(table, field.name) for field in fields(table)}
     return replace(table, **{name: value[keep] for name, value in columns.items() if isinstance(value, np.ndarray)})
+
+
+ADAPTIVE = "adaptive"
+# Begins the name of an algorithm that is not ftdrl's.
+OWN = "your own "
+
+
+@dataclass(frozen=True)
+class Method:
+    """A learner's settings as plain data. `lipschitz` and `gamma` are the user's word, or None."""
+
+    algorithm: str
+    doubling: bool
+    eta: float | str | None
+    gamma: float | None
+    lipschitz: float | None
+    rho: str
+    errors: str
+    solver: str
+    half_life: float | None = None
+    # Played in the run that this one went on from.
+    earlier_rounds: int = 0
+
+    @property
+    def is_own(self) -> bool:
+        return self.algorithm.startswith(OWN)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from ftdrl.guarantees.adaptive import AdaptiveLeader
 from ftdrl.guarantees.base import AlgorithmGuarantee
-from ftdrl.guarantees.setting import ADAPTIVE, Method
+from ftdrl.guarantees.trace import ADAPTIVE, Method
 from ftdrl.guarantees.unknown import NoGuarantee
 from ftdrl.learners.base import Learner
 from ftdrl.learners.leader import FTDL, FTDRL, LinearisedFTDRL

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.leader import RegularisedLeader, StronglyConvexLeader
-from ftdrl.guarantees.setting import ADAPTIVE
+from ftdrl.guarantees.trace import ADAPTIVE
 from ftdrl.history.history import History
 from ftdrl.learners.adaptive import AdaptiveRate, Tuning, inner_start
 from ftdrl.learners.argmin import Argmin

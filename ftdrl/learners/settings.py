@@ -6,7 +6,7 @@ from typing import Any
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
-from ftdrl.guarantees.setting import ADAPTIVE
+from ftdrl.guarantees.trace import ADAPTIVE
 from ftdrl.learners.error_models import as_errors
 from ftdrl.learners.feedback import read_point
 from ftdrl.learners.tolerance import as_rho

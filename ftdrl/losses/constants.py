@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftdrl.atoms.base import Atom, everywhere
+from ftdrl.atoms.base import Atom, Shape, everywhere
 from ftdrl.atoms.quadratics import SQUARE
-from ftdrl.atoms.tree import Call, Shape
+from ftdrl.atoms.tree import Call
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.formula import Formula, require_finite
 from ftdrl.expressions.memo import Facts

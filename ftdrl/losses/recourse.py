@@ -10,7 +10,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from ftdrl.atoms.programs import ConicProgram, LinearProgram
 from ftdrl.atoms.rules import reads
-from ftdrl.atoms.tree import Tree
+from ftdrl.atoms.tree import Tree, applied
 from ftdrl.conic.builder import Builder
 from ftdrl.conic.cones import Nonnegative, Zero, cone_codes
 from ftdrl.conic.program import Block
@@ -57,7 +57,7 @@ def _partial_minimum(node: PartialProblem, reader: Any) -> Tree:
     if found is None:
         triplets = block.rows[~on_x], block.columns[~on_x] - dim, block.values[~on_x]
         atom = ConicProgram(*triplets, cone_codes(block.cones), least)
-        found = atom(levels, Tree.constant(costs), shapes=((height,), (costs.size,)))
+        found = applied(atom, levels, Tree.constant(costs), shapes=((height,), (costs.size,)))
     return found.plus(linear).scaled(sign)
 
 
@@ -125,4 +125,4 @@ def _as_linear_program(block: Block, dim: int, levels: Tree, least: float) -> Tr
     costs = np.concatenate([costs, -costs[free], np.zeros(has_slack[kept].sum())])
     units = exact_reciprocal(np.abs(matrix).max(axis=0))
     arguments = levels.take(np.flatnonzero(kept)), Tree.constant(costs * units)
-    return LinearProgram(matrix * units, least)(*arguments, shapes=((count,), (costs.size,)))
+    return applied(LinearProgram(matrix * units, least), *arguments, shapes=((count,), (costs.size,)))

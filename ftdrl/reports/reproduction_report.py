@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ftdrl.reports.bands import band, legend, over_seeds
 from ftdrl.reports.page import Section, render
+from ftdrl.reports.panels import band, legend, over_seeds
 from ftdrl.reports.terminal import aligned
 
 CLAIMS = {

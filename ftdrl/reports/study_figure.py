@@ -11,8 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ftdrl.reports import summary
-from ftdrl.reports.bands import band, legend, over_seeds
-from ftdrl.reports.panels import figure_of, panels
+from ftdrl.reports.panels import band, figure_of, legend, over_seeds, panels
 
 # The labels of exact solves in a study of rho.
 EXACT = (0.0, "0")

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ftdrl.reports import summary
-from ftdrl.reports.bands import over_seeds
 from ftdrl.reports.page import Section, render
+from ftdrl.reports.panels import over_seeds
 from ftdrl.reports.study_figure import EXACT, draw_study, finished
 from ftdrl.reports.terminal import aligned, printable
 

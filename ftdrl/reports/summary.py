@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ftdrl.guarantees.setting import ADAPTIVE
+from ftdrl.guarantees.trace import ADAPTIVE
 from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.learners import guarantee_of
 from ftdrl.reports.terminal import aligned, wrapped

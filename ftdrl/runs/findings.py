@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ftdrl.guarantees.setting import Method
-from ftdrl.guarantees.trace import Trace
+from ftdrl.guarantees.trace import Method, Trace
 from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.numerics.arrays import Array
 from ftdrl.runs.hindsight import Prefix, paid_interval

@@ -6,8 +6,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.guarantees.setting import ADAPTIVE
-from ftdrl.guarantees.trace import spread_rounds
+from ftdrl.guarantees.trace import ADAPTIVE, spread_rounds
 from ftdrl.models.linear import LinearModel
 from ftdrl.models.named_losses import probabilities
 from ftdrl.models.scorecard import Score, Scorecard

@@ -13,8 +13,7 @@ import numpy as np
 
 from ftdrl import delays as delay_patterns
 from ftdrl.exceptions import FtdrlError, FtdrlWarning, InvalidLoss
-from ftdrl.guarantees.setting import ADAPTIVE
-from ftdrl.guarantees.trace import Moves, Trace
+from ftdrl.guarantees.trace import ADAPTIVE, Moves, Trace
 from ftdrl.learners.step import Move
 from ftdrl.numerics.arrays import Array
 from ftdrl.runs.players import Player

@@ -12,8 +12,7 @@ import numpy as np
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.base import AlgorithmGuarantee
-from ftdrl.guarantees.setting import OWN, Method
-from ftdrl.guarantees.trace import OVERRIDDEN
+from ftdrl.guarantees.trace import OVERRIDDEN, OWN, Method
 from ftdrl.learners import Learner, guarantee_of
 from ftdrl.learners.error_models import as_errors
 from ftdrl.learners.feedback import Feedback, read_point

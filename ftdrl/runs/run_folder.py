@@ -15,8 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ftdrl.exceptions import FtdrlError
-from ftdrl.guarantees.setting import Method
-from ftdrl.guarantees.trace import Moves, Trace
+from ftdrl.guarantees.trace import Method, Moves, Trace
 from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.learners import ALGORITHMS, Learner
 from ftdrl.models.fitted import Fitted

@@ -10,8 +10,8 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.region import Region
-from ftdrl.guarantees.setting import ADAPTIVE, Setting
-from ftdrl.guarantees.trace import spread_rounds
+from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.trace import ADAPTIVE, spread_rounds
 from ftdrl.numerics.arrays import Array, norm
 from ftdrl.numerics.batches import lengths
 

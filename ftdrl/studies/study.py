@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ftdrl.exceptions import FtdrlError
-from ftdrl.guarantees.setting import ADAPTIVE
+from ftdrl.guarantees.trace import ADAPTIVE
 from ftdrl.learners.error_models import Errors
 from ftdrl.learners.tolerance import Rho
 from ftdrl.reports import study_report

@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from ftdrl.exceptions import FtdrlError
-from ftdrl.guarantees.setting import ADAPTIVE
+from ftdrl.guarantees.trace import ADAPTIVE
 from ftdrl.learners.error_models import as_errors
 from ftdrl.learners.tolerance import as_rho, describe_rho
 from ftdrl.reports.summary import rho_in_effect

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.guarantees.setting import Method
+from ftdrl.guarantees.trace import Method
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check
 from ftdrl.learners.tolerance import Decay, TheoremRho, as_rho
 from ftdrl.numerics.arrays import Array

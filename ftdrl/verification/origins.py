@@ -9,7 +9,8 @@ import numpy as np
 
 from ftdrl.data.preparation import Preparation
 from ftdrl.exceptions import FtdrlError
-from ftdrl.guarantees.setting import Method, Setting
+from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.trace import Method
 from ftdrl.learners.saving import load_learner
 from ftdrl.models.fitted import Fitted
 from ftdrl.runs.findings import Findings

@@ -8,8 +8,8 @@ from dataclasses import fields
 
 import numpy as np
 
-from ftdrl.guarantees.setting import ADAPTIVE, Method, Setting
-from ftdrl.guarantees.trace import OVERRIDDEN, Trace
+from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.trace import ADAPTIVE, OVERRIDDEN, Method, Trace
 from ftdrl.history.history import History
 from ftdrl.numerics.arrays import Array
 from ftdrl.verification.audit import CHANGED, Audit, Tolerances

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftdrl.data.seen import Lineage
-from ftdrl.guarantees.setting import ADAPTIVE
-from ftdrl.guarantees.trace import spread_rounds
+from ftdrl.guarantees.trace import ADAPTIVE, spread_rounds
 from ftdrl.learners import Learner
 from ftdrl.learners.feedback import Feedback, gradient_at
 from ftdrl.losses.sequences import Losses

@@ -9,8 +9,7 @@ import numpy as np
 from ftdrl import delays, theory
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
-from ftdrl.guarantees.setting import ADAPTIVE
-from ftdrl.guarantees.trace import counted
+from ftdrl.guarantees.trace import ADAPTIVE, counted
 from ftdrl.learners import ALGORITHMS, FTDL, FTDRL, Doubling, Learner
 from ftdrl.learners.error_models import Errors, as_errors
 from ftdrl.learners.settings import SOLVERS

@@ -6,7 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.sparse import csr_array
 
+from ftdrl.data.cells.numbers import NumberReader
+from ftdrl.data.preparation import Preparation
+from ftdrl.data.rounds.features import categories_of
 from ftdrl.data.seen import NO_LABEL
+from ftdrl.data.table import Table
 from ftdrl.numerics.arrays import Array
 
 # A program that rewrites a file may change a number's last digits, so about ten of them count.
@@ -56,3 +60,26 @@ def shortened(digests: Array) -> Array:
 
 def of_labels(outcomes: Array) -> Array:
     return np.where(np.isnan(outcomes), NO_LABEL, shortened(of_numbers(outcomes, of_texts(["label"]))))
+
+
+def row_keys(table: Table, numbers: NumberReader, like: Preparation, names: dict[str, str | None]) -> Array:
+    """Digest each row by the cells that the model uses. `names` has the table's name for each column of `like`.
+
+    Other columns do not count, as an export may renumber its rows or update their status.
+    """
+    keys = np.zeros(len(table), np.uint64)
+    sparse = {}
+    for column, name in names.items():
+        if name is None or column in (like.timing.feedback, like.timing.delay):
+            continue
+        if name in table.sparse_positions:
+            sparse[column] = table.sparse_positions[name]
+        elif column in like.categories:
+            levels, codes = categories_of(table, name)
+            keys += of_texts(f"{column}={level}" for level in levels)[codes]
+        else:
+            keys += of_numbers(numbers.read(name), of_texts([column]))
+    if sparse:
+        assert table.sparse is not None
+        keys += of_sparse_rows(table.sparse[:, list(sparse.values())], list(sparse))
+    return keys

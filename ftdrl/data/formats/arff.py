@@ -9,8 +9,7 @@ import numpy as np
 
 from ftdrl.data.cells.text import category, tidy
 from ftdrl.data.formats.decoding import split_lines
-from ftdrl.data.messages import counted, listed, quoted
-from ftdrl.data.sizes import check_shape
+from ftdrl.data.messages import check_shape, counted, listed, quoted
 from ftdrl.data.table import Kind, Table, check_distinct
 from ftdrl.exceptions import FtdrlError
 

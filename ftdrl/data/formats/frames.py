@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from ftdrl.data.cells.text import tidy
-from ftdrl.data.sizes import check_shape
+from ftdrl.data.messages import check_shape
 from ftdrl.data.table import Table, check_distinct
 from ftdrl.exceptions import FtdrlError
 

@@ -11,7 +11,7 @@ import numpy as np
 from ftdrl.data.cells.numbers import is_plain_column
 from ftdrl.data.cells.text import category, folded, is_missing
 from ftdrl.data.formats.totals import refuse_totals
-from ftdrl.data.sizes import check_shape
+from ftdrl.data.messages import check_shape
 from ftdrl.data.table import Expected, Table, loose
 from ftdrl.support import limits
 

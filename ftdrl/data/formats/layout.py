@@ -10,8 +10,7 @@ import numpy as np
 from ftdrl.data.cells.text import tidy
 from ftdrl.data.formats.header import find_start, is_second_heading, with_header_levels_joined
 from ftdrl.data.formats.totals import refuse_totals
-from ftdrl.data.messages import counted, listed, quoted
-from ftdrl.data.sizes import check_shape
+from ftdrl.data.messages import check_shape, counted, listed, quoted
 from ftdrl.data.table import Expected, Table, check_distinct
 from ftdrl.exceptions import FtdrlError
 

@@ -10,8 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ftdrl.data.formats.decoding import split_lines
-from ftdrl.data.messages import quoted
-from ftdrl.data.sizes import check_shape
+from ftdrl.data.messages import check_shape, quoted
 from ftdrl.data.table import Table
 from ftdrl.exceptions import FtdrlError
 from ftdrl.support import limits

@@ -13,8 +13,7 @@ from scipy.sparse import csr_array, issparse
 
 from ftdrl.data.formats import matlab_hdf5
 from ftdrl.data.formats.matlab_structure import check_structure
-from ftdrl.data.messages import listed, option, quoted
-from ftdrl.data.sizes import check_shape
+from ftdrl.data.messages import check_shape, listed, option, quoted
 from ftdrl.data.table import Table
 from ftdrl.exceptions import FtdrlError
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from ftdrl.data.sizes import check_bytes
+from ftdrl.data.messages import check_bytes
 
 
 def _stored(group: Any) -> Iterator[tuple[str, Any]]:

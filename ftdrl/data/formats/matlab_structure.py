@@ -4,7 +4,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 
-from ftdrl.data.sizes import check_bytes
+from ftdrl.data.messages import check_bytes
 from ftdrl.support import limits
 
 _HEADER_BYTES = 128

@@ -9,8 +9,7 @@ import zlib
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from ftdrl.data.messages import listed
-from ftdrl.data.sizes import check_bytes
+from ftdrl.data.messages import check_bytes, listed
 from ftdrl.exceptions import FtdrlError
 
 _STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}

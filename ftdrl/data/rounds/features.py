@@ -10,8 +10,7 @@ import numpy as np
 from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.cells.text import category, tidy
 from ftdrl.data.cells.times import holds_dates, read_times
-from ftdrl.data.messages import listed, option, quoted
-from ftdrl.data.sizes import check_shape
+from ftdrl.data.messages import check_shape, listed, option, quoted
 from ftdrl.data.table import Table
 from ftdrl.exceptions import FtdrlError
 

@@ -8,16 +8,14 @@ from scipy.sparse import csr_array, diags_array, hstack
 from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.dataset import Dataset
 from ftdrl.data.exports import last_rows
-from ftdrl.data.exports.digests import of_labels
-from ftdrl.data.exports.examples import row_keys
+from ftdrl.data.exports.digests import of_labels, row_keys
 from ftdrl.data.exports.merging import lineage_of
-from ftdrl.data.messages import counted, listed, quoted
+from ftdrl.data.messages import check_shape, counted, listed, quoted
 from ftdrl.data.preparation import Preparation
 from ftdrl.data.rounds.features import categories_of
 from ftdrl.data.rounds.schedule import Schedule, Timing
 from ftdrl.data.rounds.supervised import feature_names, rows_to_play, sparse_columns, with_intercept
 from ftdrl.data.rounds.targets import coded, places_among, read_response
-from ftdrl.data.sizes import check_shape
 from ftdrl.data.table import Table, loose
 from ftdrl.exceptions import FtdrlError
 

@@ -8,13 +8,12 @@ from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.dataset import Dataset
 from ftdrl.data.exports import digests, last_rows
 from ftdrl.data.exports.merging import lineage_of
-from ftdrl.data.messages import counted, listed, option
+from ftdrl.data.messages import check_shape, counted, listed, option
 from ftdrl.data.preparation import Preparation
 from ftdrl.data.rounds.assets import choose_assets, find_time_column
 from ftdrl.data.rounds.new_rows import find_columns, read_like, timing_like
 from ftdrl.data.rounds.schedule import Schedule, Timing
 from ftdrl.data.seen import LEARNED, Lineage
-from ftdrl.data.sizes import check_shape
 from ftdrl.data.table import Table
 from ftdrl.exceptions import FtdrlError
 

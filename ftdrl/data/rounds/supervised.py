@@ -8,16 +8,14 @@ from scipy.sparse import csr_array, hstack
 
 from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.dataset import Dataset
-from ftdrl.data.exports.digests import of_labels
-from ftdrl.data.exports.examples import row_keys
+from ftdrl.data.exports.digests import of_labels, row_keys
 from ftdrl.data.exports.merging import lineage_of
-from ftdrl.data.messages import counted, listed, option, quoted
+from ftdrl.data.messages import check_shape, counted, listed, option, quoted
 from ftdrl.data.preparation import Preparation
 from ftdrl.data.rounds.features import Feature, encode_columns
 from ftdrl.data.rounds.scaling import column_means, fill_missing, scale_sparse, standardise
 from ftdrl.data.rounds.schedule import Schedule, Timing
 from ftdrl.data.rounds.targets import check_classes, coded, read_labels, read_response
-from ftdrl.data.sizes import check_shape
 from ftdrl.data.table import Table
 from ftdrl.exceptions import FtdrlError
 
