@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import re
 import shlex
 import subprocess
@@ -19,7 +20,7 @@ from ftdrl.cli.flags import parser
 from ftdrl.losses.scalar import USERS_OWN
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = {
     "custom_loss": "200 of 200 steps",
     "live_loop": "certified=True",
@@ -122,12 +123,37 @@ def test_every_public_name_and_flag_is_documented():
     assert [flag for flag in flags if flag not in manual] == []
 
 
+def imports_by_module():
+    """The modules of ftdrl that each one imports, inside functions and for type checking too."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in ROOT.glob("ftdrl/**/*.py")
+    }
+    imports = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                imports[module] |= {name.name for name in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                inner = [f"{node.module}.{name.name}" for name in node.names]
+                imports[module] |= {name if name in paths else node.module for name in inner}
+    return {module: used & paths.keys() - {"ftdrl"} for module, used in imports.items()}
+
+
 def test_imports_run_one_way():
-    upward = []
-    for path in ROOT.glob("ftdrl/**/*.py"):
-        layer = path.relative_to(ROOT / "ftdrl").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if layer != "__init__" else ():
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("ftdrl"):
-                used = node.module.split(".")[1:2] or [name.name for name in node.names if name.name != "__version__"]
-                upward += [(path.name, name) for name in used if LAYERS.index(name) > LAYERS.index(layer)]
-    assert upward == []
+    def layer(module):
+        return LAYERS.index(module.split(".")[1])
+
+    pairs = [(module, other) for module, used in imports_by_module().items() for other in used]
+    assert len(pairs) > 500
+    assert [(module, other) for module, other in pairs if layer(other) > layer(module)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    imports = imports_by_module()
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(imports)
+
+
+def test_the_map_of_the_code_names_every_layer():
+    text = (ROOT / "docs" / "code.md").read_text()
+    assert [layer for layer in LAYERS[:-1] if not re.search(rf"\n\| [^|]*`{layer}(\.py)?`", text)] == []

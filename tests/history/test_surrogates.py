@@ -1,4 +1,4 @@
-"""Summaries of long histories, and losses that have faded, judged by NumPy on all the rows and by plain cvxpy."""
+"""Surrogates of long histories, and losses that have faded, judged by NumPy on all the rows and by plain cvxpy."""
 
 import copy
 import pickle
@@ -40,7 +40,7 @@ KINDS = {
 
 @pytest.fixture
 def eager(monkeypatch):
-    """Summaries from the first rounds."""
+    """Surrogates from the first rounds."""
     for name, value in {"_FEWEST_ENTRIES": 100, "_FEWEST_PER_HESSIAN_ENTRY": 0, "_VENTURED": 5}.items():
         monkeypatch.setattr(f"ftdrl.solvers.surrogate.{name}", value)
 
@@ -101,34 +101,34 @@ def judge(step, kind, name, x, rows, targets, weights=1.0):
         ("softmax", "drifting", "entropic+"),
     ],
 )
-def test_certificates_from_a_summary_hold_for_all_the_rows(kind, shape, name, eager):
+def test_certificates_from_a_surrogate_hold_for_all_the_rows(kind, shape, name, eager):
     x, (rows, targets) = cp.Variable(N), stream(shape, 500)
-    learner, summarised = ftdrl.FTDRL(make_geometry(name, x), "adaptive", 0.02), []
+    learner, on_surrogate = ftdrl.FTDRL(make_geometry(name, x), "adaptive", 0.02), []
     for loss, count in batches(kind, x, rows, targets):
-        had_summary, step = history_of(learner).surrogate is not None, learner.update(loss)
-        summarised += [(step, count)] * had_summary
-    assert len(summarised) > 20
-    for step, count in (summarised[len(summarised) // 2], summarised[-1]):
+        had_surrogate, step = history_of(learner).surrogate is not None, learner.update(loss)
+        on_surrogate += [(step, count)] * had_surrogate
+    assert len(on_surrogate) > 20
+    for step, count in (on_surrogate[len(on_surrogate) // 2], on_surrogate[-1]):
         judge(step, kind, name, x, rows[:count], targets[:count])
 
 
 @given(st.sampled_from(list(KINDS)), st.integers(0, 10**6), st.floats(0, 1))
 def test_the_model_is_above_the_rows_at_a_point_and_its_plane_below_them_everywhere(kind, seed, share):
     x, rng, (rows, targets) = cp.Variable(N), np.random.default_rng(seed), stream("steady", 60, seed)
-    geometry, anchor, direction = ftdrl.Euclidean(x), rng.uniform(-1, 1, N), rng.normal(size=N)
+    geometry, centre, direction = ftdrl.Euclidean(x), rng.uniform(-1, 1, N), rng.normal(size=N)
     with np.errstate(all="ignore"):
         history = History.of(
             N, (read_loss(cp.sum(KINDS[kind][0](rows[i::3] @ x, targets[i::3])), geometry) for i in range(3))
         )
-        history = history.with_surrogate(Surrogate.of(history.expandable_parts, anchor))
+        history = history.with_surrogate(Surrogate.of(history.expandable_parts, centre))
         model = history.surrogate.model
-        point = anchor + 0.999 * share * model.expansion.radius / model.gram_norm.distance(direction) * direction
+        point = centre + 0.999 * share * model.expansion.radius / model.gram_norm.distance(direction) * direction
         found = history.condensed().at(point, tangent=True)
     assert KINDS[kind][1](rows @ point, targets).sum() <= found.value + 1e-11 < np.inf
-    for other in anchor + np.outer([-2, -0.5, 0, 0.9, 1, 1.05, 1.1, 1.2, 1.4, 2], point - anchor):
+    for other in centre + np.outer([-2, -0.5, 0, 0.9, 1, 1.05, 1.1, 1.2, 1.4, 2], point - centre):
         assert found.intercept + found.slope @ other <= KINDS[kind][1](rows @ other, targets).sum() + 1e-11
     assert (
-        model.at(anchor + 1.01 * model.expansion.radius / model.gram_norm.distance(direction) * direction).gap == np.inf
+        model.at(centre + 1.01 * model.expansion.radius / model.gram_norm.distance(direction) * direction).gap == np.inf
     )
 
 
@@ -168,12 +168,12 @@ def test_copies_and_saved_learners_go_on_alike_with_hints_and_regret(kind, eager
 
 
 def test_passes_over_the_rows_thin_out(monkeypatch):
-    x, (rows, targets), build, anchors = cp.Variable(N), stream("steady", 40_000), Surrogate.of, []
+    x, (rows, targets), build, centres = cp.Variable(N), stream("steady", 40_000), Surrogate.of, []
     learner = ftdrl.FTDRL(ftdrl.Euclidean(x), "adaptive", strict=True)
-    monkeypatch.setattr(Surrogate, "of", lambda *given: anchors.append(learner.round) or build(*given))
+    monkeypatch.setattr(Surrogate, "of", lambda *given: centres.append(learner.round) or build(*given))
     for start in range(0, len(rows), 50):
         learner.update(cp.sum(KINDS["logistic"][0](rows[start : start + 50] @ x, targets[start : start + 50])))
-    assert 0 < 2 * sum(t > 400 for t in anchors) <= sum(t <= 400 for t in anchors)
+    assert 0 < 2 * sum(t > 400 for t in centres) <= sum(t <= 400 for t in centres)
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ def test_settings_are_checked_like_the_constructors(make):
     for _ in range(9):
         feed(learner, [cp.sum_squares(x - 1)], x)
     learner.rho = "1/t^1.5"
-    assert feed(learner, [cp.sum_squares(x - 1)], x).rho == 10**-1.5
+    assert feed(learner, [cp.sum_squares(x - 1)], x).rho == pytest.approx(10**-1.5)
     learner.rho, learner.solver = None, "clarabel"
     assert learner.rho == make(learner.geometry).rho
     assert learner.path == "general"

@@ -108,7 +108,7 @@ def test_constants_match_closed_forms():
     budget = ftdrl.Euclidean(x, constraints=[np.array([1, 1, 2, 2]) @ x == 2, x >= 0.1])
     assert read_loss(-cp.log(np.array([1, 2, 3, 4]) @ x), budget).lipschitz == pytest.approx(np.sqrt(30) / 2.4)
     assert read_loss(cp.sum_squares(x - a), ball).lipschitz == pytest.approx(4 + 2 * length)
-    assert read_loss(cp.sum_squares(x - a), ball).curvature == 2
+    assert read_loss(cp.sum_squares(x - a), ball).curvature == pytest.approx(2)
     assert read_loss(cp.square(a @ x), ball).curvature == 0
 
 

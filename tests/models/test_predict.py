@@ -6,6 +6,7 @@ import re
 import shutil
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -262,3 +263,12 @@ def test_runs_without_a_model_say_so(command):
     assert "before runs kept their model" in command("predict", Path(__file__).parents[1] / "stored" / "run-1")[2]
     assert command("run", "regression", "--rounds", 5, "--dim", 2, "--out", "run")[0] == 0
     assert "not on a data file" in command("predict", "run", "--data", "diabetes")[2]
+
+
+@pytest.mark.parametrize(("loss", "is_rescaled"), [("squared", True), ("poisson", False)])
+def test_the_notes_say_that_the_target_was_rescaled_only_if_it_was(loss, is_rescaled):
+    data = ftdrl.load_data("diabetes", "regression")
+    model = ftdrl.LinearModel(data, loss)
+    x = cp.Variable(model.shape)
+    problem = ftdrl.Problem(ftdrl.Euclidean(x), model.losses(x), notes=data.notes, model=model)
+    assert any("Standardised the target" in note for note in problem.notes) == is_rescaled

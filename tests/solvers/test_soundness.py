@@ -12,6 +12,8 @@ import ftdrl
 
 pytestmark = pytest.mark.filterwarnings("ignore::ftdrl.FtdrlWarning")
 RHOS = (1, 1e-2, 1e-4, 1e-6)
+# Of the 24 steps in one geometry. The manual names these as the only losses that miss.
+MOST_MISSES = {("inv_pos", 1e-3): 8, ("squared hinge", 1e3): 6}
 
 
 def judged_steps(name, geometry_name, scale, eta=1.0, seed=0, rhos=RHOS):
@@ -58,7 +60,7 @@ def test_unit_scale_is_true_and_always_certified(name, geometry):
 def test_extreme_scales_are_true(name, geometry, scale, record_property):
     steps = judged_steps(name, geometry, scale)
     record_property("certified", f"{sum(step.certified for step in steps)}/{len(steps)}")
-    assert any(step.certified for step in steps)
+    assert sum(not step.certified for step in steps) <= MOST_MISSES.get((name, scale), 0)
 
 
 @pytest.mark.slow
