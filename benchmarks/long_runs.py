@@ -82,13 +82,13 @@ class Source:
 
 
 @contextmanager
-def anchor_times() -> Iterator[list[float]]:
+def expansion_times() -> Iterator[list[float]]:
     seconds, build = [], Surrogate.of
 
     def timed(*arguments: Any) -> Surrogate | None:
-        started, summary = perf_counter(), build(*arguments)
+        started, surrogate = perf_counter(), build(*arguments)
         seconds.append(perf_counter() - started)
-        return summary
+        return surrogate
 
     with patch.object(Surrogate, "of", timed):
         yield seconds
@@ -111,20 +111,20 @@ def hurry(source: Source, learner: ftdrl.FTDRL, until: int, share: float) -> Non
 
 
 def round_timer(source: Source, learner: ftdrl.FTDRL, t: int) -> Callable[[], float]:
-    """For the rounds about t. A window too short to hold its share of anchors is charged that of the rounds before."""
+    """For the rounds about t. A window with too few expansions is charged the share of the rounds before."""
     is_slow = source.loss in ("hinge", "quantile") and t > 2000
     span = t // 10 if is_slow else t // 2
     hurry(source, learner, t - span, 1 / 10 if is_slow else 1 / 500)
-    with anchor_times() as on_the_way:
+    with expansion_times() as on_the_way:
         hurry(source, learner, t - WINDOW // 2 - SETTLING, 1 / 500)
-    # A batch can wear a summary out at once, so single rounds first get time to earn a new one.
+    # A batch can wear a surrogate out at once, so single rounds first get time to earn a new one.
     play(learner, source.rounds(SETTLING))
     saved, losses = copy.copy(learner), source.rounds(WINDOW)
 
     def measure() -> float:
         twin = copy.copy(saved)
         twin.update(losses[0])  # A copy takes a store of its own with its first row.
-        with anchor_times() as within:
+        with expansion_times() as within:
             seconds = play(twin, losses[1:])
         return seconds if len(within) >= 3 else seconds - sum(within) / WINDOW + sum(on_the_way) / span
 
@@ -167,7 +167,7 @@ def one_by_one() -> Iterator[Row]:
 
 
 def drifting() -> Iterator[Row]:
-    """Signals that turn a full circle, or swing to and fro so fast that no anchor lasts; and a tight rho."""
+    """Signals that turn a full circle, or swing to and fro so fast that no expansion lasts; and a tight rho."""
     cases = {"turning": (1e-3, None), "swinging": (0.05, None), "rho = 1e-6": (0.0, 1e-6)}
     for loss in ("logistic", "hinge"):
         for name, (drift, rho) in cases.items():
@@ -176,7 +176,7 @@ def drifting() -> Iterator[Row]:
             ours = play(source.learner(rho=rho), losses)
             with patch.object(Surrogate, "of", lambda *_: None):
                 plain = play(source.learner(rho=rho), losses)
-            yield Row(f"{loss}, {name}, {len(losses)} rounds", "no summary", ours, plain, 2)
+            yield Row(f"{loss}, {name}, {len(losses)} rounds", "no surrogate", ours, plain, 2)
 
 
 def refit() -> Iterator[Row]:

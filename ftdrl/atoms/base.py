@@ -73,7 +73,7 @@ class Curvature(NamedTuple):
 
 
 class Steadiness(NamedTuple):
-    """What a summary needs of a function of one number, at each point r.
+    """What a surrogate needs of a function of one number, at each point r.
 
     While |d| <= room and rate |d| <= 1, the function has no corner between r and r + d, and its second derivative at
     r + d is within a factor exp(rate |d|) of that at r.
@@ -101,7 +101,7 @@ class Atom(ABC):
     is_evenly_steep: ClassVar[bool] = False
     # Whether its value comes from a solve. `smoothed` then gives that, rounded up, together with the plane.
     needs_solve: ClassVar[bool] = False
-    # Whether a change d in its entries adds ln(sum of multipliers * exp(d)) to it. A summary can then hold it.
+    # Whether a change d in its entries adds ln(sum of multipliers * exp(d)) to it. A surrogate can then hold it.
     adds_log_mean_exp: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
@@ -215,7 +215,7 @@ class ScalarFunction(ABC):
         return self.value(array).item(), self.slope(array).item()
 
     def steadiness(self, r: Array) -> Steadiness | None:
-        """None, for every r, if its rows cannot join a summary."""
+        """None, for every r, if its rows cannot join a surrogate."""
         return None
 
 

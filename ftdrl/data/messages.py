@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from ftdrl.exceptions import FtdrlError
 from ftdrl.support import limits
 
+# The note on a rescaled target begins so.
+TARGET_STANDARDISED = "Standardised the target"
+
 
 def option(keyword: str, value: str | None = None) -> str:
     """An option as both the command line and Python spell it."""

@@ -337,5 +337,5 @@ def inner_start(geometry: Geometry, centre: Array) -> Array:
     counted = np.isfinite(room) & ~region.tight
     if (region.slacks(centre)[counted] >= 0.01 * room[counted]).all():
         return centre
-    # The anchor may be a whole unit from each of many edges.
+    # The interior point may be a whole unit from each of many edges.
     return region.restore(centre + (region.interior_point - centre) / max(norm(region.interior_point - centre), 1.0))

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ftdrl.data.dataset import Dataset
+from ftdrl.data.messages import TARGET_STANDARDISED
 from ftdrl.exceptions import FtdrlError
 from ftdrl.models.named_losses import checked_loss, losses_of
 from ftdrl.models.scorecard import Aim, Scorecard, judged
@@ -83,6 +84,11 @@ class LinearModel:
             return np.einsum("ti,tik->tk", features, points).reshape(-1, *tail)
         columns = [(features * points[:, :, k]).sum(axis=1) for k in range(points.shape[2])]
         return np.column_stack(columns).reshape(-1, *tail)
+
+
+def notes_for(model: LinearModel, notes: tuple[str, ...]) -> tuple[str, ...]:
+    """Leave out the note on a rescaled target, if the model learns the counts as they are."""
+    return tuple(note for note in notes if model.loss != "poisson" or not note.startswith(TARGET_STANDARDISED))
 
 
 @np.errstate(all="ignore")

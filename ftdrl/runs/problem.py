@@ -15,7 +15,7 @@ from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.entries import entry_of
 from ftdrl.expressions.snapshot import snapshot
 from ftdrl.geometry import Geometry
-from ftdrl.models.linear import LinearModel
+from ftdrl.models.linear import LinearModel, notes_for
 from ftdrl.numerics.arrays import Array
 from ftdrl.runs.play import Hint
 from ftdrl.runs.streams import as_stream, length_of
@@ -82,6 +82,8 @@ class Problem:
         self.lipschitz = arguments.optional_positive("lipschitz", self.lipschitz)
         self.gamma = arguments.optional_positive("gamma", self.gamma)
         self.notes = (self.notes,) if isinstance(self.notes, str) else tuple(map(str, self.notes))
+        if self.model is not None:
+            self.notes = notes_for(self.model, self.notes)
 
     def _check_model(self) -> None:
         if not isinstance(self.model, LinearModel):

@@ -28,7 +28,7 @@ from ftdrl.storage.text import plain, to_csv, to_json
 from ftdrl.support.progress import with_progress
 
 FORMAT = "ftdrl run"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SUMMARY = "summary.json"
 ROUNDS = "rounds.csv"
 DECISIONS = "decisions.npy"

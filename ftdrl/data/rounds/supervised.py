@@ -10,7 +10,7 @@ from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.dataset import Dataset
 from ftdrl.data.exports.digests import of_labels, row_keys
 from ftdrl.data.exports.merging import lineage_of
-from ftdrl.data.messages import check_shape, counted, listed, option, quoted
+from ftdrl.data.messages import TARGET_STANDARDISED, check_shape, counted, listed, option, quoted
 from ftdrl.data.preparation import Preparation
 from ftdrl.data.rounds.features import Feature, encode_columns
 from ftdrl.data.rounds.scaling import column_means, fill_missing, scale_sparse, standardise
@@ -265,7 +265,7 @@ def _with_response(
         preparation = replace(preparation, target_centre=mean, target_scale=deviation or 1.0)
         if scale == "running":
             units = np.vstack([[0.0, 0.0], np.hstack([means, deviations])])[np.cumsum(is_known) - is_known]
-            notes.append(f"Standardised the target over {_PAST_ROWS}, whether or not their feedback had arrived.")
+            notes.append(f"{TARGET_STANDARDISED} over {_PAST_ROWS}, whether or not their feedback had arrived.")
         else:
-            notes.append(f"Standardised the target (mean {mean:.6g}, deviation {deviation:.6g}) over {_ALL_ROWS}.")
+            notes.append(f"{TARGET_STANDARDISED} (mean {mean:.6g}, deviation {deviation:.6g}) over {_ALL_ROWS}.")
     return replace(data, target=target, notes=tuple(notes), outcomes=outcomes, units=units, preparation=preparation)
