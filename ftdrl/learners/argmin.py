@@ -38,7 +38,9 @@ class Argmin:
         self._unit = aged.unit
         # These are the losses that `solution` has not seen yet.
         self._unseen: NewLosses = weighted
+        # These are the eta and rho of the last solve, and its objective.
         self._solved_for: tuple[float, float] | None = None
+        self._solved: Objective
         self._iterations = 0
 
     def step(self, eta: float, rho: float) -> Step:
@@ -49,7 +51,7 @@ class Argmin:
         else:
             if self._solved_for != (eta, rho):
                 self.solve(eta, rho)
-            objective = self._objective(self.history, eta)
+            objective = self._solved
             solved = self.solution
 
         played = self._solver.with_errors(objective, solved, rho * self._unit, self._now)
@@ -70,6 +72,7 @@ class Argmin:
         self.history = objective.history
         self._unseen = []
         self._solved_for = (eta, rho)
+        self._solved = objective
         self._iterations += self.solution.iterations
         return self._in_true_units(self.solution)
 

@@ -222,7 +222,8 @@ class Learner(ABC):
         vars(self)["_state"] = State(step.carried(), algorithm, t, received, waiting, pending)
         if pending is not None and played:
             pending.forget(played)
-        _log.debug("Round %d took %d iterations and %.3g s: %r", t, step.iterations, step.seconds, step)
+        if _log.isEnabledFor(logging.DEBUG):
+            _log.debug("Round %d took %d iterations and %.3g s: %r", t, step.iterations, step.seconds, step)
         if is_miss and not self._warned and self._solver.errors.mode != "shift":
             self._warned = True
             warnings.warn(f"{_miss(t, step)} Later misses show only in step.certified.", FtdrlWarning, stacklevel=4)

@@ -76,6 +76,7 @@ class Walk:
         """Step from the centre, along a gradient that stands for `applied` pieces of the batch."""
         learner = self.learner
         geometry: Any = learner._steps_in
+        errors = learner._solver.errors
         rho = tolerance(learner.rho, self.now.t, eta * eta * eta / (2 * geometry.sigma))
         self.unapplied -= applied
         is_exact = True
@@ -85,7 +86,7 @@ class Walk:
             certificate = _AT_REST
             eta = 1.0
             rho = 0.0
-        elif self._may_use_closed_form():
+        elif learner._has_closed_form and learner.solver == "auto" and errors.leaves_exact(self.unapplied):
             end, certificate = closed_form_step(geometry.potential, centre, gradient, eta)
         else:
             end, certificate, is_exact = self._solved_step(centre, gradient, eta, rho, applied)
@@ -98,11 +99,6 @@ class Walk:
         if not gap <= rho:
             self.missed = self.moves[-1]
         return end
-
-    def _may_use_closed_form(self) -> bool:
-        learner = self.learner
-        is_allowed = learner.solver == "auto" and learner._solver.errors.leaves_exact(self.unapplied)
-        return is_allowed and learner._has_closed_form
 
     def _solved_step(
         self, centre: Centre, gradient: Array, eta: float, rho: float, applied: int

@@ -65,7 +65,7 @@ class Step:
     @property
     def certified(self) -> bool:
         """Whether the proven gap is within rho."""
-        return self.certificate.gap <= self.rho
+        return self.certificate.upper - self.certificate.lower <= self.rho
 
     def carried(self) -> "Step":
         return Step(

@@ -70,6 +70,7 @@ class SolverList:
                 continue
             if best.settles(task.rho):
                 break
-            message = "%s hands over at iteration %d, with a gap of %.3g for rho = %.3g"
-            _log.debug(message, solver.name, best.iterations, best.certificate.gap, task.rho)
+            if _log.isEnabledFor(logging.DEBUG):
+                message = "%s hands over at iteration %d, with a gap of %.3g for rho = %.3g"
+                _log.debug(message, solver.name, best.iterations, best.certificate.gap, task.rho)
         return best

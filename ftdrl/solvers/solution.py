@@ -30,7 +30,9 @@ class Memory:
 
     def keeping(self, state: Any) -> "Memory":
         """Return a memory in which this state replaces any other of its type."""
-        return Memory(*self._states.values(), state)
+        new = Memory.__new__(Memory)
+        new._states = self._states | {type(state): state}
+        return new
 
 
 class DualState(NamedTuple):
