@@ -101,7 +101,7 @@ class ConicProgram(_Program):
             for answer in attempts(program, tol_gap_rel=1e-10):
                 if answer.usable:
                     values[number] = min(values[number], _value_of(program, answer))
-                    if (bound := Duality(program).bound(answer.dual, answer.primal)) is not None:
+                    if (bound := Duality(program, open_ended=True).bound(answer.dual, answer.primal)) is not None:
                         slopes[number] = -bound.dual
                         intercepts[number] = bound.proven + bound.dual @ level
                 gap = values[number] - intercepts[number] - slopes[number] @ level
@@ -123,7 +123,7 @@ def _value_of(program: Program, answer: Answer) -> float:
     inside = all(cone.contains(slack[rows]).all() for cone, rows in program.cone_rows.items())
     if not (inside and (misses <= EQUALITY_TOLERANCE * np.maximum(sizes, 1.0)).all()):
         return np.inf
-    charge = np.abs(answer.dual) @ (2 * misses + 16 * EPS * sizes) + 16 * EPS * np.abs(program.cost) @ np.abs(
-        answer.primal
-    )
-    return float(program.cost @ answer.primal + charge)
+    # A solve that missed a small constraint altogether has no dual for it, so no price counts as below the top cost.
+    prices = np.maximum(np.abs(answer.dual), np.abs(program.cost).max())
+    rounding = 16 * EPS * (np.abs(answer.dual) @ sizes + np.abs(program.cost) @ np.abs(answer.primal))
+    return float(program.cost @ answer.primal + 2 * prices @ misses + rounding)

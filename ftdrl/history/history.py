@@ -31,7 +31,7 @@ class History:
     Attributes:
         sums: the affine terms, and the multiple of psi.
         parts: all other terms. The stores of rows come first, and then the groups of formulas.
-        formula_name: names a term that Newton's method cannot take, if there is one.
+        newton_obstacle: names a term that Newton's method cannot take, if there is one.
         clock: the time, under a half-life.
         dormant: the terms that have faded below what the solvers can take, each at a weight above its true one.
         surrogate: a cache, from which `condensed` is made.
@@ -40,7 +40,7 @@ class History:
 
     sums: Sums
     parts: Parts = field(default_factory=dict)
-    formula_name: str | None = None
+    newton_obstacle: str | None = None
     clock: Clock | None = None
     dormant: "History | None" = None
     surrogate: Surrogate | None = None
@@ -56,7 +56,8 @@ class History:
         return int(self.sums.linear.total.size)
 
     @property
-    def psi_weight(self) -> float:
+    def psi_in_losses(self) -> float:
+        """The multiple of psi that the losses themselves hold."""
         return float(self.sums.psi_weight.total)
 
     @property
@@ -67,10 +68,15 @@ class History:
     @property
     def is_smoothable(self) -> bool:
         """Whether Newton's method can take all of its terms."""
-        return self.formula_name is None
+        return self.newton_obstacle is None
 
     @property
-    def blocks(self) -> list[Rows]:
+    def has_recourse(self) -> bool:
+        """Whether a term minimises over variables of its own, which nothing is known to bound."""
+        return any(group.formula.needs_solve for group in self.groups)
+
+    @property
+    def row_sets(self) -> list[Rows]:
         """The rows of each store."""
         return [part.rows for part in self.parts.values() if type(part) is not Group]  # type: ignore[attr-defined]
 
@@ -113,7 +119,7 @@ class History:
         new = History(
             sums=self.sums,
             parts=self.parts.copy(),
-            formula_name=self.formula_name,
+            newton_obstacle=self.newton_obstacle,
             clock=self.clock,
             dormant=self.dormant,
             surrogate=self.surrogate,
@@ -125,10 +131,15 @@ class History:
             new.sums = new.sums.plus(loss)
             if loss.formula is not None:
                 new._add_formula(loss.formula)
-                new.formula_name = new.formula_name or loss.formula_name
+                new.newton_obstacle = new.newton_obstacle or loss.newton_obstacle
             if loss.dormant is not None:
                 new._add_dormant([loss.dormant])
         return new
+
+    def with_psi_as_rows(self) -> "History":
+        """Write out its multiple of the Euclidean psi, as `Loss.with_psi_as_rows` does."""
+        ridge = Loss([], psi_weight=self.psi_in_losses, least=0.0).with_psi_as_rows(self.dim)
+        return replace(self, sums=self.sums._replace(psi_weight=RunningSum(0.0))).plus([ridge])
 
     def _add_rows(self, rows: Rows) -> None:
         if rows.kind is LINEAR:
@@ -206,7 +217,7 @@ class History:
                 new._add_rows(each.loose)
             new._add_dormant(each.dormant)
         if not all(group.formula.is_smoothable for group in new.groups):
-            new.formula_name = self.formula_name
+            new.newton_obstacle = self.newton_obstacle
         return new
 
     # Expanding
@@ -232,7 +243,10 @@ class History:
 
 
 def _charge(dormant: Minorant) -> Minorant:
-    """Each true weight lies between zero and the one that is held. So count the terms as zero, give or take it all."""
+    """Count the dormant terms as zero, since each true weight lies between zero and the one that is held.
+
+    With a depth of 1 and sizes divided by EPS, the allowance for them is their whole magnitude.
+    """
     value = 0.0 if math.isfinite(dormant.value) else math.inf
     intercept = 0.0 if math.isfinite(dormant.intercept) else -math.inf
     return Minorant(value, intercept, np.zeros(dormant.slope.size), dormant.size / EPS, dormant.slope_size / EPS, 1.0)

@@ -43,8 +43,8 @@ class Store(Part):
     def faded(self, factor: float) -> Faded:
         if not self.rows.too_light(factor).any():
             return Faded(self.scaled(factor), None, [])
-        live, dormant = self.rows.faded(factor)
-        loose = live if live.offset.size else None
+        awake, dormant = self.rows.faded(factor)
+        loose = awake if awake.offset.size else None
         return Faded(None, loose, [Loss([dormant])] if dormant.offset.size else [])
 
     def at(self, x: Array, tangent: bool) -> Minorant:
@@ -152,7 +152,11 @@ class Centred(Reweighted):
         weights = self.weight_sums.plus(new.weights * scale**2)
         divisor = np.where(weights.total > 0, weights.total, 1.0)
         deviation = new.offset - scale * old.offset
-        offset = old.offset + new.weights * scale * deviation / divisor
+        # The centre steps from the heavier side. From the lighter, it would keep that side's rounding at full weight.
+        is_new_heavier = new.weights * scale**2 > old.weights
+        from_old = old.offset + new.weights * scale * deviation / divisor
+        from_new = (new.offset - old.weights / divisor * deviation) / np.where(is_new_heavier, scale, 1.0)
+        offset = np.where(is_new_heavier, from_new, from_old)
         rows = Rows(SQUARE, old.matrix, offset, weights.total, *_masses_of_both(old, new), old.terms + 1)
 
         old_share = np.where(weights.total > 0, old.weights / divisor, 1.0)

@@ -92,7 +92,7 @@ class Clarabel(Solver):
 
 
 def fits_clarabel(objective: Objective) -> bool:
-    return sum(stored_entries(rows.matrix).size for rows in objective.history.blocks) <= MAX_CONIC_ENTRIES
+    return sum(stored_entries(rows.matrix).size for rows in objective.history.row_sets) <= MAX_CONIC_ENTRIES
 
 
 class ConicForm:
@@ -125,7 +125,7 @@ class ConicForm:
         elif region.domain is not None:
             self.regulariser.append(region.domain.domain_block)
 
-        self.of_rows = [rows_block(rows) for rows in history.blocks]
+        self.of_rows = [rows_block(rows) for rows in history.row_sets]
         affine = Block(history.sums.linear.total, history.sums.constant.total)
         self.program = Program(region.dim, [*self.repaired, *self.regulariser, *self.of_rows, affine])
 
@@ -134,7 +134,7 @@ class ConicForm:
         history = self.objective.history
         minorant = history.affine_part(x)
         starts = self.program.row_starts[len(self.repaired) + len(self.regulariser) :]
-        for rows, start in zip(history.blocks, starts):
+        for rows, start in zip(history.row_sets, starts):
             minorant = minorant.plus(dual_tangent(rows, dual[start:]))
         for formula, weight in self.light:
             minorant = minorant.plus(formula.measure(x, np.array([weight]), tangent=True))
@@ -210,7 +210,7 @@ class _Bracket:
 
     @cached_property
     def _duality(self) -> Duality:
-        return Duality(Program(self._region.dim, self.form.repaired))
+        return Duality(Program(self._region.dim, self.form.repaired), open_ended=self._objective.history.has_recourse)
 
     def _offer_minorant(self, tangents: Minorant, answer: Answer) -> None:
         program = self._duality.program
@@ -227,7 +227,8 @@ class _Bracket:
 
     def _offer_bound(self, program: Program, tangents: Minorant, answer: Answer) -> None:
         """With no closed form to finish on, the dual must eliminate x as well."""
-        duality = Duality(program, eliminate_x=True, open_ended=not self._objective.psi_weight)
+        is_open_ended = not self._objective.psi_weight or self._objective.history.has_recourse
+        duality = Duality(program, eliminate_x=True, open_ended=is_open_ended)
         found = duality.bound(answer.dual[: program.rhs.size], answer.primal[: program.cost.size])
         if found is None:
             return

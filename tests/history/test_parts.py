@@ -1,5 +1,7 @@
 """Every kind of part keeps the interface's promises, as judged by cvxpy's values."""
 
+from fractions import Fraction
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -45,3 +47,14 @@ def test_a_history_fades_by_its_own_clock(kind):
         history = history.plus(history.weighted([read_loss(loss, geometry)]))
         expected = expected * 2 ** (-1 / 1.5) + loss.value
         assert history.in_true_units(t).at(x.value).value == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("far", [1e3, 1e6, 1e12])
+def test_a_heavy_square_after_a_light_and_distant_one_keeps_its_centre(far):
+    x = cp.Variable(1)
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x, radius=1), eta=1, rho=0)
+    learner.update(far**-2 * cp.sum_squares(x - (far + 0.1)))
+    certificate = learner.update(cp.sum_squares(x - 2.3)).certificate
+    # The minimum is at the edge, x = 1.
+    least = Fraction(far**-2) * (1 - Fraction(far + 0.1)) ** 2 + (1 - Fraction(2.3)) ** 2 + Fraction(1, 2)
+    assert certificate.lower <= least <= certificate.upper

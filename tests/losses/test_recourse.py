@@ -196,3 +196,42 @@ def test_a_parameter_in_its_own_variables_bounds_is_captured():
 
     paid = ftdrl.run(ftdrl.FTDRL(geometry, 1e-9, 1e-6), ftdrl.Problem(geometry, stream()).losses, 1).losses
     assert paid == pytest.approx([5, 4, 3, 2], abs=1e-4)
+
+
+def least_over(variables, cost, constraints=()):
+    return partial_optimize(cp.Problem(cp.Minimize(cost), list(constraints)), opt_vars=variables)
+
+
+def copies_of_one_problem(x, y, z):
+    inner = least_over([z], cp.abs(z - y) + cp.abs(x), [z >= -10])
+    spare = cp.Variable()
+    stages = least_over([y], inner + cp.abs(y - 1)) + least_over([y], inner + cp.abs(y + 1))
+    return least_over([spare], stages + cp.abs(spare))
+
+
+AWKWARD_RECOURSE = {
+    "copies of one problem": (copies_of_one_problem, 0.0),
+    "a tiny cone at a large cost": (
+        lambda x, y, z: least_over([y, z], 1e9 * z + cp.abs(x), [cp.norm(cp.hstack([y, 1e-9])) <= z]),
+        1.0,
+    ),
+    "a costless variable that runs far": (
+        lambda x, y, z: least_over([y, z], cp.square(z - 1) + cp.abs(x), [z <= 1e-15 * y, y >= 0]),
+        0.0,
+    ),
+    "a cost that falls very slowly": (
+        lambda x, y, z: least_over([y, z], cp.pos(1 - z / 1e12) + cp.abs(x), [z <= cp.sqrt(y)]),
+        0.0,
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::ftdrl.FtdrlWarning")
+@pytest.mark.parametrize("solver", ["auto", "clarabel"])
+@pytest.mark.parametrize("name", AWKWARD_RECOURSE)
+def test_the_bracket_holds_the_minimum_of_an_awkward_recourse(name, solver):
+    make, least = AWKWARD_RECOURSE[name]
+    x = cp.Variable()
+    learner = ftdrl.FTDL(ftdrl.Euclidean(x, 1), 1e-6, solver=solver)
+    certificate = learner.update(make(x, cp.Variable(), cp.Variable())).certificate
+    assert certificate.lower <= least <= certificate.upper
