@@ -55,7 +55,7 @@ def domain_blocks(history: History | None) -> list[Block]:
     """Return blocks with no cost, which keep x in the closure of each term's domain. Dormant terms count too."""
     if history is None:
         return []
-    blocks = [_domain_block(rows) for rows in history.blocks if rows.kind.restricted]
+    blocks = [_domain_block(rows) for rows in history.row_sets if rows.kind.restricted]
     blocks += [formula.domain_block for formula, _ in history.formulas if formula.is_restricted]
     return blocks + domain_blocks(history.dormant)
 

@@ -47,7 +47,7 @@ def split(history: History) -> tuple[list[Group], History]:
     """Return the groups that need planes, and the rest of the history."""
     groups = [group for group in history.groups if not group.formula.is_smoothable]
     others = {key: part for key, part in history.parts.items() if part not in groups}
-    return groups, replace(history, parts=others, formula_name=None, sums=history.sums._replace(least=NO_FLOOR))
+    return groups, replace(history, parts=others, newton_obstacle=None, sums=history.sums._replace(least=NO_FLOOR))
 
 
 def planes_at(formula: Formula, multiples: Array, x: Array, reach: float) -> tuple[Array, Minorant]:

@@ -35,6 +35,8 @@ class Solver(ABC):
     name: ClassVar[str]
     # These errors mean only that the method broke down, and the next solver then takes over.
     failures: ClassVar[tuple[type[Exception], ...]] = ()
+    # A history gets a surrogate only if a solver in the list has a use for one.
+    uses_surrogate: ClassVar[bool] = False
 
     @abstractmethod
     def applies(self, task: Task, best: Solution) -> bool:
@@ -42,7 +44,11 @@ class Solver(ABC):
 
     @abstractmethod
     def solve(self, task: Task, best: Solution) -> Solution:
-        """Go on from `best`. Return an answer, or else the solution from which the next solver should start."""
+        """Go on from `best`. Return an answer, or else the solution from which the next solver should start.
+
+        Nothing checks the result. Put the point inside X with `region.restore`, take the history's minorant there, and
+        let `objective.certify` make the certificate. Pass on `best.memory`, and add to `best.iterations`.
+        """
 
 
 class SolverList:
@@ -50,6 +56,7 @@ class SolverList:
 
     def __init__(self, *solvers: Solver) -> None:
         self._solvers = solvers
+        self.uses_surrogate = any(solver.uses_surrogate for solver in solvers)
 
     def minimise(
         self, objective: Objective, previous: Solution | None = None, rho: float = 0.0, new_losses: NewLosses = ()
@@ -68,9 +75,11 @@ class SolverList:
             except solver.failures as error:
                 _log.info("%s broke down, and hands over: %r", solver.name, error)
                 continue
-            if best.settles(task.rho):
-                break
+            is_settled = best.settles(task.rho)
             if _log.isEnabledFor(logging.DEBUG):
-                message = "%s hands over at iteration %d, with a gap of %.3g for rho = %.3g"
-                _log.debug(message, solver.name, best.iterations, best.certificate.gap, task.rho)
+                verb = "settles" if is_settled else "hands over"
+                message = "%s %s at iteration %d, with a gap of %.3g for rho = %.3g"
+                _log.debug(message, solver.name, verb, best.iterations, best.certificate.gap, task.rho)
+            if is_settled:
+                break
         return best

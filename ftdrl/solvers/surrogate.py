@@ -46,6 +46,7 @@ class OnSurrogate(Solver):
     """Run other solvers on the condensed history. Their bounds hold for the whole history too."""
 
     name = "surrogate"
+    uses_surrogate = True
 
     def __init__(self, *solvers: Solver) -> None:
         self._solvers = SolverList(*solvers)

@@ -73,6 +73,7 @@ def new_tangents(task: Task) -> list[Minorant] | None:
 
 def _needs_fresh_tangent(task: Task, found: Solution, minorant: Minorant) -> bool:
     """Say whether the rounding that the minorant has gathered is in the way."""
+    # Its gap is above rho, so if it settles, that is only because its allowance has grown.
     if task.rho and task.new_losses and found.certificate.settles(task.rho):
         return True
     history = task.objective.history

@@ -55,7 +55,8 @@ def test_solvers_are_tried_in_order_until_one_settles_rho(objective):
 def test_a_hand_over_is_logged_with_the_gap_that_was_left(objective, caplog):
     with caplog.at_level(logging.DEBUG, "ftdrl"):
         SolverList(Guess([1.0]), Clarabel()).minimise(objective, rho=1e-6)
-    assert caplog.messages == ["guess hands over at iteration 0, with a gap of 0.5 for rho = 1e-06"]
+    assert caplog.messages[0] == "guess hands over at iteration 0, with a gap of 0.5 for rho = 1e-06"
+    assert caplog.messages[1].startswith("clarabel settles")
 
 
 def test_a_breakdown_is_logged_and_the_next_solver_takes_over(objective, caplog):

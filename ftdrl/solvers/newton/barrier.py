@@ -7,7 +7,11 @@ c_i(x) <= 0 and N x = b, it follows the minimisers of
 
 as tau falls. F_tau is the history with its kinks smoothed by the same tau. On that central path the gap is about m tau,
 where m counts the constraints, each by its omega_i, and the kinks that can be at their corners. So tau falls whenever
-the Newton decrement is below m tau, until m tau is within rho (Boyd and Vandenberghe, 2004, section 11.3).
+the decrement -gradient'd is below m tau (Boyd and Vandenberghe, 2004, section 11.3, where that is the squared Newton
+decrement). It stops when the certificate settles rho, and m tau goes no lower than a tenth of rho.
+
+The rows of N are an orthonormal basis of X's equalities E x = levels. For p < 2, psi and the ball are smoothed too.
+An open-ended objective also gains a small multiple of tau times each linear slack, which keeps x from running off.
 
 This file decides when tau falls, and when to stop. `barrier_path.py` takes the steps, `barrier_terms.py` has the kinds
 of constraint, and `barrier_bound.py` turns the multipliers into a certificate.

@@ -98,7 +98,7 @@ class BarrierBound:
 
 def _least_curvature(history: History) -> float:
     """Return a modulus of strong convexity that the history's squares prove."""
-    return sum(curvature_range(rows)[0] for rows in history.blocks if rows.kind is SQUARE)
+    return sum(curvature_range(rows)[0] for rows in history.row_sets if rows.kind is SQUARE)
 
 
 def _moved(minorant: Minorant, old: Array, new: Array, at_new: Minorant) -> Minorant:
@@ -117,7 +117,7 @@ def _without_slope(local: SmoothedHistory, minorant: Minorant, constraint_sizes:
     x = local.x
     sizes = np.abs(local.history.sums.linear.total) + constraint_sizes
     from_rounding_x = np.zeros(x.size)
-    for rows, r in zip(local.blocks, local.residuals):
+    for rows, r in zip(local.row_sets, local.residuals):
         magnitudes = abs(rows.matrix)
         steepness = 1.0 if rows.kind is ABSOLUTE else np.abs(rows.kind.slope(r))
         residual_sizes = magnitudes @ np.abs(x) + np.abs(rows.offset)

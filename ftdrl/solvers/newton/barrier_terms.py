@@ -15,7 +15,7 @@ from ftdrl.solvers.newton.smooth_norm import NormSmoothing
 
 # One step leaves at least this share of a multiplier.
 _KEPT_OF_MULTIPLIER = 0.01
-# It leaves at least this share of a linear constraint's slack, and this share of a curved one's.
+# Its straight part leaves this share of a linear constraint's slack, and this share of a curved one's.
 _KEPT_OF_LINEAR_SLACK = 0.01
 _KEPT_OF_CURVED_SLACK = 0.005
 # Smoothing a constraint's kinks takes at most this share of its slack.
@@ -139,7 +139,7 @@ class LinearConstraints(BarrierTerm):
         return (1 - _KEPT_OF_LINEAR_SLACK) / max(fastest, TINY)
 
     def keeps_distance(self, old: Slacks, new: Slacks) -> bool:
-        """`longest_step` has seen to that."""
+        """`longest_step` has seen to that, but for the small second-order correction."""
         return True
 
     def update_multipliers(self, slacks: Slacks, move: Array, tau: float) -> None:

@@ -3,16 +3,19 @@
 Let F be the history, w the weight of psi, and x = mirror(theta) the point of X that maximises theta'x - psi(x). The
 minimiser of F + w psi is mirror(theta) at the root of
 
-    r(theta) = w theta + grad F(mirror(theta)).
+    G(theta) = w theta + grad F(mirror(theta)).
 
 With H the Hessian of F, and J the Jacobian of the mirror map, each step solves
 
-    (w I + H J) d = -r(theta),
+    (w I + H J) d = -G(theta),
 
-and shortens d until F + w psi falls. Every iterate lies in X, weights on the simplex cannot underflow, and psi's
-unbounded Hessian never appears. It needs w > 0 and no extra constraints, and hands over when progress is poor.
+and shortens d until F + w psi falls, with F's kinks smoothed. A step is also taken if it meets rho, or if it lowers the
+gap where the two values cannot be told apart. H leaves out kinks that are far from their corner.
 
-r is the normal map of Robinson (1992), and this is the semismooth Newton method of Qi and Sun (1993) on it. The inverse
+Every iterate lies in X, weights on the simplex cannot underflow, and psi's unbounded Hessian never appears. The method
+needs w > 0 and no extra constraints, and hands over when progress is poor.
+
+G is the normal map of Robinson (1992), and this is the semismooth Newton method of Qi and Sun (1993) on it. The inverse
 is lagged, within a solve and from one round to the next, as in the chord method (Kelley, 1995, chapter 5). Wide
 problems use GMRES instead (Dembo, Eisenstat and Steihaug, 1982). Kinks are smoothed by tau, as `smoothed.py` says.
 """
@@ -169,11 +172,11 @@ class _Iteration:
         return MirrorMemory(self.inverse, self.spare_steps, tau)
 
     def _residual(self) -> Array:
-        """Return r(theta)."""
+        """Return G(theta)."""
         return self.objective.psi_weight * self.theta + self.minorant.slope
 
     def _newton_direction(self) -> Array:
-        """Solve (w I + H J) d = -r, with H and J as they are at this point."""
+        """Solve (w I + H J) d = -G, with H and J as they are at this point."""
         if self.local is None and self.smoothing.has_kinks:
             self._smooth_again()
         local = self.local or SmoothedHistory(self.history, self.x, self.smoothing.tau)
@@ -269,4 +272,4 @@ def _is_matrix_free(history: History) -> bool:
         return True
     if history.dim <= _LARGE or history.groups or history.model is not None:
         return False
-    return sum(stored_entries(rows.matrix).size for rows in history.blocks) < _SPARSE_ENTRIES * history.dim
+    return sum(stored_entries(rows.matrix).size for rows in history.row_sets) < _SPARSE_ENTRIES * history.dim

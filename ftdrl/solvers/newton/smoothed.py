@@ -1,11 +1,11 @@
 """The history near one point, with its kinks smoothed, as both Newton methods see it.
 
-Smoothing replaces w |r| by sqrt((w r)^2 + tau^2), and other kinks likewise. It steers the search only: certificates
-use the exact value, and multipliers that are feasible for the exact function.
+For a row with the weight c and the residual r, smoothing replaces c |r| by sqrt((c r)^2 + tau^2), and other kinks
+likewise. It steers the search only: certificates use the exact value, and multipliers that are feasible for it.
 
-A kinked row has a multiplier u in [-1, 1], which Newton's method solves for too. With h = sqrt(r^2 + (tau / w)^2),
-the row's weight in the Hessian is w (1 - u r / h) / h. Unlike the plain second derivative, that does not overshoot
-(Chan, Golub and Mulet, 1999).
+A kinked row has a multiplier u in [-1, 1], which Newton's method solves for too. With h = sqrt(r^2 + (tau / c)^2), the
+row's weight in the Hessian is c (1 - u r / h) / h. Unlike the plain second derivative, that does not overshoot (Chan,
+Golub and Mulet, 1999).
 """
 
 from functools import reduce
@@ -31,7 +31,7 @@ BREAKDOWNS = (ValueError, ArithmeticError)
 # No gap below this is aimed at, so that tau^2 cannot underflow.
 LEAST_GAP = 1e-100
 
-# For each block of rows, the multiplier u of each row. A smooth block has None.
+# For each set of rows, the multiplier u of each row. A smooth set has None.
 Signs: TypeAlias = list[Array | None]
 
 
@@ -55,19 +55,19 @@ def suits_newton(objective: Objective) -> bool:
 
 
 def count_kinks(history: History) -> int:
-    in_rows = sum(rows.offset.size for rows in history.blocks if rows.kind is ABSOLUTE)
+    in_rows = sum(rows.offset.size for rows in history.row_sets if rows.kind is ABSOLUTE)
     return in_rows + sum(group.formula.kinks * len(group) for group in history.groups)
 
 
 class Multipliers(NamedTuple):
-    """The multipliers of the kinks, in the blocks of rows and in the groups."""
+    """The multipliers of the kinks, in the sets of rows and in the groups."""
 
     signs: Signs
     guesses: list[Guesses]
 
 
 class HessianWeights(NamedTuple):
-    """Each row's weight in the Hessian, by block, and each call's Hessian, by group."""
+    """Each row's weight in the Hessian, by set, and each call's Hessian, by group."""
 
     rows: list[Array]
     groups: list[Curvatures]
@@ -89,11 +89,11 @@ class SmoothedHistory:
     __slots__ = (
         "_hypots",
         "_modelled",
-        "blocks",
         "groups",
         "history",
         "minorant",
         "residuals",
+        "row_sets",
         "signs",
         "smoothed_value",
         "x",
@@ -101,15 +101,15 @@ class SmoothedHistory:
 
     def __init__(self, history: History, x: Array, tau: float, residuals: list[Array] | None = None) -> None:
         self.history = history
-        self.blocks = history.blocks
+        self.row_sets = history.row_sets
         self.x = x
-        self.residuals = residuals or [rows.residual(x) for rows in self.blocks]
+        self.residuals = residuals or [rows.residual(x) for rows in self.row_sets]
         # This is how far the smoothed value is above the minorant's.
         excess = 0.0
 
-        self.signs: Signs = [None] * len(self.blocks)
-        self._hypots: Signs = [None] * len(self.blocks)
-        for number, (rows, r) in enumerate(zip(self.blocks, self.residuals)):
+        self.signs: Signs = [None] * len(self.row_sets)
+        self._hypots: Signs = [None] * len(self.row_sets)
+        for number, (rows, r) in enumerate(zip(self.row_sets, self.residuals)):
             if rows.kind is ABSOLUTE:
                 width = tau / rows.weights
                 hypot = np.sqrt(r * r + width * width)
@@ -137,7 +137,7 @@ class SmoothedHistory:
 
     def with_signs(self, signs: Signs) -> Minorant:
         """Return the minorant in which the kinked rows have these multipliers."""
-        minorants = [rows.tangent(r, own) for rows, r, own in zip(self.blocks, self.residuals, signs)]
+        minorants = [rows.tangent(r, own) for rows, r, own in zip(self.row_sets, self.residuals, signs)]
         minorants += self._modelled
         minorants += [group.minorant for group in self.groups]
         sums = self.history.sums
@@ -148,7 +148,7 @@ class SmoothedHistory:
     def hessian_weights(self, multipliers: Multipliers) -> HessianWeights:
         of_rows = []
         for rows, r, hypot, sign, multiplier in zip(
-            self.blocks, self.residuals, self._hypots, self.signs, multipliers.signs
+            self.row_sets, self.residuals, self._hypots, self.signs, multipliers.signs
         ):
             if sign is None or multiplier is None:
                 of_rows.append(rows.weights * rows.kind.curvature(r))
@@ -161,7 +161,7 @@ class SmoothedHistory:
         """Most kinks are far from their corner and add next to nothing. `negligible` is how much may be left out."""
         model = self.history.model
         total = np.zeros((self.x.size, self.x.size)) if model is None else model.expansion.hessian.copy()
-        for rows, own in zip(self.blocks, weights.rows):
+        for rows, own in zip(self.row_sets, weights.rows):
             add_gram(total, *_heavy_rows(rows, own, negligible))
         for group, curvatures in zip(self.groups, weights.groups):
             group.sweep.add_hessian(total, curvatures, negligible)
@@ -170,7 +170,7 @@ class SmoothedHistory:
     def hessian_times(self, weights: HessianWeights, vector: Array) -> Array:
         model = self.history.model
         total = np.zeros(vector.size) if model is None else model.expansion.hessian @ vector
-        for rows, own in zip(self.blocks, weights.rows):
+        for rows, own in zip(self.row_sets, weights.rows):
             total += rows.matrix.T @ (own * (rows.matrix @ vector))
         for group, curvatures in zip(self.groups, weights.groups):
             total += group.sweep.hessian_times(curvatures, vector)
@@ -180,7 +180,7 @@ class SmoothedHistory:
         """Return the multipliers that Newton's method expects after the move, with the signs kept in [-1, 1]."""
         signs = [
             None if sign is None else np.clip(sign + own / rows.weights * (rows.matrix @ move), -1.0, 1.0)
-            for rows, sign, own in zip(self.blocks, self.signs, weights.rows)
+            for rows, sign, own in zip(self.row_sets, self.signs, weights.rows)
         ]
         guesses = [group.sweep.predicted(curvatures, move) for group, curvatures in zip(self.groups, weights.groups)]
         return Multipliers(signs, guesses)
