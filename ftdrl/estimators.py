@@ -17,16 +17,37 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Euclidean
 from ftdrl.learners import FTDRL
 from ftdrl.models.named_losses import checked_loss, likeliest, losses_of, probabilities
-from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.arrays import Array, to_dense
 from ftdrl.runs.streams import read_whole
 
 LossFunction = Callable[[cp.Expression, Any], cp.Expression]
 Constraints = Callable[[cp.Expression], Iterable[cp.Constraint] | cp.Constraint]
 _MEDIAN = 0.5
+_ERRORS = (-2.5, -0.5, 0.75, 3.0)
 
 
 def _is_named(loss: Any, name: str) -> bool:
     return isinstance(loss, str) and loss.lower() == name
+
+
+def _less(features: Any, row: Array) -> Any:
+    """Subtract the row from each of the features' rows. Sparse ones stay sparse."""
+    if not sp.issparse(features):
+        return features - row
+    return features - sp.csr_array(np.ones((features.shape[0], 1))) @ sp.csr_array(row[None, :])
+
+
+def _is_of_errors(loss: str | LossFunction, target: float) -> bool:
+    """Say whether the loss depends on score - target alone. A function of the user's is tried at a few points."""
+    if isinstance(loss, str):
+        return loss != "poisson"
+    try:
+        with np.errstate(all="ignore"):
+            values = [[loss(cp.Constant(y + error), y).value for error in _ERRORS] for y in (0.0, 1.0, float(target))]
+        table = np.array(values, dtype=float)
+    except Exception:  # It need not be usable on a constant, or at these targets.
+        return False
+    return bool(np.isfinite(table).all() and np.allclose(table, table[0], rtol=1e-4, atol=0.0))
 
 
 class _Settings(NamedTuple):
@@ -51,6 +72,9 @@ class _OnlineModel(BaseEstimator):
     rho: Any
     learner_: FTDRL
     _fitted_with: _Settings
+    # With an intercept, the learner sees each row and target less the first, so that shifts do not matter.
+    _first_row: Array | None = None
+    _first_target = 0.0
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -103,7 +127,7 @@ class _OnlineModel(BaseEstimator):
             raise FtdrlError("constraints must be a function of the coefficients, such as lambda w: [w >= 0].")
         limits = [] if self.constraints is None else self.constraints(x[: self.n_features_in_].T)
         geometry = Euclidean(x, constraints=[limits] if isinstance(limits, cp.Constraint) else limits)
-        return FTDRL(geometry, "adaptive", self.rho, half_life=self.half_life)
+        return FTDRL(geometry, "adaptive", self.rho, half_life=self.half_life, rescale=True)
 
     def _learn(self, features: Any, targets: Array, columns: tuple[int, ...]) -> None:
         settings = self._settings()
@@ -111,6 +135,11 @@ class _OnlineModel(BaseEstimator):
         x = learner.geometry.x
         if sp.issparse(features):
             features = sp.csr_array(features)
+        if not hasattr(self, "learner_"):
+            self._choose_origin(settings, features, targets)
+        if self._first_row is not None:
+            features = _less(features, self._first_row)
+            targets = targets - self._first_target if self._first_target else targets
         if x.shape[0] > self.n_features_in_:
             features = with_intercept(features)
         if callable(settings.loss):
@@ -125,7 +154,16 @@ class _OnlineModel(BaseEstimator):
         self.learner_ = learner
         self.certificate_ = learner.last_step.certificate
         self._fitted_with = settings
-        self._set_coefficients(weights[: self.n_features_in_].T, weights[self.n_features_in_ :].sum(axis=0))
+        slopes = weights[: self.n_features_in_]
+        intercept = weights[self.n_features_in_ :].sum(axis=0)
+        if self._first_row is not None:
+            intercept = intercept + self._first_target - self._first_row @ slopes
+        self._set_coefficients(slopes.T, intercept)
+
+    def _choose_origin(self, settings: _Settings, features: Any, targets: Array) -> None:
+        self._first_row = np.array(to_dense(features[[0]])[0]) if settings.fit_intercept else None
+        can_shift = settings.fit_intercept and self._task == "regression" and _is_of_errors(settings.loss, targets[0])
+        self._first_target = float(targets[0]) if can_shift else 0.0
 
     def _set_coefficients(self, slopes: Array, intercept: Any) -> None:
         self.coef_ = slopes
@@ -151,7 +189,8 @@ class OnlineClassifier(ClassifierMixin, _OnlineModel):
     Attributes:
         coef_, intercept_, classes_: as in scikit-learn.
         certificate_: that of the last step.
-        learner_: the `FTDRL` itself.
+        learner_: the `FTDRL` itself, with a rescaled psi. With an intercept, it is given each row less the first, and a
+            regression's target likewise if the loss depends only on the error. Its intercept is for those.
 
     >>> X, y = np.array([[-2.0], [1.5], [-1.0], [2.5]] * 5), ["no", "yes"] * 10
     >>> model = ftdrl.OnlineClassifier(constraints=lambda w: [w <= 1]).fit(X, y)

@@ -21,6 +21,7 @@ from ftdrl.geometry.extent import Extent
 from ftdrl.geometry.norm_limits import with_ball_taken_out
 from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm, Potential, Projection, Symbolic
 from ftdrl.geometry.region import Region
+from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.numerics import arrays
 from ftdrl.numerics.arrays import Array
 from ftdrl.support import arguments
@@ -188,6 +189,8 @@ class Geometry:
         if isinstance(self.potential, Entropy):
             return math.log(max(self.dim, 2))
         radius = self.radius if 0 < self.radius < math.inf else 1.0
+        if isinstance(self.potential, RescaledSquares):
+            return float(self.potential.curvatures.max()) * radius**2 / 2
         return (self.sigma if isinstance(self.potential, Symbolic) else 1.0) * radius**2 / 2
 
     @property
@@ -219,12 +222,27 @@ class Geometry:
         """The same X with psi = half the squared 2-norm."""
         if isinstance(self.potential, HalfSquaredNorm) and self.norm == 2:
             return self
+        base = self.region.base
+        is_round = isinstance(base, Ball) and base.order == 2
+        return self._with_psi(HalfSquaredNorm(base) if isinstance(base, Ball) and is_round else Projection(base), 1.0)
+
+    @property
+    def _can_rescale(self) -> bool:
+        return type(self.potential) is HalfSquaredNorm and self.norm == 2
+
+    def _rescaled(self, scales: Array) -> "Geometry":
+        """Return the same X with psi = half the sum of (scales * x)^2. The history must hold no multiple of psi."""
+        assert isinstance(self.region.base, Ball)
+        psi = RescaledSquares(self.region.base, scales)
+        return self._with_psi(psi, float(psi.curvatures.min()))
+
+    def _with_psi(self, psi: Potential, sigma: float) -> "Geometry":
+        """`sigma` is psi's modulus in the 2-norm."""
         twin = copy.copy(self)
         twin.variables = self.variables
         twin.extent = self.extent
-        base = self.region.base
-        twin.potential = HalfSquaredNorm(base) if isinstance(base, Ball) and base.order == 2 else Projection(base)
-        twin.sigma = 1.0
+        twin.potential = psi
+        twin.sigma = sigma
         twin.norm = 2.0
         twin.dual_norm = 2.0
         return twin

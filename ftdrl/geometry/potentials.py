@@ -90,6 +90,10 @@ class ClosedForm(Potential):
     def jacobian(self, theta: Array, x: Array) -> Jacobian:
         """The derivative of the mirror map."""
 
+    def conjugate_size(self, conjugate: float, reach: float) -> float:
+        """Return the magnitude of psi's terms in a conjugate, whose x is no longer than `reach`."""
+        return reach * reach / 2
+
     def mirrored(self, theta: Array) -> Mirrored:
         x, gradient = self.mirror(theta)
         value = self.value(x)
@@ -217,6 +221,9 @@ class Entropy(ClosedForm):
 
     def gradient(self, x: Array) -> Array:
         return np.log(np.maximum(x, TINY)) + 1
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        return 1 / x
 
     def expression(self, x: cp.Expression) -> cp.Expression:
         return self.log_dim - cp.sum(cp.entr(x))

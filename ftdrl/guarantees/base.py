@@ -17,6 +17,7 @@ from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import row_norms
 from ftdrl.guarantees.trace import OVERRIDDEN, Method, Trace
 from ftdrl.guarantees.verdicts import Bound, NotApplicable
+from ftdrl.history.history import History
 from ftdrl.losses.constants import Constants, relative_convexity, strong_convexity
 from ftdrl.losses.scalar import LINEAR
 from ftdrl.losses.sequences import Losses
@@ -70,6 +71,13 @@ class Setting:
     def epochs(self) -> list["Setting"]:
         spans = self.trace.epoch_spans()
         return [self.window(*span, self.comparator) for span in spans] if len(spans) > 1 else [self]
+
+    def with_psi_of(self, t: int, history: History) -> tuple[Geometry, History]:
+        """Return the geometry whose psi is in the objective of decision t, and the history in a form that suits it."""
+        scales = self.trace.psi_scales(t)
+        if scales is None or not self.geometry._can_rescale:
+            return self.steps_in, history
+        return self.geometry._rescaled(scales), history.with_psi_as_rows()
 
     def bounds(self) -> tuple[Bound, Bound]:
         """For the gaps that were certified, and the paper's."""

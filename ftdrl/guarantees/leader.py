@@ -47,7 +47,8 @@ class _LeaderGuarantee(AlgorithmGuarantee):
             if trace.hinted is not None and trace.hinted[t]:
                 continue
             if modulus := self.modulus(setting, trace.etas[t], used):
-                objective = Objective(geometry, history, 1 / trace.etas[t])
+                objective = Objective(*setting.with_psi_of(t, history), 1 / trace.etas[t])
+                modulus *= objective.geometry.sigma / geometry.sigma
                 yield Solved(t, objective, trace.decisions[t], trace.gaps[t], modulus)
 
 

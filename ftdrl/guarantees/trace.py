@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -38,6 +38,7 @@ class Method:
     half_life: float | None = None
     # Played in the run that this one went on from.
     earlier_rounds: int = 0
+    rescale: bool = False
 
     @property
     def is_own(self) -> bool:
@@ -65,13 +66,26 @@ class Moves:
         return np.where(self.exact, 0.0, self.uppers - self.lowers)
 
 
+class PsiScales(NamedTuple):
+    """From each of these rounds on, psi had that row of `values` as its scales."""
+
+    rounds: Array
+    values: Array
+
+    def at(self, t: int) -> Array | None:
+        """Return the scales of decision t, or None if psi was the geometry's own."""
+        place = int(np.searchsorted(self.rounds, t, side="right")) - 1
+        return None if place < 0 or (self.values[place] == 1).all() else self.values[place]
+
+
 @dataclass(frozen=True, eq=False)
 class Trace:
     """One row a round. The bracket, rho and eta are those of the point played; the work is the round's own update.
 
     `epochs` holds the first round of each round's epoch, which is 0 without the doubling trick. `hinted` is
-    None where no round was, and `rules` where the rate is not adaptive. `loss_errors` has two columns: how far below
-    and above each loss the true one may be. It is not stored, since a folder's brackets already allow for it.
+    None where no round was, `rules` where the rate is not adaptive, and `scales` where psi was never rescaled.
+    `loss_errors` has two columns: how far below and above each loss the true one may be.
+    It is not stored, since a folder's brackets already allow for it.
     """
 
     delays: Array
@@ -90,6 +104,7 @@ class Trace:
     hinted: Array | None = None
     rules: Array | None = None
     loss_errors: Array | None = None
+    scales: PsiScales | None = None
 
     def __len__(self) -> int:
         return self.losses.size
@@ -101,7 +116,11 @@ class Trace:
             moves = _rows(moves, (moves.rounds >= start) & (moves.rounds < stop))
             moves = replace(moves, rounds=moves.rounds - start)
         part = _rows(self, slice(start, stop))
-        return replace(part, moves=moves, epochs=part.epochs - start)
+        scales = self.scales and PsiScales(self.scales.rounds - start, self.scales.values)
+        return replace(part, moves=moves, epochs=part.epochs - start, scales=scales)
+
+    def psi_scales(self, t: int) -> Array | None:
+        return None if self.scales is None else self.scales.at(t)
 
     def epoch_spans(self) -> list[tuple[int, int]]:
         starts = np.unique(self.epochs).tolist()

@@ -1,5 +1,7 @@
 """One round's minimisation of a leader's history."""
 
+from ftdrl.geometry import Geometry
+from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.history.history import History
 from ftdrl.learners.error_models import ErringSolver
 from ftdrl.learners.feedback import Round
@@ -8,7 +10,8 @@ from ftdrl.losses.loss import Loss
 from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.minorant import Minorant
 from ftdrl.solvers.base import NewLosses
-from ftdrl.solvers.minimise import ALL_SOLVERS, after_rescaling, minimise
+from ftdrl.solvers.certificate import RescaledCertificate
+from ftdrl.solvers.minimise import after_rescaling, minimise
 from ftdrl.solvers.objective import Objective
 from ftdrl.solvers.solution import Solution
 from ftdrl.solvers.surrogate import with_surrogate_renewed
@@ -34,6 +37,7 @@ class Argmin:
         self.history = aged.plus(weighted)
         self.solution = after_rescaling(solution) if aged.was_rescaled_since(history) else solution
         self._solver = solver
+        self._geometry = solver.geometry
         self._now = now
         self._unit = aged.unit
         # These are the losses that `solution` has not seen yet.
@@ -58,10 +62,12 @@ class Argmin:
         if played is not solved:
             self._iterations += played.iterations - solved.iterations
             self.solution = self.solution._replace(memory=played.memory)
-        if self._iterations and self._solver.solvers is ALL_SOLVERS:
+        if self._iterations and self._solver.solvers.uses_surrogate:
             self._renew_surrogate(eta, rho)
 
         certificate = self._in_true_units(played).certificate
+        if isinstance(objective.psi, RescaledSquares):
+            certificate = RescaledCertificate.of(certificate, objective.psi.scales)
         return Step(played.x, rho or certificate.exact_tolerance, certificate, eta, self._iterations, hinted=bool(hint))
 
     def solve(self, eta: float, rho: float) -> Solution:
@@ -75,6 +81,13 @@ class Argmin:
         self._solved = objective
         self._iterations += self.solution.iterations
         return self._in_true_units(self.solution)
+
+    def use_psi_of(self, geometry: Geometry, *, is_new: bool) -> None:
+        """Regularise with the psi of this geometry, which has the same X. It `is_new` if the last solve had another."""
+        self._geometry = geometry
+        if is_new:
+            # The minorant is of the history alone, so it still holds.
+            self.solution = after_rescaling(self.solution)._replace(theta=None, minorant=self.solution.minorant)
 
     def tangents(self, x: Array) -> list[Minorant | None]:
         """Return the new losses' tangents at x. If that is the last solution, the first solve reuses them."""
@@ -115,7 +128,7 @@ class Argmin:
         )
 
     def _objective(self, history: History, eta: float) -> Objective:
-        return Objective(self._solver.geometry, history, self._unit / eta)
+        return Objective(self._geometry, history, self._unit / eta)
 
     def _in_true_units(self, solution: Solution) -> Solution:
         if self._unit == 1:

@@ -58,7 +58,7 @@ class State(NamedTuple):
 class Learner(ABC):
     """An online algorithm: play `decision`, then call `update` with whatever feedback arrived.
 
-    Each argument is also an attribute. All but `geometry`, `x1` and `half_life` may be set between rounds.
+    Each argument is also an attribute. All but `geometry`, `x1`, `half_life` and `rescale` may be set between rounds.
 
     Args:
         geometry: the set X and the regulariser psi.
@@ -170,6 +170,7 @@ class Learner(ABC):
             errors=str(self.errors),
             solver=self.solver,
             half_life=getattr(self, "half_life", None),
+            rescale=getattr(self, "rescale", False),
         )
 
     @property
@@ -183,7 +184,7 @@ class Learner(ABC):
         if self.solver == "clarabel":
             return 'solver="clarabel"'
         geometry, history = self._solved_problem(self._state.algorithm)
-        return geometry_obstacle(geometry) or history.formula_name
+        return geometry_obstacle(geometry) or history.newton_obstacle
 
     def update(self, feedback: Any = (), *, rounds: Any = None, hint: Any = None, upcoming: Any = None) -> Step:
         """End the round with what arrived: none, one or many pieces of feedback.
@@ -198,7 +199,7 @@ class Learner(ABC):
         return self._update(feedback, rounds, hint, upcoming)
 
     @np.errstate(all="ignore")
-    def _update(self, feedback: Any, rounds: Any, hint: Any, upcoming: Any) -> Step:
+    def _update(self, feedback: Any, rounds: Any, hint: Any, upcoming: Any, is_backfill: bool = False) -> Step:
         started = perf_counter()
         state = self._state
         t = state.round + 1
@@ -210,7 +211,8 @@ class Learner(ABC):
         waiting = state.waiting + max(t - received, 0)
         try:
             pending, stamps = self._stamped(state, batch, played)
-            step, algorithm = self._advance(state, Round(t, batch, received, waiting, upcoming, played, stamps, hint))
+            now = Round(t, batch, received, waiting, upcoming, played, stamps, hint, is_backfill)
+            step, algorithm = self._advance(state, now)
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the feedback cannot be used: {error}.") from None
         is_miss = not step.certified
@@ -245,6 +247,7 @@ class Learner(ABC):
         t = state.round + 1
         if pending is None or (batch and played is None):
             return None, None
+        # If this round fails, the entry stays, and its retry writes the same one again.
         # A subclass may play something other than its step's point.
         is_overridden = type(self).decision is not Learner.decision
         pending.decisions[t] = np.array(self.decision, dtype=float) if is_overridden else state.step.point

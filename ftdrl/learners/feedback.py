@@ -43,6 +43,7 @@ class Round(NamedTuple):
         upcoming: the next round's loss, for adversarial errors.
         played: the round in which each piece of the batch was played, if the user said.
         stamps: where each was played and what it cost, if that is known for all feedback so far.
+        is_backfill: whether the batch fills in an earlier run's labels. The adaptive rate ignores their delay.
     """
 
     t: int
@@ -53,6 +54,7 @@ class Round(NamedTuple):
     played: Sequence[int] | None = None
     stamps: list[Stamp] | None = None
     hint: Loss | None = None
+    is_backfill: bool = False
 
     @property
     def outstanding(self) -> int:

@@ -11,7 +11,7 @@ from ftdrl.geometry import Geometry
 from ftdrl.guarantees.leader import RegularisedLeader, StronglyConvexLeader
 from ftdrl.guarantees.trace import ADAPTIVE
 from ftdrl.history.history import History
-from ftdrl.learners.adaptive import AdaptiveRate, Tuning, inner_start
+from ftdrl.learners.adaptive import AdaptiveRate
 from ftdrl.learners.argmin import Argmin
 from ftdrl.learners.base import Learner, State, first_step
 from ftdrl.learners.feedback import Feedback, Round
@@ -19,6 +19,7 @@ from ftdrl.learners.rates import AnytimeRate, ConstantRate, NoRegulariser, Obser
 from ftdrl.learners.settings import CHECKS, rate_or_adaptive
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import AdaptiveRho, Rho
+from ftdrl.learners.tuning import Tuning, inner_start
 from ftdrl.losses.loss import Loss
 from ftdrl.numerics.arrays import norm
 from ftdrl.solvers.certificate import Certificate, Witness
@@ -108,6 +109,8 @@ class FTDRL(Leader):
             worst-case anytime rate, sqrt(sigma P / W_t) / G, and a number is a constant one.
         rho: the theorem's is eta G^2 / (8 sigma).
         half_life: the rounds, from its arrival, after which a loss counts half.
+        rescale: with the adaptive rate on a `Euclidean` geometry, weigh each coordinate in psi by the size of its
+            coefficients, so that units do not matter. Each certificate's `psi_scales` then names its psi.
 
     The other arguments are described in `Learner`.
 
@@ -121,10 +124,11 @@ class FTDRL(Leader):
     rho: Rho | str | None = None
     _: KW_ONLY
     half_life: float | None = None
+    rescale: bool = False
 
     name = "FTDRL"
     guarantee = RegularisedLeader(theorem=1, step_lemma=2)
-    _checks = CHECKS | {"eta": rate_or_adaptive}
+    _checks = CHECKS | {"eta": rate_or_adaptive, "rescale": bool}
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_adaptive = vars(self).get("eta") == ADAPTIVE
@@ -135,22 +139,30 @@ class FTDRL(Leader):
             value = AdaptiveRho()
         super().__setattr__(name, value)
 
+    def _advance(self, state: State, now: Round) -> tuple[Step, LeaderState]:
+        if self.rescale and self.geometry._can_rescale:
+            dim = self.geometry.dim
+            batch = [loss.with_psi_as_rows(dim) for loss in now.batch]
+            now = now._replace(batch=batch, hint=now.hint and now.hint.with_psi_as_rows(dim))
+        return super()._advance(state, now)
+
     def _make_rate(self) -> Rate:
         settings = (self.geometry, self.rho, self.lipschitz, self.half_life)
         if self.eta is None:
             return AnytimeRate(*settings)
         if isinstance(self.eta, str):
-            return AdaptiveRate(*settings, takes_losses=self.feedback is Feedback.LOSS)
+            return AdaptiveRate(*settings, takes_losses=self.feedback is Feedback.LOSS, rescale=self.rescale)
         return ConstantRate(*settings, self.eta)
 
     def _start(self) -> tuple[Step, LeaderState]:
+        if self.rescale and (self.eta != ADAPTIVE or self.feedback is not Feedback.LOSS):
+            raise FtdrlError('rescale is only for FTDRL with eta="adaptive".')
         step, leader = super()._start()
         if self.eta != ADAPTIVE:
             return step, leader
-        least = psi_minimum(self.geometry)
+        tuning = Tuning.first(self.geometry, self.feedback is Feedback.LOSS)
         if self.x1 is None:
-            step.point = inner_start(self.geometry, least.x)
-        tuning = Tuning.first(self.geometry, least.x, least.certificate.lower)
+            step.point = inner_start(self.geometry, tuning.centre)
         step.rule = tuning.rule
         return step, LeaderState(leader.history, leader.solution._replace(x=step.point), Observed(tuning=tuning))
 

@@ -16,7 +16,7 @@ from ftdrl.support import arguments
 
 SOLVERS = tuple(SOLVER_LISTS)
 # These define the run, and cannot be changed once it has begun.
-FIXED = ("geometry", "x1", "algorithm", "half_life")
+FIXED = ("geometry", "x1", "algorithm", "half_life", "rescale")
 
 
 def _geometry(geometry: Any) -> Geometry:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.expressions.formula import Formula
 from ftdrl.geometry.potentials import Potential
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import LINEAR
-from ftdrl.numerics.arrays import EPS, Array, norm, rounding_depth
+from ftdrl.numerics.arrays import EPS, Array, Diagonal, norm, rounding_depth
 from ftdrl.numerics.minorant import Minorant
 from ftdrl.support.limits import LEAST_WEIGHT
 
@@ -48,7 +49,7 @@ class Valuation(NamedTuple):
 class Loss:
     """constant + terms + psi_weight * psi + formula, with constants proven on X.
 
-    `formula` is whatever is not rows, and `formula_name` any part of it that Newton's method cannot take. `curvature`
+    `formula` is what is not rows, and `newton_obstacle` any part of it that Newton's method cannot take. `curvature`
     is a modulus of strong convexity in the 2-norm, and `least` a lower bound on X, both with psi aside. `dormant`
     holds the terms of a loss that has been scaled to all but nothing, at a weight above their true one.
     """
@@ -57,7 +58,7 @@ class Loss:
     constant: float = 0.0
     psi_weight: float = 0.0
     formula: Formula | None = None
-    formula_name: str | None = None
+    newton_obstacle: str | None = None
     distortion: Distortion = UNDISTORTED
     lipschitz: float = math.inf
     curvature: float = 0.0
@@ -75,7 +76,7 @@ class Loss:
             self.constant * factor,
             self.psi_weight * factor,
             self.formula and self.formula.scaled(factor),
-            self.formula_name,
+            self.newton_obstacle,
             self.distortion.scaled(factor),
             least=self.least * factor if self.least > -math.inf else -math.inf,
         )
@@ -84,7 +85,14 @@ class Loss:
         curved = [rows for rows in self.terms if rows.kind is not LINEAR]
         dormant = Loss(curved, formula=self.formula).scaled(LEAST_WEIGHT)
         linear = [rows for rows in scaled.terms if rows.kind is LINEAR]
-        return replace(scaled, terms=linear, formula=None, formula_name=None, dormant=dormant)
+        return replace(scaled, terms=linear, formula=None, newton_obstacle=None, dormant=dormant)
+
+    def with_psi_as_rows(self, dim: int) -> "Loss":
+        """Write out any multiple of the Euclidean psi as squares, so that it stays the same under a rescaled psi."""
+        if not self.psi_weight:
+            return self
+        ridge = Rows.of(SQUARE, Diagonal(np.ones(dim)), np.zeros(dim), np.full(dim, self.psi_weight / 2))
+        return replace(self, terms=[*self.terms, ridge], psi_weight=0.0)
 
     def value(self, x: Array, psi: Potential) -> float:
         total = self.constant

@@ -171,5 +171,5 @@ def _attach_formula(loss: Loss, calls: WeightedCalls, reader: Reader, geometry: 
     if branches:
         loss.formula = Formula(Tree(1, None, 0.0, tuple(branches)), geometry.dim)
         unsmoothable = [call for call in loss.formula.calls if not call.atom.is_smoothable]
-        loss.formula_name = (name or describe(reader.sources[unsmoothable[0]])) if unsmoothable else None
+        loss.newton_obstacle = (name or describe(reader.sources[unsmoothable[0]])) if unsmoothable else None
     return lipschitz * (1 + 16 * EPS * len(branches))

@@ -60,14 +60,14 @@ class Rows(NamedTuple):
         return (self.weights > 0) & (self.weights * factor < LEAST_WEIGHT)
 
     def faded(self, factor: float) -> tuple["Rows", "Rows"]:
-        """Scale the rows, and part them into the live and the dormant. The weights of the dormant are upper bounds."""
+        """Scale the rows, and part them into the awake and the dormant. The weights of the dormant are upper bounds."""
         is_light = self.too_light(factor)
         if self.kind is EXPONENTIAL and factor >= TINY:
             return self._with_weights_in_offsets(is_light, factor), self.only(np.zeros(is_light.size, dtype=bool))
-        live = self.only((self.weights > 0) & ~is_light).scaled(factor)
+        awake = self.only((self.weights > 0) & ~is_light).scaled(factor)
         light = self.only(is_light)
         dormant = Rows.of(self.kind, light.matrix, light.offset, np.full(light.offset.size, LEAST_WEIGHT))
-        return live._replace(terms=self.terms), dormant
+        return awake._replace(terms=self.terms), dormant
 
     def _with_weights_in_offsets(self, is_light: Array, factor: float) -> "Rows":
         """An exponential can outgrow any weight, so it never lies dormant. Instead, w exp(r) = exp(r + ln w)."""

@@ -51,7 +51,7 @@ class Proposal(NamedTuple):
     """Multipliers from which a minorant of a history can be made. A checker takes none of them on trust.
 
     Smooth terms get their tangent at `point`, and kinks in formulas that of a copy smoothed by `smoothing`. `signs`
-    has the slopes of the kinked rows, by block. `on_bounds` is positive for an upper bound and negative for a lower.
+    has the kinked rows' slopes, set by set. `on_bounds` is positive for an upper bound and negative for a lower.
     `on_curved` has each nonlinear constraint's multipliers, and the widths that smooth its kinks.
     """
 

@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,10 +15,11 @@ import numpy as np
 import pandas as pd
 
 from ftdrl.exceptions import FtdrlError
-from ftdrl.guarantees.trace import Method, Moves, Trace
+from ftdrl.guarantees.trace import Method, Trace
 from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.learners import ALGORITHMS, Learner
 from ftdrl.models.fitted import Fitted
+from ftdrl.runs.details import arrays_outside_the_rows, optional_arrays, optional_fields
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.hindsight import Prefix
 from ftdrl.storage.archive import DAMAGE, require_version
@@ -36,7 +37,8 @@ DETAILS = "details.npz"
 REPORT = "report.html"
 MODEL = "model.json"
 LEARNER = "learner.ftdrl"
-_OPTIONAL = ("gradients", "hinted", "rules")
+# These are left out where unused, so that the checksums of older folders still hold.
+_NEWER_SETTINGS = ("half_life", "earlier_rounds", "rescale")
 _CHUNK_ROWS = 20_000
 _PACKAGES = ("ftdrl", "cvxpy", "clarabel", "numpy", "scipy")
 
@@ -78,8 +80,7 @@ def summarise(findings: Findings) -> dict[str, Any]:
         "never_arrived": int(np.isinf(trace.delays).sum()),
         "seconds": float(trace.seconds.sum()),
         "iterations": int(trace.iterations.sum()),
-        # Left out where unused, so that the checksums of folders without one still hold.
-        "learner": {k: v for k, v in asdict(findings.method).items() if k not in ("half_life", "earlier_rounds") or v},
+        "learner": _settings(findings.method),
         "geometry": findings.geometry,
         "general_path_reason": findings.path_reason,
         "problem": origin.get("problem"),
@@ -97,7 +98,13 @@ def summarise(findings: Findings) -> dict[str, Any]:
     summary = plain(summary)
     covered = [summary[name] for name in ("learner", "checks")]
     covered += [findings.comparator, np.array(findings.comparator_bracket), np.array(findings.prefixes, dtype=float)]
+    if details := arrays_outside_the_rows(trace):
+        covered.append(list(details.values()))
     return summary | {"checksum": fingerprint(covered)[:16]}
+
+
+def _settings(method: Method) -> dict[str, Any]:
+    return {name: value for name, value in asdict(method).items() if value or name not in _NEWER_SETTINGS}
 
 
 def _model_checksum(fitted: Fitted) -> str:
@@ -143,9 +150,7 @@ def write_run(
         "comparator_bracket": np.array(findings.comparator_bracket),
         "prefixes": np.array(findings.prefixes, dtype=float).reshape(-1, len(Prefix._fields)),
     }
-    details |= {name: column for name in _OPTIONAL if (column := getattr(trace, name)) is not None}
-    if trace.moves is not None:
-        details |= {f"move_{name}": column for name, column in vars(trace.moves).items()}
+    details |= optional_arrays(trace)
     with atomic_folder(folder, frozenset({SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT, MODEL, LEARNER})) as draft:
         np.save(draft / DECISIONS, trace.decisions)
         np.savez(draft / DETAILS, **details)
@@ -219,9 +224,6 @@ def _findings(summary: dict[str, Any], table: pd.DataFrame, decisions: np.ndarra
         raise ValueError(f"{ROUNDS} has {len(table)} rounds, but {DECISIONS} has shape {decisions.shape}")
     for name in ("round", "gap", "certified", "regret"):
         column(name)
-    moves = Moves(*(details[f"move_{field.name}"] for field in fields(Moves))) if "move_rounds" in details else None
-    if moves is not None and not ((moves.rounds >= 0) & (moves.rounds < len(table))).all():
-        raise ValueError("an inner step lies outside the run")
     trace = Trace(
         delays=column("delay"),
         decisions=decisions,
@@ -234,8 +236,7 @@ def _findings(summary: dict[str, Any], table: pd.DataFrame, decisions: np.ndarra
         iterations=column("iterations", int),
         seconds=column("seconds"),
         epochs=column("epoch_start", int) - 1,
-        **{name: details.get(name) for name in _OPTIONAL},
-        moves=moves,
+        **optional_fields(details, *decisions.shape),
     )
     method = Method(**summary["learner"])
     if method.algorithm not in ALGORITHMS and not method.is_own:

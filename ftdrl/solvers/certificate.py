@@ -27,7 +27,7 @@ class Witness(NamedTuple):
 class Certificate(NamedTuple):
     """lower <= minimum over X <= objective(decision) <= upper.
 
-    `allowance` is the part of the gap that is set aside for rounding, and `method` names the solver.
+    `allowance` is the part of the gap that is set aside for rounding, and `method` names the way it was found.
 
     >>> x = cp.Variable()
     >>> proof = ftdrl.solve(cp.square(x) + 1, ftdrl.Euclidean(x, radius=2), rho=1e-6).certificate
@@ -51,6 +51,11 @@ class Certificate(NamedTuple):
         finite = self.upper < float("inf")
         return max(EXACT_SHARE * max(1.0, abs(self.upper)), 100 * self.allowance) if finite else 0.0
 
+    @property
+    def psi_scales(self) -> Array | None:
+        """None if the objective has the geometry's own psi. Otherwise its psi is sum((psi_scales * x)^2) / 2."""
+        return None
+
     def scaled(self, factor: float) -> "Certificate":
         """Return it for the objective times a positive factor. The allowances cover the rounding of the products."""
         witness = self.witness and self.witness.scaled(factor)
@@ -60,3 +65,19 @@ class Certificate(NamedTuple):
         """Say whether to stop: the gap is within rho, or is mostly rounding, which no more work can remove."""
         gap = self.upper - self.lower
         return gap <= rho or gap <= 2 * self.allowance
+
+
+class RescaledCertificate(Certificate):
+    """A certificate for a rescaled psi. It is a subclass so that every certificate has the same five fields."""
+
+    _scales: Array
+
+    @classmethod
+    def of(cls, certificate: Certificate, scales: Array) -> "RescaledCertificate":
+        rescaled = cls(*certificate)
+        rescaled._scales = scales
+        return rescaled
+
+    @property
+    def psi_scales(self) -> Array:
+        return self._scales.copy()

@@ -5,6 +5,7 @@ from typing import cast
 
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
+from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.history.history import History
 from ftdrl.numerics.arrays import EPS, Array, norm
 from ftdrl.numerics.minorant import Minorant
@@ -26,7 +27,9 @@ class Objective:
         self.history = history
         self.psi = geometry.potential
         self.regularisation = regularisation
-        self.psi_weight: float = regularisation + history.psi_weight
+        in_losses = history.psi_in_losses
+        assert not (in_losses and type(self.psi) is RescaledSquares), "the losses hold a multiple of another psi"
+        self.psi_weight: float = regularisation + in_losses
 
     @property
     def is_open_ended(self) -> bool:
@@ -99,7 +102,7 @@ class Objective:
         conjugate, reach = psi.conjugate(minorant.slope * (-1 / weight))
         # Rounding the slope has also moved the point that attains this.
         reach += min(EPS * minorant.depth * minorant.slope_size / (weight * self.geometry.sigma), psi.base.radius)
-        return -weight * conjugate, self.allowance(minorant, reach, reach * reach / 2)
+        return -weight * conjugate, self.allowance(minorant, reach, psi.conjugate_size(conjugate, reach))
 
     def _least_without_psi(self, x: Array, minorant: Minorant) -> tuple[float, float]:
         """Take the better of the plane's minimum over X's extent, and the quadratic minorant's over all of space."""

@@ -36,7 +36,7 @@ class Checker:
         self.history = history
         self.regularisation = regularisation
         self.psi = geometry.potential
-        self.weight = regularisation + history.psi_weight
+        self.weight = regularisation + history.psi_in_losses
 
     def rounding(self, minorant: Minorant, length: float, psi_size: float) -> float:
         """At points no longer than `length`."""
@@ -65,7 +65,7 @@ class Checker:
         point = proposal.point
         history = self.history
         yield history.affine_part(point)
-        for rows, signs in zip(history.blocks, proposal.signs or [None] * len(history.blocks), strict=True):
+        for rows, signs in zip(history.row_sets, proposal.signs or [None] * len(history.row_sets), strict=True):
             clipped = np.clip(signs, -1.0, 1.0) if rows.kind is ABSOLUTE and signs is not None else None
             yield rows.tangent(rows.residual(point), clipped)
         for group in history.groups:
@@ -102,7 +102,9 @@ class Checker:
             conjugate, reach = psi.conjugate(plane.slope / -weight)
             # Rounding the slope has also moved the point that attains this.
             reach += min(EPS * plane.depth * plane.slope_size / (weight * self.geometry.sigma), psi.base.radius)
-            yield plane.intercept - weight * conjugate - self.rounding(plane, reach, reach * reach / 2)
+            yield (
+                plane.intercept - weight * conjugate - self.rounding(plane, reach, psi.conjugate_size(conjugate, reach))
+            )
             return
         if weight:  # A psi of the user's own is above its tangent too.
             plane = plane.plus(psi.formula.measure(proposal.point, tangent=True).scaled(weight))  # type: ignore[attr-defined]
@@ -111,7 +113,7 @@ class Checker:
         if weight:
             return
         # Squares are above their tangent by curvature |x - point|^2 / 2, which has a minimum over all of space.
-        if curvature := sum(curvature_range(rows)[0] for rows in self.history.blocks if rows.kind is SQUARE):
+        if curvature := sum(curvature_range(rows)[0] for rows in self.history.row_sets if rows.kind is SQUARE):
             least = plane.intercept + plane.slope @ proposal.point - plane.slope @ plane.slope / (2 * curvature)
             yield least - self.rounding(plane, 2 * norm(proposal.point) + norm(plane.slope) / curvature, 0.0)
         # Each loss has a floor of its own, which is tight where the data can be fitted perfectly.
@@ -126,13 +128,13 @@ class Checker:
         history = self.history
         region = self.geometry.region
         blocks = [formula.block.scaled(multiple) for formula, multiple in history.formulas]
-        blocks += [*map(rows_block, history.blocks), Block(history.sums.linear.total, history.sums.constant.total)]
+        blocks += [*map(rows_block, history.row_sets), Block(history.sums.linear.total, history.sums.constant.total)]
         blocks += [self.psi.block().scaled(self.weight)] if self.weight else []
         return Program(region.dim, [*blocks, *region.blocks])
 
     def conic_lower(self, dual: Array, primal: Array) -> float:
         """On the minimum. `primal` only sizes the allowance for rounding."""
-        is_open = not self.weight and self.geometry.extent.reach == math.inf
+        is_open = (not self.weight and self.geometry.extent.reach == math.inf) or self.history.has_recourse
         found = Duality(self.program, True, is_open).bound(dual, primal)
         point = primal[: self.history.dim]
         if found is None or not self.weight >= 0:

@@ -34,6 +34,8 @@ class Recipe(NamedTuple):
     hint: Any = None
     push: Array | None = None
     centre: Array | None = None
+    # Those of a rescaled psi.
+    scales: Array | None = None
 
 
 class Claim(NamedTuple):
@@ -149,6 +151,7 @@ class _Leader:
         if hint is not None:
             history = history.plus([read_loss(hint, setting.geometry, setting.geometry.reader(own_losses=False))])
         recipe = Recipe(trace.etas[t], known, None if half_life is None else t - 1 - trace.arrivals[known], hint)
+        recipe = recipe._replace(scales=trace.psi_scales(t))
         claim = Claim(history, recipe, trace.decisions[t], trace.uppers[t], trace.lowers[t])
         return ClaimedRound(t, [claim], gradients)
 

@@ -82,6 +82,8 @@ class LeaderAudit:
     def check_rates(self) -> None:
         method = self._setting.method
         etas = self._setting.trace.etas
+        if self._setting.trace.scales is not None:
+            self._check_scales()
         if not self._algorithm.has_regulariser:
             self._audit.forbid("eta is infinite, as there is no regulariser", np.flatnonzero(etas != math.inf))
         elif method.eta == ADAPTIVE:
@@ -93,6 +95,18 @@ class LeaderAudit:
             self._check_anytime_rate()
         else:
             self._audit.expect("eta is the stated rate", np.flatnonzero(etas != method.eta))
+
+    def _check_scales(self) -> None:
+        trace = self._setting.trace
+        assert trace.scales is not None
+        self._audit.trust("the adaptive rate's choices of psi's scales")
+        self._audit.require("only a Euclidean psi is rescaled", self._setting.geometry._can_rescale)
+        changes = trace.scales.rounds[(trace.scales.rounds > 0) & (trace.scales.rounds < len(trace))]
+        is_hidden = (trace.methods[changes] == OVERRIDDEN) | (trace.methods[changes - 1] == OVERRIDDEN)
+        self._audit.forbid("psi's scales change only with the objective", changes[~self.solved[changes] & ~is_hidden])
+        safe = np.flatnonzero(trace.rules == RateRule.SAFE) if trace.rules is not None else np.zeros(0, dtype=int)
+        is_rescaled = np.array([trace.psi_scales(t) is not None for t in safe.tolist()], dtype=bool)
+        self._audit.forbid("the safe rule has the geometry's own psi", safe[is_rescaled])
 
     def _check_anytime_rate(self) -> None:
         """It is sqrt(sigma P / W_t) / G. Under a half-life W_t is discounted, except in runs of early versions."""

@@ -106,7 +106,7 @@ class Proofs:
             self._check_gradient(t, gradient)
 
     def _check_claim(self, t: int, claim: Claim, afresh: bool) -> _Outcome:
-        checker = Checker(self._setting.steps_in, claim.history, 1 / claim.recipe.eta)
+        checker = Checker(*self._setting.with_psi_of(t, claim.history), 1 / claim.recipe.eta)
         least_value, value = checker.value(claim.x)
         asked, stated = self._schedule.tolerance(t, claim.step)
         rho = min(stated, max(asked, _exact_tolerance(least_value, value)))
@@ -183,6 +183,8 @@ class Proofs:
         setting = self._setting
         unsure = max(found.upper - found.lower, 0.0) + _SLACK * (1 + abs(found.upper))
         modulus = setting.guarantee.modulus(setting, claim.recipe.eta, claim.recipe.rounds.size)
+        if claim.recipe.scales is not None:
+            modulus *= float(claim.recipe.scales.min()) ** 2
         if modulus and allowed + unsure < math.inf:
             radius = math.sqrt(2 * allowed / modulus)
             doubt = math.sqrt(2 * unsure / modulus)
@@ -222,6 +224,6 @@ def _content(claim: Claim) -> tuple:
     """Equal for claims that are the same."""
     recipe = claim.recipe
     is_timeless = recipe.ages is None and recipe.hint is None
-    vectors: list[Array | None] = [claim.x, recipe.push, recipe.centre, recipe.rounds[:1]]
+    vectors: list[Array | None] = [claim.x, recipe.push, recipe.centre, recipe.scales, recipe.rounds[:1]]
     numbers = (recipe.eta, recipe.rounds.size, claim.upper, claim.lower)
     return (*numbers, is_timeless or object(), *(None if vector is None else vector.tobytes() for vector in vectors))

@@ -52,6 +52,8 @@ def _fits(method: Method, algorithm: Algorithm) -> bool:
         return False
     if not (isinstance(method.earlier_rounds, int) and method.earlier_rounds >= 0):
         return False
+    if method.rescale and algorithm != KNOWN_ALGORITHMS["FTDRL"]:
+        return False
     if method.doubling:
         is_plain = method.eta is None and method.half_life is None and not method.earlier_rounds
         return algorithm.takes_eta and is_plain and method.lipschitz is not None
@@ -66,6 +68,8 @@ def _has_its_arrays(method: Method, algorithm: Algorithm, trace: Trace) -> bool:
     arrays = [trace.gradients, trace.rules]
     shapes = [(rounds, dim) if algorithm.takes_gradients else None, (rounds,) if method.eta == ADAPTIVE else None]
     if [None if array is None else array.shape for array in arrays] != shapes:
+        return False
+    if trace.scales is not None and not method.rescale:
         return False
     if trace.hinted is not None and (algorithm.descends or trace.hinted.shape != (rounds,)):
         return False

@@ -56,4 +56,4 @@ def _learn_batch(learner: Learner, late: LateLabels, earlier_rounds: int) -> Non
             feedback.append(weight * gradient_at(loss, pending.get(played, learner.decision), learner.geometry))
         else:
             feedback.append(loss if weight == 1 else loss.scaled(weight))
-    learner.update(feedback, rounds=rounds)
+    learner._update(feedback, rounds, None, None, is_backfill=True)

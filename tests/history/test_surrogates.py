@@ -185,7 +185,7 @@ def test_faded_losses_are_dropped_and_still_counted(kind, name):
     for t in range(len(rows)):
         step = learner.update(cp.sum(KINDS[kind][0](rows[t : t + 1] @ x, targets[t : t + 1])))
         history = history_of(learner)
-        sizes.append(sum(block.offset.size for block in history.blocks) + sum(map(len, history.groups)))
+        sizes.append(sum(block.offset.size for block in history.row_sets) + sum(map(len, history.groups)))
     assert max(sizes) <= 35
     assert history.sums.distortion.constant > 0
     judge(step, kind, name, x, rows, targets, 4.0 ** np.arange(-149, 1))
@@ -197,4 +197,4 @@ def test_a_faded_loss_that_may_be_steep_or_infinite_is_kept():
     learner.update(-cp.log(1 - x[0]))
     for _ in range(40):
         learner.update(cp.huber(x[0] + 30))
-    assert sorted(block.kind.name for block in history_of(learner).blocks) == ["Huber", "NegativeLog"]
+    assert sorted(block.kind.name for block in history_of(learner).row_sets) == ["Huber", "NegativeLog"]

@@ -140,7 +140,9 @@ def test_no_adversary_breaks_the_guarantee(algorithm, geometry_name, strategy, p
 def test_the_safe_rule_takes_over_where_following_alone_has_linear_regret(monkeypatch):
     monkeypatch.setattr(
         "ftdrl.learners.adaptive.Tuner._follow",
-        lambda self, _: setattr(self.state, "weight", 1e-6) if self.state.rule is not RateRule.SAFE else False,
+        lambda self, _: (
+            setattr(self.tuning, "regularisation", 1e-6) if self.tuning.rule is not RateRule.SAFE else False
+        ),
     )
     regrets = []
     for rounds in (400, 1600):

@@ -56,7 +56,7 @@ def test_no_proposal_gives_a_false_bound(name, space, weight, seed):
                 return size * rng.normal(size=count)
 
             signs, walls = (
-                [3 * wild(rows.offset.size, 1) for rows in history.blocks],
+                [3 * wild(rows.offset.size, 1) for rows in history.row_sets],
                 [(wild(1), {})] * len(region.extra.curved),
             )
             sides = (

@@ -40,7 +40,7 @@ def write_history(history: History) -> Document:
         "distortion": {"quadratic": sums.distortion.quadratic, "constant": sums.distortion.constant},
         "terms": [write_store(part) for part in history.parts.values() if isinstance(part, Store)],
         "groups": [write_group(group) for group in history.groups],
-        "formula_name": history.formula_name,
+        "formula_name": history.newton_obstacle,
         "dormant": history.dormant and write_history(history.dormant),
     }
 
@@ -58,7 +58,7 @@ def read_history(document: Document, dim: int) -> History:
     vector(sums.linear.total, dim)
     dormant = read_history(document["dormant"], dim) if document.get("dormant") else None
     history = History(
-        sums=sums, parts=_read_parts(document, dim), formula_name=document["formula_name"], dormant=dormant
+        sums=sums, parts=_read_parts(document, dim), newton_obstacle=document["formula_name"], dormant=dormant
     )
     history.at(np.zeros(dim))  # This fails now if the shapes disagree.
     return history

@@ -2,24 +2,25 @@
 
 import numpy as np
 
+from ftdrl.geometry import Geometry
+from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.guarantees.adaptive import RateRule
-from ftdrl.learners.adaptive import Tuning
 from ftdrl.learners.pending import PendingDecisions
 from ftdrl.learners.saving.functions import Document, read_history, read_sum, vector, write_history, write_sum
+from ftdrl.learners.tuning import Tuning
+from ftdrl.losses.scales import Scales
 
 # Each key, and the field of `Tuning` that it holds.
 _TUNING = {
     "least_psi": "least_psi",
-    "weight": "weight",
-    "started": "started",
-    "charged": "charged",
-    "peak": "peak",
-    "psi_sum": "psi_sum",
-    "psi_count": "psi_count",
+    "weight": "regularisation",
+    "started": "is_following",
+    "paid": "paid",
+    "paid_peak": "peak",
+    "psi_sum": "size_sum",
+    "psi_count": "size_count",
     "gains": "gains",
     "gain_squares": "gain_squares",
-    "paid": "paid",
-    "paid_peak": "paid_peak",
     "steepest": "steepest",
     "length": "length",
     "longest": "longest",
@@ -28,18 +29,33 @@ _TUNING = {
     "outward_count": "outward_count",
     "overshoots": "overshoots",
 }
+# Version 2 lacks these.
+_NEWER_TUNING = {"emphasis": "emphasis", "older": "older", "newer": "newer", "newer_round": "newer_round"}
+# These are in the order of the fields of `Scales`.
+_SCALE_VECTORS = ("values", "squares", "counts", "surprises")
 
 
 def write_tuning(tuning: Tuning) -> Document:
-    return {key: getattr(tuning, field) for key, field in _TUNING.items()} | {
+    return {key: getattr(tuning, field) for key, field in (_TUNING | _NEWER_TUNING).items()} | {
         "centre": tuning.centre,
         "rule": int(tuning.rule),
+        "scales": tuning.scales and dict(zip((*_SCALE_VECTORS, "losses", "reviewed"), tuning.scales, strict=True)),
+        "rescaled": isinstance(tuning.geometry.potential, RescaledSquares),
     }
 
 
-def read_tuning(tuning: Document, dim: int) -> Tuning:
-    fields = {field: tuning[key] for key, field in _TUNING.items()}
-    return Tuning(vector(tuning["centre"], dim), rule=RateRule(tuning["rule"]), **fields)
+def read_tuning(stored: Document, geometry: Geometry, fresh: Tuning) -> Tuning:
+    """`fresh` is a new learner's, which supplies what an older file lacks."""
+    fields = {field: stored[key] for key, field in _TUNING.items()}
+    fields |= {field: stored[key] for key, field in _NEWER_TUNING.items() if key in stored}
+    tuning = Tuning(geometry, vector(stored["centre"], geometry.dim), rule=RateRule(stored["rule"]), **fields)
+    if scales := stored.get("scales"):
+        values, squares, counts, surprises = (vector(scales[key], geometry.dim) for key in _SCALE_VECTORS)
+        tuning.scales = Scales(values, squares, counts, surprises, scales["losses"], scales["reviewed"])
+        tuning.geometry = geometry._rescaled(values) if stored["rescaled"] else geometry
+    elif tuning.rule is not RateRule.SAFE and "scales" not in stored:
+        tuning.scales = fresh.scales
+    return tuning
 
 
 def write_pending(pending: PendingDecisions) -> Document:

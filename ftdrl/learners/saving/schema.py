@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from ftdrl.exceptions import FtdrlError
+from ftdrl.guarantees.trace import ADAPTIVE
 from ftdrl.history.forgetting import Clock
 from ftdrl.learners.algorithms import ALGORITHMS
 from ftdrl.learners.base import Learner, State
@@ -20,9 +21,12 @@ from ftdrl.learners.saving.version2 import estimated_load, recounted
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import AdaptiveRho, Decay, Rho, TheoremRho
 from ftdrl.numerics.arrays import Array
-from ftdrl.solvers.certificate import Certificate, Witness
+from ftdrl.solvers.certificate import Certificate, RescaledCertificate, Witness
 from ftdrl.solvers.closed_form import Centre
 from ftdrl.solvers.solution import Solution
+
+# These settings are stored only if they were given.
+_OPTIONAL = ("eta", "gamma", "lipschitz", "x1", "half_life", "rescale")
 
 
 def write_learner(learner: Learner) -> Document:
@@ -44,7 +48,14 @@ def read_learner(document: Document, function: Rho, variables: Any) -> Learner:
     cls: Any = ALGORITHMS[document["algorithm"]]
     geometry = read_geometry(document["geometry"], variables)
     settings = _read_settings(document["settings"], function)
-    learner = Doubling(cls, geometry, **settings) if document["doubling"] else cls(geometry, **settings)
+    if document["doubling"]:
+        learner = Doubling(cls, geometry, **settings)
+    elif settings.get("rescale"):
+        # Only the adaptive rate can begin with that, but the user may have changed eta since.
+        learner = cls(geometry, **settings | {"eta": ADAPTIVE})
+        learner.eta = settings.get("eta")
+    else:
+        learner = cls(geometry, **settings)
     state = _read_state(document["state"], learner)
     if type(state.algorithm) is not type(learner._state.algorithm):
         raise ValueError("its state is another algorithm's")
@@ -55,7 +66,8 @@ def read_learner(document: Document, function: Rho, variables: Any) -> Learner:
 
 def _write_settings(learner: Any) -> Document:
     errors = as_errors(learner.errors)
-    optional = {name: getattr(learner, name, None) for name in ("eta", "gamma", "lipschitz", "x1", "half_life")}
+    optional = {name: getattr(learner, name, None) for name in _OPTIONAL}
+    optional["rescale"] = optional["rescale"] or None
     return {name: value for name, value in optional.items() if value is not None} | {
         "rho": _write_rho(learner.rho),
         "solver": learner.solver,
@@ -66,7 +78,7 @@ def _write_settings(learner: Any) -> Document:
 
 def _read_settings(settings: Document, function: Rho) -> dict[str, Any]:
     errors = settings["errors"]
-    return {name: settings[name] for name in ("eta", "gamma", "lipschitz", "x1", "half_life") if name in settings} | {
+    return {name: settings[name] for name in _OPTIONAL if name in settings} | {
         "rho": _read_rho(settings["rho"], function),
         "solver": settings["solver"],
         "strict": settings["strict"],
@@ -120,7 +132,7 @@ def _read_state(state: Document, learner: Any) -> State:
         start = _read_centre(descent["start"], dim)
         own = DescentState(centre, start, float(descent["eta"]), float(descent["steepest"]))
     else:
-        own = _read_leader(state, step.decision, learner.half_life)
+        own = _read_leader(state, step.decision, learner)
     pending = read_pending(state["ledger"], dim) if state.get("ledger") else None
     return State(step, own, int(state["round"]), int(state["received"]), int(state["waiting"]), pending)
 
@@ -138,7 +150,8 @@ def _write_leader(leader: LeaderState) -> Document:
     }
 
 
-def _read_leader(state: Document, decision: Array, half_life: float | None) -> LeaderState:
+def _read_leader(state: Document, decision: Array, learner: Any) -> LeaderState:
+    half_life = learner.half_life
     leader = state["leader"]
     history = read_history(leader["history"], decision.size)
     solution = Solution(decision)
@@ -151,7 +164,8 @@ def _read_leader(state: Document, decision: Array, half_life: float | None) -> L
         solution = Solution(solution.x)
 
     load = leader.get("load") or estimated_load(state["round"], state["waiting"], half_life)
-    tuning = read_tuning(leader["tuning"], decision.size) if leader.get("tuning") else None
+    fresh = learner._state.algorithm.observed.tuning
+    tuning = read_tuning(leader["tuning"], learner.geometry, fresh) if leader.get("tuning") and fresh else None
     return LeaderState(history, solution, Observed(float(leader["steepest"]), float(leader["flattest"]), load, tuning))
 
 
@@ -168,6 +182,7 @@ def _write_step(step: Step) -> Document:
         "lower": certificate.lower,
         "method": certificate.method,
         "allowance": certificate.allowance,
+        "psi_scales": certificate.psi_scales,
         "witness": witness
         and {
             "intercept": witness.intercept,
@@ -182,6 +197,8 @@ def _read_step(step: Document, dim: int) -> Step:
     witness = step["witness"]
     witness = witness and Witness(witness["intercept"], witness["slope"], witness["psi_weight"], witness["dual"])
     certificate = Certificate(float(step["upper"]), float(step["lower"]), step["method"], witness, step["allowance"])
+    if step.get("psi_scales") is not None:
+        certificate = RescaledCertificate.of(certificate, vector(step["psi_scales"], dim))
     return Step(
         vector(step["decision"], dim),
         float(step["rho"]),

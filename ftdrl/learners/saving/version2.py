@@ -42,7 +42,7 @@ def _with_floored_exponentials_dormant(history: History) -> History:
             others[key] = part
             continue
         is_floored = part.weights <= LEAST_WEIGHT
-        live = [part.rows.only(~is_floored)] if np.any(~is_floored) else []
+        awake = [part.rows.only(~is_floored)] if np.any(~is_floored) else []
         dormant = Loss([part.rows.only(is_floored)]) if np.any(is_floored) else None
-        losses.append(Loss(live, least=0.0, dormant=dormant))
+        losses.append(Loss(awake, least=0.0, dormant=dormant))
     return replace(history, parts=others).plus(losses)

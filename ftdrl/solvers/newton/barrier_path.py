@@ -6,7 +6,8 @@ H the gradient and Hessian of F_tau + w psi, the step d solves
     (H + sum_i lambda_i hess c_i + sum_i (lambda_i / s_i) a_i a_i') d + N' nu = -g - sum_i (tau omega_i / s_i) a_i,
     N d = 0,
 
-and the new multipliers are (tau omega_i + lambda_i a_i'd) / s_i (Nocedal and Wright, 2006, section 19.3).
+and the new multipliers are (tau omega_i + lambda_i a_i'd) / s_i (Nocedal and Wright, 2006, section 19.3). They
+take that whole step, however far x goes, but none falls below a set share of its old value.
 
 A straight step leaves a curved constraint. So a second-order correction e solves the same system with the right side
 -sum_i (lambda_i / s_i) (c_i(x + d) - c_i(x) - a_i'd) a_i, and the line search follows x + alpha d + alpha^2 e. It keeps
@@ -20,7 +21,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ftdrl.geometry.bases import Ball
-from ftdrl.geometry.potentials import HalfSquaredNorm
+from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm
+from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.numerics.arrays import EPS, TINY, Array, norm
 from ftdrl.solvers.newton.barrier_terms import (
     BallConstraint,
@@ -171,9 +173,9 @@ class CentralPath:
         if self.point.psi is not None:
             gradient += psi_weight * self.point.psi.gradient
             self._psi_smoothing.add_hessian(hessian, self.point.psi, psi_weight)
-        elif psi_weight:  # psi is the entropy.
-            gradient += psi_weight * self.objective.psi.gradient(local.x)
-            hessian.flat[:: len(hessian) + 1] += psi_weight / local.x
+        elif psi_weight and isinstance(psi := self.objective.psi, Entropy | RescaledSquares):
+            gradient += psi_weight * psi.gradient(local.x)
+            hessian.flat[:: len(hessian) + 1] += psi_weight * psi.hessian_diagonal(local.x)
         return gradient, hessian
 
     def _second_order_correction(self, system: "_NewtonSystem", move: Array) -> Array:

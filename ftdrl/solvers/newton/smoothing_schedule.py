@@ -34,7 +34,7 @@ class SmoothingSchedule:
     def __init__(self, history: History, goal: float, gap: float, last_tau: float) -> None:
         self._goal = goal
         self.has_kinks = count_kinks(history) > 0
-        self.has_kinked_rows = self.has_kinks and any(rows.kind is ABSOLUTE for rows in history.blocks)
+        self.has_kinked_rows = self.has_kinks and any(rows.kind is ABSOLUTE for rows in history.row_sets)
         self.tau = last_tau or goal
         if self.has_kinks and gap < math.inf:
             self.tau = min(self.tau, gap)

@@ -12,6 +12,7 @@ from flint import arb, arb_mat
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import Ball, Simplex
 from ftdrl.geometry.constraints import declared_box
+from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.numerics.arrays import Array
 from ftdrl.verification.exact.atoms import NAN, ONE, ZERO, Balls, dot, p_norm, times_log, total
 from ftdrl.verification.exact.reading import ExactReader, Form, Node, NotCovered
@@ -80,6 +81,8 @@ class ExactSet(NamedTuple):
     inequalities: list[Form]
     equalities: list[Form]
     outer_radius: float
+    # Those of a rescaled psi.
+    scales: Array | None = None
 
     @classmethod
     def of(cls, geometry: Geometry, reader: ExactReader) -> "ExactSet":
@@ -108,6 +111,8 @@ class ExactSet(NamedTuple):
     def psi(self, x: Balls) -> arb:
         if isinstance(self.base, Simplex):
             return total([times_log(entry) for entry in x]) + arb(len(x)).log()
+        if self.scales is not None:
+            x = [entry * scale for entry, scale in zip(x, self.scales.tolist())]
         length = p_norm(x, arb(self.base.order))
         return length * length / 2
 
@@ -115,6 +120,8 @@ class ExactSet(NamedTuple):
         """A lower bound on <slope, x> + weight * psi(x) over the ball or the simplex."""
         if isinstance(self.base, Simplex):
             return self._least_on_simplex(slope, weight, arb(self.base.floor))
+        if self.scales is not None and not weight.is_zero():
+            return self._least_if_rescaled(slope, weight, self.base, self.scales)
         order = arb(self.base.order)
         radius = self.base.radius
         length = p_norm(slope, order / (order - 1))
@@ -123,6 +130,14 @@ class ExactSet(NamedTuple):
         if radius < math.inf and length > weight * radius:
             return (weight * radius / 2 - length) * radius
         return -length * length / (2 * weight)
+
+    def _least_if_rescaled(self, slope: Balls, weight: arb, ball: Ball, scales: Array) -> arb:
+        """With any multiplier on the ball that is not negative, each coordinate can be minimised alone."""
+        theta = np.array([float(-entry / weight) for entry in slope])
+        multiplier = arb(max(RescaledSquares(ball, scales).point_and_multiplier(theta)[1], 0.0))
+        terms = [entry * entry / (arb(scale) * scale + multiplier) for entry, scale in zip(slope, scales.tolist())]
+        of_ball = ZERO if multiplier.is_zero() else weight * multiplier * ball.radius * ball.radius / 2
+        return -total(terms) / (2 * weight) - of_ball
 
     def _least_on_simplex(self, slope: Balls, weight: arb, floor: arb) -> arb:
         if weight.is_zero():

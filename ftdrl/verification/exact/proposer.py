@@ -9,7 +9,8 @@ from ftdrl.conic.cones import Cone, Nonnegative, SecondOrder, Zero
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import solve_program
 from ftdrl.geometry.bases import Simplex
-from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm
+from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm, Potential
+from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.verification.exact.atoms import LARGEST, LENGTH, ONE
 from ftdrl.verification.exact.checker import Evaluation, ExactSet, Multipliers, Proposed, Weighted
 from ftdrl.verification.exact.reading import Form, Node
@@ -29,7 +30,11 @@ def proposed_at(at: Evaluation, function: Weighted, weight: float, space: ExactS
     entries = [(i, columns[key], -float(own)) for i, form in enumerate(rows) for key, own in form.terms.items()]
     places, used, values = np.array(entries).reshape(-1, 3).T
     rhs = np.array([float(form.constant) for form in rows])
-    psi = Entropy(base) if isinstance(base, Simplex) else HalfSquaredNorm(base)
+    psi: Potential
+    if isinstance(base, Simplex):
+        psi = Entropy(base)
+    else:
+        psi = HalfSquaredNorm(base) if space.scales is None else RescaledSquares(base, space.scales)
     blocks = [Block(cost, 0.0, places.astype(int), used.astype(int), values, rhs, tuple(cones)), base.block()]
     answer = solve_program(Program(dim, blocks + [psi.block().scaled(weight)] * bool(weight)), 1e-13, 1e-12)
     if not answer.usable:

@@ -74,17 +74,18 @@ class ExactRun:
         """Of an objective at a point."""
         with ctx.workprec(_BITS):
             function, weight = self._objective(recipe)
-            return self._evaluated(function, weight, _balls(x))[1]
+            return _evaluated(self._space(recipe), function, weight, _balls(x))[1]
 
     def prove(self, claim: Claim, rho: float, minimiser: Callable[[], Array]) -> ExactGap | str:
         """Or the reason that it is not covered. `minimiser` proposes a point, if the decision will not do."""
         try:
             with ctx.workprec(_BITS):
                 function, weight = self._objective(claim.recipe)
-                at, value = self._evaluated(function, weight, _balls(claim.x))
-                gap = _above(value - self._read()[0].lower(at, function, weight, Proposed()))
+                space = self._space(claim.recipe)
+                at, value = _evaluated(space, function, weight, _balls(claim.x))
+                gap = _above(value - space.lower(at, function, weight, Proposed()))
                 if not gap <= rho and value.is_finite():
-                    gap = min(gap, _above(value - self._lower(function, weight, minimiser())))
+                    gap = min(gap, _above(value - _lower(space, function, weight, minimiser())))
                 return ExactGap(-_above(-value), gap)
         except NotCovered as missing:
             return f"ball arithmetic does not cover {missing}"
@@ -113,15 +114,8 @@ class ExactRun:
             self._gradients[k] = _linear(stored[k])
         return self._gradients[k]
 
-    def _evaluated(self, function: Weighted, weight: arb, x: Balls) -> tuple[Evaluation, arb]:
-        space = self._read()[0]
-        at = Evaluation([form for _, form in function] + space.inequalities + space.equalities, x)
-        return at, at.total(function) + (ZERO if weight.is_zero() else weight * space.psi(x))
-
-    def _lower(self, function: Weighted, weight: arb, point: Array) -> arb:
-        space = self._read()[0]
-        at = self._evaluated(function, weight, _balls(point))[0]
-        return space.lower(at, function, weight, proposed_at(at, function, float(weight), space))
+    def _space(self, recipe: Recipe) -> ExactSet:
+        return self._read()[0]._replace(scales=recipe.scales)
 
     def regret_check(self, findings: Findings, minimiser: Callable[[], Array]) -> Check:
         try:
@@ -150,9 +144,19 @@ class ExactRun:
         high = math.inf
         for propose in (lambda: findings.comparator, minimiser):
             point = propose()
-            high = min(high, _above(paid - self._lower(function, ZERO, point)))
+            high = min(high, _above(paid - _lower(space, function, ZERO, point)))
             if (inside := space.point_inside(point, interior)) is not None:
-                low = max(low, -_above(self._evaluated(function, ZERO, inside)[1] - paid))
+                low = max(low, -_above(_evaluated(space, function, ZERO, inside)[1] - paid))
             if np.array_equal(np.clip([low, high], *findings.regret_interval), [low, high]):
                 break
         return low, high
+
+
+def _evaluated(space: ExactSet, function: Weighted, weight: arb, x: Balls) -> tuple[Evaluation, arb]:
+    at = Evaluation([form for _, form in function] + space.inequalities + space.equalities, x)
+    return at, at.total(function) + (ZERO if weight.is_zero() else weight * space.psi(x))
+
+
+def _lower(space: ExactSet, function: Weighted, weight: arb, point: Array) -> arb:
+    at = _evaluated(space, function, weight, _balls(point))[0]
+    return space.lower(at, function, weight, proposed_at(at, function, float(weight), space))
