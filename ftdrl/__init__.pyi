@@ -24,6 +24,7 @@ from .learners import SDMDRSC as SDMDRSC
 from .learners import Doubling as Doubling
 from .learners import Learner as Learner
 from .learners import LinearisedFTDRL as LinearisedFTDRL
+from .learners import Pool as Pool
 from .learners.error_models import Errors as Errors
 from .learners.feedback import subgradient as subgradient
 from .learners.one_solve import solve as solve

@@ -125,7 +125,8 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
         "--algorithm",
         default="ftdrl",
         metavar="A",
-        help="ftdrl (default), ftdl, dmd, dmd-rsc, sdmd, sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or doubling-A",
+        help="pool, which needs no tuning and follows drift; or the paper's ftdrl (default), ftdl, dmd, dmd-rsc, sdmd, "
+        "sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or doubling-A",
     )
     add("--eta", type=_rate, help="adaptive, which learns best; a number; or the worst-case tuned (default) or anytime")
     add("--half-life", type=float, metavar="H", help="rounds after which a loss counts half, for data that drifts")

@@ -16,7 +16,7 @@ from ftdrl.exceptions import InvalidLoss
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import row_norms
 from ftdrl.guarantees.trace import OVERRIDDEN, Method, Trace
-from ftdrl.guarantees.verdicts import Bound, NotApplicable
+from ftdrl.guarantees.verdicts import Bound, Check, NotApplicable
 from ftdrl.history.history import History
 from ftdrl.losses.constants import Constants, relative_convexity, strong_convexity
 from ftdrl.losses.scalar import LINEAR
@@ -227,6 +227,10 @@ class AlgorithmGuarantee(ABC):
     def steps(self, setting: Setting) -> Steps:
         """Those of `step_lemma`."""
         raise NotImplementedError
+
+    def own_checks(self, setting: Setting) -> Iterator[Check]:
+        """Yield the checks that only this algorithm has."""
+        return iter(())
 
     @abstractmethod
     def sampled(self, setting: Setting, count: int) -> Iterator[Solved]:

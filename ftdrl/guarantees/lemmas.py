@@ -19,6 +19,7 @@ DISTANCE = "distance to the exact minimiser <= sqrt(2 gap / modulus)"
 def lemma_checks(setting: Setting, progress: bool = False) -> Iterator[Check]:
     slack = 1e-11 * (1 + float(np.abs(setting.trace.decisions).max()))
     guarantee = setting.guarantee
+    yield from guarantee.own_checks(setting)
     if guarantee.step_lemma is not None:
         claim = f"step length (Lemma {guarantee.step_lemma})"
         try:
@@ -48,6 +49,8 @@ def _any_mirror_step(setting: Setting, start: int) -> Steps:
 def _distance(setting: Setting, start: int, slack: float, progress: bool) -> Check:
     if setting.method.earlier_rounds and not setting.guarantee.has_moves:
         return not_applicable(DISTANCE, "its objectives hold the losses of an earlier run")
+    if setting.trace.members:
+        return not_applicable(DISTANCE, "a pool has no objective of its own")
     found = []
     sampled = setting.guarantee.sampled(setting, _DISTANCE_SAMPLES)
     for t, objective, x, gap, modulus in with_progress(sampled, progress, "Checking", "solve", _DISTANCE_SAMPLES):

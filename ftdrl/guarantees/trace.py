@@ -78,6 +78,17 @@ class PsiScales(NamedTuple):
         return None if place < 0 or (self.values[place] == 1).all() else self.values[place]
 
 
+class MemberTrace(NamedTuple):
+    """A pool's member, as a run of its own. From round `lasted` on it is out, and its last decision is repeated."""
+
+    method: Method
+    trace: "Trace"
+    lasted: int
+
+    def window(self, start: int, stop: int) -> "MemberTrace":
+        return MemberTrace(self.method, self.trace.window(start, stop), max(min(self.lasted, stop) - start, 0))
+
+
 @dataclass(frozen=True, eq=False)
 class Trace:
     """One row a round. The bracket, rho and eta are those of the point played; the work is the round's own update.
@@ -105,6 +116,9 @@ class Trace:
     rules: Array | None = None
     loss_errors: Array | None = None
     scales: PsiScales | None = None
+    # A pool has its members' traces, and a column of weights for each.
+    members: tuple[MemberTrace, ...] = ()
+    pool_weights: Array | None = None
 
     def __len__(self) -> int:
         return self.losses.size
@@ -117,7 +131,8 @@ class Trace:
             moves = replace(moves, rounds=moves.rounds - start)
         part = _rows(self, slice(start, stop))
         scales = self.scales and PsiScales(self.scales.rounds - start, self.scales.values)
-        return replace(part, moves=moves, epochs=part.epochs - start, scales=scales)
+        members = tuple(member.window(start, stop) for member in self.members)
+        return replace(part, moves=moves, epochs=part.epochs - start, scales=scales, members=members)
 
     def psi_scales(self, t: int) -> Array | None:
         return None if self.scales is None else self.scales.at(t)

@@ -5,9 +5,10 @@ from ftdrl.learners.base import Learner
 from ftdrl.learners.doubling import Doubling
 from ftdrl.learners.leader import FTDL, FTDRL, LinearisedFTDRL
 from ftdrl.learners.mirror import DMD, DMDRSC, DOGD, DOGDSC, SDMD, SDMDRSC
+from ftdrl.learners.pool import Pool
 from ftdrl.learners.saving import load_learner
 
 __all__ = [
     "ALGORITHMS", "DMD", "DMDRSC", "DOGD", "DOGDSC", "FTDL", "FTDRL", "SDMD", "SDMDRSC", "Doubling", "Learner",
-    "LinearisedFTDRL", "guarantee_of", "load_learner",
+    "LinearisedFTDRL", "Pool", "guarantee_of", "load_learner",
 ]  # fmt: skip

@@ -215,21 +215,28 @@ class Learner(ABC):
             step, algorithm = self._advance(state, now)
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the feedback cannot be used: {error}.") from None
-        is_miss = not step.certified
+        is_miss = not step.certified and self._is_miss(step)
         if is_miss and self.strict:
             raise CertificationError(f"{_miss(t, step)} The learner is unchanged; raise rho, or rescale the data.")
 
         step.seconds = perf_counter() - started
         # This is the one assignment that ends the round. It is no setting, so it bypasses `__setattr__`.
         vars(self)["_state"] = State(step.carried(), algorithm, t, received, waiting, pending)
-        if pending is not None and played:
-            pending.forget(played)
+        self._round_ended(state, played)
         if _log.isEnabledFor(logging.DEBUG):
             _log.debug("Round %d took %d iterations and %.3g s: %r", t, step.iterations, step.seconds, step)
         if is_miss and not self._warned and self._solver.errors.mode != "shift":
             self._warned = True
             warnings.warn(f"{_miss(t, step)} Later misses show only in step.certified.", FtdrlWarning, stacklevel=4)
         return step
+
+    def _is_miss(self, uncertified: Step) -> bool:
+        return True
+
+    def _round_ended(self, before: State, played: list[int] | None) -> None:
+        """Make the changes in place that had to wait until the new state was set."""
+        if played and (pending := self._state.pending) is not None:
+            pending.forget(played)
 
     def _read_hint(self, hint: Any, t: int) -> Loss:
         if self.guarantee.has_moves:
@@ -271,7 +278,8 @@ class Learner(ABC):
         if state.pending is None:
             raise FtdrlError(
                 "regret() needs to know where each loss was played, and some feedback came without that. "
-                "From the first round, pass it once, as update(feedback, rounds=[...])."
+                "From the first round, pass it once, as update(feedback, rounds=[...]). "
+                "For a pool's member, ask the pool."
             )
         history = state.pending.history or self._plain_history(state.algorithm)
         assert history is not None

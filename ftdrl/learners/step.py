@@ -39,6 +39,7 @@ class Step:
         epoch_start: the round of the last restart, under `Doubling`.
         hinted: whether its objective had a hint in it.
         rule: which of the adaptive rate's rules was in force.
+        members: the steps of a `Pool`'s members. Its own certificate has only the gap of the one nearest to its rho.
 
     >>> x = cp.Variable(2)
     >>> step = ftdrl.FTDRL(ftdrl.Euclidean(x), eta=1, rho=1e-6).update([cp.abs(x[0] - 3)])
@@ -56,6 +57,7 @@ class Step:
     epoch_start: int = 1
     hinted: bool = False
     rule: int = 0
+    members: tuple["Step", ...] = ()
 
     @property
     def decision(self) -> Array:
@@ -68,9 +70,11 @@ class Step:
         return self.certificate.upper - self.certificate.lower <= self.rho
 
     def carried(self) -> "Step":
+        """Return the same decision, without the work that it took."""
         return Step(
-            self.point, self.rho, self.certificate, self.eta, 0, (), 0.0, self.epoch_start, self.hinted, self.rule
-        )
+            self.point, self.rho, self.certificate, self.eta, 0, (), 0.0, self.epoch_start, self.hinted, self.rule,
+            self.members,
+        )  # fmt: skip
 
     def __repr__(self) -> str:
         gap = self.certificate.gap

@@ -5,6 +5,7 @@ from ftdrl.models.fitted import Fitted
 FACTS = {
     "Learner": "The algorithm, and the set that its decisions stay in. eta is the learning rate: how far new losses "
     "may pull the decision. rho is how far from the exact optimum each step may stop.",
+    "Last weights": "Each member's share in the pool's last decision.",
     "Rounds": "One decision a round. A delay of 1 means that its feedback came before the next round.",
     "Certified": "Steps proven to be within rho of the exact optimum of their own problem. This is about the "
     "optimisation, not about how good the predictions are.",
@@ -15,6 +16,15 @@ FACTS = {
     "Paper's bound": "The same from the paper's theorem, which holds only for its own settings.",
     "Time": "For reading each loss and updating the decision.",
 }
+POOL_BOUND = (
+    "The regret of the pool's best member, plus a proven limit on what it can have cost to find that member. "
+    "The manual derives it under the name in brackets."
+)
+POOL_WEIGHTS = (
+    "The pool plays a weighted mean of its members' decisions, and moves the weight to those that have cost least so "
+    "far. Weight on a short half-life means that the data drifts. "
+    "Weight on never moving means that learning has not paid."
+)
 CHECKS = (
     "The regret bounds and the paper's lemmas, held against this run. A violation would be a fault in ftdrl, or in a "
     "constant that was declared to it."
@@ -22,6 +32,7 @@ CHECKS = (
 # Each says what is asked, and leaves the answer to the verdict beside it.
 _CHECKS = {
     "regret <=": "Whether the measured regret stays under that bound.",
+    "the pool's loss": "Whether the pool stayed as near to its best member as the theory says, even at worst.",
     "step length": "Whether each step is as short as the theory says.",
     "distance to the exact": "Whether the optimum, solved again exactly, is as near the decision as certified.",
     "feedback applied": "A count of the delays that the proofs rely on. D is the total delay.",

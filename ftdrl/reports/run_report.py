@@ -162,7 +162,12 @@ def run_page(findings: Findings) -> str:
     sections += _model_sections(findings)
     if notes := summary.routine_notes(findings):
         sections.append(Section("Notes", items=notes))
-    facts = [(name, value, meanings.FACTS[name]) for name, value in summary.facts(findings)]
+    explained = meanings.FACTS
+    if (weights := findings.trace.pool_weights) is not None:
+        figure = weights_figure(summary.member_names(findings), weights)
+        sections.append(Section("The pool's weights", [meanings.POOL_WEIGHTS], figure=figure))
+        explained = explained | {"Regret bound": meanings.POOL_BOUND}
+    facts = [(name, value, explained[name]) for name, value in summary.facts(findings)]
     checks = [(*row, meanings.of_check(row[0])) for row in summary.check_rows(findings.checks)]
     sections += [
         Section("Certificates and bounds", table=[("", "This run", "What it means"), *facts]),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ftdrl.guarantees.pool import NEVER_MOVING
 from ftdrl.guarantees.trace import ADAPTIVE
 from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.learners import guarantee_of
@@ -69,6 +70,8 @@ def _learner(findings: Findings) -> str:
     method = findings.method
     if method.is_own:
         return f"{method.algorithm} on {findings.geometry}"
+    if findings.trace.members:
+        return f"Pool of {len(findings.trace.members)} on {findings.geometry}; rho {method.rho}"
     rate = "doubling" if method.doubling else "anytime" if method.eta is None else number(method.eta)
     rate += f" (ending at {findings.trace.etas[-1]:.3g})" * (method.eta == ADAPTIVE)
     settings = [f"eta {rate}"] * guarantee_of(method).takes_eta
@@ -80,12 +83,31 @@ def _learner(findings: Findings) -> str:
     return f"{method.algorithm} on {findings.geometry}; {', '.join(settings)}"
 
 
+def member_names(findings: Findings) -> list[str]:
+    names = []
+    for place, (method, _, _) in enumerate(findings.trace.members, start=1):
+        words = ["never moving" if method.algorithm == NEVER_MOVING else method.algorithm]
+        if method.eta not in (None, ADAPTIVE):
+            words.append(f"eta {number(method.eta)}")
+        if method.half_life is not None:
+            words.append(f"half-life {number(method.half_life)}")
+        names.append(f"{place}. {', '.join(words)}")
+    return names
+
+
+def _last_weights(findings: Findings) -> str:
+    weights = findings.trace.pool_weights
+    assert weights is not None
+    return "; ".join(f"{name}: {weight:.0%}" for name, weight in zip(member_names(findings), weights[-1]))
+
+
 def _certified(findings: Findings) -> str:
     rounds = len(findings.trace)
     missed = np.flatnonzero(~findings.certified)
     if findings.method.is_own:
         return f"{rounds - missed.size} of {rounds} steps came with a certificate from your learner"
-    return f"{rounds - missed.size} of {rounds} steps" + (
+    whose = ", by the members' own certificates" if findings.trace.members else ""
+    return f"{rounds - missed.size} of {rounds} steps{whose}" + (
         f"; first miss in round {missed[0] + 1}" if missed.size else ""
     )
 
@@ -133,6 +155,8 @@ def facts(findings: Findings) -> list[tuple[str, str]]:
         ("Paper's bound", _bound(findings.theorem)),
         ("Time", _time(findings)),
     ]
+    if trace.members:
+        lines.insert(1, ("Last weights", _last_weights(findings)))
     return lines
 
 

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ftdrl.guarantees.trace import Moves, PsiScales, Trace
+from ftdrl.guarantees.trace import MemberTrace, Method, Moves, PsiScales, Trace
 from ftdrl.numerics.arrays import Array
 
-_OPTIONAL_COLUMNS = ("gradients", "hinted", "rules")
+_OPTIONAL_COLUMNS = ("gradients", "hinted", "rules", "pool_weights")
+# A member's trace has these as arrays, where that of the run has them in rounds.csv and decisions.npy.
+_MEMBER_COLUMNS = ("decisions", "losses", "uppers", "lowers", "rhos", "etas", "methods", "iterations", "epochs")
 
 
 def optional_arrays(trace: Trace) -> dict[str, Array]:
@@ -23,7 +25,33 @@ def arrays_outside_the_rows(trace: Trace) -> dict[str, Array]:
     arrays: dict[str, Array] = {}
     if trace.scales is not None:
         arrays |= {"scale_rounds": trace.scales.rounds, "scales": trace.scales.values}
+    if trace.pool_weights is not None:
+        arrays["pool_weights"] = trace.pool_weights
+    for number, member in enumerate(trace.members, start=1):
+        own = {name: getattr(member.trace, name) for name in _MEMBER_COLUMNS} | optional_arrays(member.trace)
+        arrays |= {f"member{number}_{name}": column for name, column in own.items()}
     return arrays
+
+
+def members_of(trace: Trace, stated: list[dict[str, Any]], arrays: dict[str, Array]) -> tuple[MemberTrace, ...]:
+    """Rebuild a pool's members from what the summary states of them, and their arrays."""
+    rounds, dim = trace.decisions.shape
+    shape = None if trace.pool_weights is None else trace.pool_weights.shape
+    if shape != ((rounds, len(stated)) if stated else None):
+        raise ValueError("the pool's weights do not have a row for each round and a column for each member")
+    members = []
+    for number, member in enumerate(stated, start=1):
+        prefix = f"member{number}_"
+        own = {name.removeprefix(prefix): column for name, column in arrays.items() if name.startswith(prefix)}
+        columns: dict[str, Any] = {name: own[name] for name in _MEMBER_COLUMNS}
+        is_whole = all(
+            column.shape == ((rounds, dim) if name == "decisions" else (rounds,)) for name, column in columns.items()
+        )
+        if not (is_whole and isinstance(member["lasted"], int) and 0 <= member["lasted"] <= rounds):
+            raise ValueError(f"member {number} does not have the run's rounds")
+        own_trace = Trace(delays=trace.delays, seconds=np.zeros(rounds), **columns, **optional_fields(own, rounds, dim))
+        members.append(MemberTrace(Method(**member["learner"]), own_trace, member["lasted"]))
+    return tuple(members)
 
 
 def optional_fields(arrays: dict[str, Array], rounds: int, dim: int) -> dict[str, Any]:

@@ -107,15 +107,16 @@ def _remedy(findings: Findings, model: LinearModel) -> str:
             "Past returns were a poor guide here. To stay nearer to equal weights, use a small constant --eta, "
             "or cap each position (--set limit=... in the built-in problem)."
         )
-    if method.eta != ADAPTIVE:
-        return "Use FTDRL with --eta adaptive, which tunes the rate."
+    is_pool = bool(findings.trace.members)
+    if method.eta != ADAPTIVE and not is_pool:
+        return "Use --algorithm pool, or FTDRL with --eta adaptive. Both tune the rate."
     if method.half_life is not None:
         return "It may forget too soon or too late; try another --half-life, or none."
-    if _drift(model, findings.comparator) > _DRIFT:
+    if not is_pool and _drift(model, findings.comparator) > _DRIFT:
         half_life = max(_HALF_LIFE_SHARE * len(findings.trace), float(np.median(findings.trace.counted_delays)))
         return (
             f"The data changes along the file. If it is in time order, let old rows fade with --half-life "
-            f"{half_life:.0f} or so; if it is merely sorted, use --set shuffle=True."
+            f"{half_life:.0f} or so, or use --algorithm pool; if it is merely sorted, use --set shuffle=True."
         )
     late = _late_score(findings, model, score.measure)
     if _lead(late, late.learner) > _TIE * late.baseline:

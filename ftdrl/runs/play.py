@@ -13,11 +13,11 @@ import numpy as np
 
 from ftdrl import delays as delay_patterns
 from ftdrl.exceptions import FtdrlError, FtdrlWarning, InvalidLoss
-from ftdrl.guarantees.trace import ADAPTIVE, Moves, Trace
-from ftdrl.learners.step import Move
+from ftdrl.guarantees.trace import Trace
+from ftdrl.learners import Pool
 from ftdrl.numerics.arrays import Array
 from ftdrl.runs.players import Player
-from ftdrl.runs.record import Record
+from ftdrl.runs.record import PoolRecord, Record
 from ftdrl.runs.streams import Drawn, as_stream, drawn_from, length_of
 from ftdrl.support.limits import MAX_DENSE_ENTRIES, MAX_ROUNDS
 
@@ -50,11 +50,14 @@ class Replay:
             delay_patterns.require_same_length(self.delays.size if self.delays.ndim else self.length, self.length)
         elif self.delays.ndim:
             self.length = self.delays.size
-        _require_room(self.length or 0, geometry.dim)
+        # A pool's run keeps its members' decisions too.
+        members = player.learner.members if isinstance(player.learner, Pool) else ()
+        self._numbers_a_round = geometry.dim * (1 + len(members))
+        _require_room(self.length or 0, self._numbers_a_round)
         self.losses, self._stream = drawn_from(losses, geometry, keep_expressions=player.takes_expressions)
         self._record = Record(geometry.dim)
+        self._pool_record = PoolRecord(player.learner) if isinstance(player.learner, Pool) else None
         self._ahead: Drawn | None = None
-        self._moves: list[tuple[int, Move]] = []
         # By the round that they end: each round played, its feedback, and the seconds spent in reading that.
         self._due: dict[float, list[tuple[int, Any, float]]] = defaultdict(list)
 
@@ -66,7 +69,7 @@ class Replay:
                 delay_patterns.require_same_length(self.delays.size, t if drawn is None else f"more than {t}")
             if drawn is None:
                 break
-            _require_room(t + 1, self.player.geometry.dim)
+            _require_room(t + 1, self._numbers_a_round)
             self._play(t, drawn)
             yield t
         if not self.losses:
@@ -97,10 +100,13 @@ class Replay:
             options["upcoming"] = (self._ahead or drawn).loss
         if self.hint is not None and (hint := self.hint(t + 1, x.copy())) is not None:
             options["hint"] = hint
+        if self._pool_record is not None:
+            self._pool_record.begin_round()
         step = player.update([each[1] for each in due], [each[0] for each in due], options)
         seconds += step.seconds + sum(each[2] for each in due)
-        self._moves += [(t, move) for move in step.moves]
-        self._record.add(played, delay, loss.valuation(x, psi), step.iterations, seconds, gradient)
+        self._record.add(played, delay, loss.valuation(x, psi), step, seconds, gradient)
+        if self._pool_record is not None:
+            self._pool_record.add(played, delay, loss, step)
 
     def hand_over_the_rest(self) -> None:
         """In one more update, the feedback that is due after the last round."""
@@ -108,24 +114,8 @@ class Replay:
             self.player.update([each[1] for each in due], [each[0] for each in due], {})
 
     def trace(self) -> Trace:
-        moves = self._move_table() if self.player.guarantee.has_moves else None
-        return self._record.trace(moves, has_rules=self.player.method.eta == ADAPTIVE)
-
-    def _move_table(self) -> Moves:
-        moves = [move for _, move in self._moves]
-        dim = self.player.geometry.dim
-        return Moves(
-            rounds=np.array([t for t, _ in self._moves], dtype=int),
-            applied=np.array([move.applied for move in moves], dtype=int),
-            etas=np.array([move.eta for move in moves]),
-            uppers=np.array([move.certificate.upper for move in moves]),
-            lowers=np.array([move.certificate.lower for move in moves]),
-            exact=np.array([move.exact for move in moves], dtype=bool),
-            gradients=np.array([move.gradient for move in moves]).reshape(-1, dim),
-            centres=np.array([move.centre for move in moves]).reshape(-1, dim),
-            points=np.array([move.x for move in moves]).reshape(-1, dim),
-            thetas=np.array([move.theta for move in moves]).reshape(-1, dim),
-        )
+        trace = self._record.trace(self.player.method)
+        return trace if self._pool_record is None else self._pool_record.added_to(trace)
 
 
 def warn_of_infinite_losses(losses: Array) -> None:

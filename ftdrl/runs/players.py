@@ -2,7 +2,6 @@
 
 import inspect
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
@@ -10,32 +9,20 @@ from typing import Any
 import numpy as np
 
 from ftdrl.exceptions import FtdrlError
-from ftdrl.geometry import Geometry
 from ftdrl.guarantees.base import AlgorithmGuarantee
-from ftdrl.guarantees.trace import OVERRIDDEN, OWN, Method
-from ftdrl.learners import Learner, guarantee_of
+from ftdrl.guarantees.trace import OVERRIDDEN, Method
+from ftdrl.learners import Learner, Pool, guarantee_of
 from ftdrl.learners.error_models import as_errors
-from ftdrl.learners.feedback import Feedback, read_point
+from ftdrl.learners.feedback import Feedback
+from ftdrl.learners.own import NO_CERTIFICATE, is_a_learner, method_of_own, own_point, own_step, takes
 from ftdrl.learners.step import Step
-from ftdrl.numerics.arrays import norm
 from ftdrl.solvers.certificate import Certificate
-
-# How far outside X a point may be, relative to its size. Solvers of the user's own leave about this much.
-_STRAY = 1e-6
-
-
-def takes(function: Callable[..., Any], keyword: str) -> bool:
-    try:
-        return keyword in inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return False
 
 
 def player_for(learner: Any) -> "Player":
     if isinstance(learner, Learner):
         return Player(learner)
-    is_learner = callable(getattr(learner, "update", None)) and hasattr(learner, "decision")
-    if isinstance(learner, type) or not is_learner or not isinstance(getattr(learner, "geometry", None), Geometry):
+    if not is_a_learner(learner):
         raise FtdrlError(
             "The first argument of run must be a learner, such as ftdrl.FTDRL(geometry), "
             "or an object with a geometry, a decision and an update(losses)."
@@ -46,9 +33,6 @@ def player_for(learner: Any) -> "Player":
 class Player:
     """One of ftdrl's learners, or a subclass."""
 
-    # Whether it is given the user's expressions, instead of the losses that were read from them.
-    takes_expressions = False
-
     def __init__(self, learner: Any, earlier_rounds: int = 0) -> None:
         if isinstance(learner, Learner) and learner.round != earlier_rounds:
             raise FtdrlError("This learner has already played, and regret is counted from round 1; make a new one.")
@@ -58,6 +42,11 @@ class Player:
         parameters = inspect.signature(learner.update).parameters.values()
         passes_on = isinstance(learner, Learner) and any(p.kind is p.VAR_KEYWORD for p in parameters)
         self._takes_rounds = passes_on or takes(learner.update, "rounds")
+
+    @property
+    def takes_expressions(self) -> bool:
+        """Whether it is given the user's expressions, instead of the losses that were read from them."""
+        return isinstance(self.learner, Pool) and self.learner._needs_expressions
 
     @property
     def method(self) -> Method:
@@ -85,14 +74,8 @@ class Player:
         if type(self.learner).decision is Learner.decision or np.array_equal(self.learner.decision, step.decision):
             return step
         unknown = Certificate(math.inf, step.certificate.lower, OVERRIDDEN)
-        return Step(self._own_point(t), step.rho, unknown, step.eta, epoch_start=step.epoch_start)
-
-    def _own_point(self, t: int) -> np.ndarray:
-        x = read_point(f"The decision of round {t}", self.learner.decision, self.geometry.dim)
-        region = self.geometry.region
-        if not region.contains(x) and norm(region.restore(x) - x) > _STRAY * (1 + norm(x)):
-            raise FtdrlError(f"The decision of round {t} is not in X, so its regret would mean nothing.")
-        return x
+        x = own_point(self.learner, self.geometry, f"The decision of round {t}")
+        return Step(x, step.rho, unknown, step.eta, epoch_start=step.epoch_start)
 
     def update(self, feedback: list[Any], rounds: list[int], options: dict[str, Any]) -> Step:
         """The work of the round."""
@@ -110,13 +93,10 @@ class OwnPlayer(Player):
 
     @property
     def method(self) -> Method:
-        return Method(OWN + type(self.learner).__name__, False, None, None, None, "its own", "lazy", "auto")
+        return method_of_own(self.learner)
 
     def to_play(self, t: int) -> Step:
-        x = self._own_point(t)
-        if self._last is not None and np.array_equal(x, self._last.decision):
-            return self._last
-        return Step(x, 0.0, Certificate(math.inf, -math.inf, "none"), math.inf)
+        return own_step(self.learner, self.geometry, self._last, f"The decision of round {t}")
 
     def update(self, feedback: list[Any], rounds: list[int], options: dict[str, Any]) -> Step:
         if options and not takes(self.learner.update, "hint"):
@@ -125,12 +105,4 @@ class OwnPlayer(Player):
         returned = super().update(feedback, rounds, options)
         self._last = returned if isinstance(returned, Step) else self._last
         iterations = returned.iterations if isinstance(returned, Step) else 0
-        return Step(
-            np.zeros(0),
-            0.0,
-            Certificate(math.inf, -math.inf, "none"),
-            math.inf,
-            iterations,
-            (),
-            perf_counter() - started,
-        )
+        return Step(np.zeros(0), 0.0, NO_CERTIFICATE, math.inf, iterations, seconds=perf_counter() - started)

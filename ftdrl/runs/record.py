@@ -2,17 +2,23 @@
 
 import math
 from array import array
+from dataclasses import replace
 
 import numpy as np
 
-from ftdrl.guarantees.trace import Moves, PsiScales, Trace
-from ftdrl.learners.step import Step
-from ftdrl.losses.loss import Valuation
+from ftdrl.exceptions import InvalidLoss
+from ftdrl.guarantees.trace import ADAPTIVE, MemberTrace, Method, Moves, PsiScales, Trace
+from ftdrl.learners import Pool, guarantee_of
+from ftdrl.learners.feedback import Feedback
+from ftdrl.learners.members import SharingMember
+from ftdrl.learners.step import Move, Step
+from ftdrl.losses.loss import Loss, Valuation
 from ftdrl.numerics.arrays import Array
 
 
 class Record:
     def __init__(self, dim: int) -> None:
+        self._moves: list[tuple[int, Move]] = []
         self._dim = dim
         self._methods = list[str]()
         self._figures = array("d")
@@ -23,12 +29,13 @@ class Record:
         self._scales: dict[int, Array] = {}
 
     def add(
-        self, played: Step, delay: float, loss: Valuation, iterations: int, seconds: float, gradient: Array | None
+        self, played: Step, delay: float, loss: Valuation, update: Step, seconds: float, gradient: Array | None
     ) -> None:
-        """`played` chose the round's decision, and the work is that of the round's own update."""
+        """`played` chose the round's decision, and `update` ended the round."""
+        self._moves += [(len(self._methods), move) for move in update.moves]
         upper, lower, method, *_ = played.certificate
         self._figures.extend((delay, loss.value, upper, lower, played.rho, played.eta, seconds))
-        self._figures.extend((iterations, played.epoch_start - 1, played.hinted, played.rule))
+        self._figures.extend((update.iterations, played.epoch_start - 1, played.hinted, played.rule))
         if loss.value < math.inf:
             self._loss_errors.extend((loss.value - loss.low, loss.high - loss.value))
         else:
@@ -46,7 +53,7 @@ class Record:
         if scales is not None and (last is None or not np.array_equal(scales, last)):
             self._scales[len(self._methods)] = scales
 
-    def trace(self, moves: Moves | None, *, has_rules: bool) -> Trace:
+    def trace(self, method: Method) -> Trace:
         columns = np.frombuffer(self._figures).reshape(len(self._methods), -1).T
         delays, losses, uppers, lowers, rhos, etas, seconds = columns[:-4].copy()
         iterations, epochs, hinted, rules = columns[-4:].astype(int, order="C")
@@ -64,9 +71,62 @@ class Record:
             seconds=seconds,
             epochs=epochs,
             gradients=np.frombuffer(self._gradients).reshape(-1, self._dim) if self._gradients else None,
-            moves=moves,
+            moves=self._move_table() if guarantee_of(method).has_moves else None,
             hinted=hinted.astype(bool) if hinted.any() else None,
-            rules=rules if has_rules else None,
+            rules=rules if method.eta == ADAPTIVE else None,
             loss_errors=np.frombuffer(self._loss_errors).reshape(-1, 2),
             scales=PsiScales(np.array(list(scales)), np.array(list(scales.values()))) if scales else None,
         )
+
+    def _move_table(self) -> Moves:
+        moves = [move for _, move in self._moves]
+        dim = self._dim
+        return Moves(
+            rounds=np.array([t for t, _ in self._moves], dtype=int),
+            applied=np.array([move.applied for move in moves], dtype=int),
+            etas=np.array([move.eta for move in moves]),
+            uppers=np.array([move.certificate.upper for move in moves]),
+            lowers=np.array([move.certificate.lower for move in moves]),
+            exact=np.array([move.exact for move in moves], dtype=bool),
+            gradients=np.array([move.gradient for move in moves]).reshape(-1, dim),
+            centres=np.array([move.centre for move in moves]).reshape(-1, dim),
+            points=np.array([move.x for move in moves]).reshape(-1, dim),
+            thetas=np.array([move.theta for move in moves]).reshape(-1, dim),
+        )
+
+
+class PoolRecord:
+    """A record of each of a pool's members, and of their weights."""
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        self._earlier_rounds = pool.round
+        self._records = [Record(pool.geometry.dim) for _ in pool.members]
+        self._weights = array("d")
+        self._lasted = [0] * len(self._records)
+
+    def begin_round(self) -> None:
+        """Note the weights of the decision that is being played."""
+        mixing = self._pool._state.algorithm.mixing
+        self._weights.extend(mixing.weights)
+        for number in range(len(self._lasted)):
+            self._lasted[number] += mixing.is_in(number)
+
+    def add(self, played: Step, delay: float, loss: Loss, update: Step) -> None:
+        psi = self._pool.geometry.potential
+        for record, member, step, own_update in zip(self._records, self._pool._members, played.members, update.members):
+            # This is the very number that the pool scores the member by.
+            value = loss.value(step.point, psi)
+            gradient = None
+            if isinstance(member, SharingMember) and member.learner.feedback is Feedback.GRADIENT:
+                try:
+                    gradient = loss.subgradient(step.point, psi)
+                except InvalidLoss:  # The member fails when this loss arrives, so it never uses the gradient.
+                    gradient = np.zeros(step.point.size)
+            record.add(step, delay, Valuation(value, value, value), own_update, 0.0, gradient)
+
+    def added_to(self, trace: Trace) -> Trace:
+        methods = [replace(member.method, earlier_rounds=self._earlier_rounds) for member in self._pool._members]
+        traces = [record.trace(method) for record, method in zip(self._records, methods)]
+        weights = np.frombuffer(self._weights).reshape(len(trace), -1)
+        return replace(trace, members=tuple(map(MemberTrace, methods, traces, self._lasted)), pool_weights=weights)

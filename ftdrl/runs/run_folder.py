@@ -15,11 +15,12 @@ import numpy as np
 import pandas as pd
 
 from ftdrl.exceptions import FtdrlError
+from ftdrl.guarantees.pool import NEVER_MOVING, POOL
 from ftdrl.guarantees.trace import Method, Trace
 from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.learners import ALGORITHMS, Learner
 from ftdrl.models.fitted import Fitted
-from ftdrl.runs.details import arrays_outside_the_rows, optional_arrays, optional_fields
+from ftdrl.runs.details import arrays_outside_the_rows, members_of, optional_arrays, optional_fields
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.hindsight import Prefix
 from ftdrl.storage.archive import DAMAGE, require_version
@@ -95,8 +96,10 @@ def summarise(findings: Findings) -> dict[str, Any]:
         "checks": [check._asdict() for check in findings.checks],
         "versions": origin.get("versions") or {package: version(package) for package in _PACKAGES},
     }
+    if trace.members:
+        summary["members"] = [{"learner": _settings(each.method), "lasted": each.lasted} for each in trace.members]
     summary = plain(summary)
-    covered = [summary[name] for name in ("learner", "checks")]
+    covered = [summary[name] for name in ("learner", "checks", "members") if name in summary]
     covered += [findings.comparator, np.array(findings.comparator_bracket), np.array(findings.prefixes, dtype=float)]
     if details := arrays_outside_the_rows(trace):
         covered.append(list(details.values()))
@@ -239,8 +242,12 @@ def _findings(summary: dict[str, Any], table: pd.DataFrame, decisions: np.ndarra
         **optional_fields(details, *decisions.shape),
     )
     method = Method(**summary["learner"])
-    if method.algorithm not in ALGORITHMS and not method.is_own:
-        raise ValueError(f"the algorithm {method.algorithm!r} is unknown")
+    trace = replace(trace, members=members_of(trace, summary.get("members", []), details))
+    if bool(trace.members) != (method.algorithm == POOL):
+        raise ValueError("a pool has members, and nothing else has")
+    for each in (method, *(member.method for member in trace.members if member.method.algorithm != NEVER_MOVING)):
+        if each.algorithm not in ALGORITHMS and not each.is_own:
+            raise ValueError(f"the algorithm {each.algorithm!r} is unknown")
     lower, upper = details["comparator_bracket"].tolist()
     return Findings(
         method=method,

@@ -6,8 +6,8 @@ from typing import Any
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
+from ftdrl.learners.own import takes
 from ftdrl.result import Result, run
-from ftdrl.runs.players import takes
 from ftdrl.runs.problem import Problem
 from ftdrl.workflows.plan import Plan, Stream
 

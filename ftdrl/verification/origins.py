@@ -11,6 +11,7 @@ from ftdrl.data.preparation import Preparation
 from ftdrl.exceptions import FtdrlError
 from ftdrl.guarantees.base import Setting
 from ftdrl.guarantees.trace import Method
+from ftdrl.learners import Pool
 from ftdrl.learners.saving import load_learner
 from ftdrl.models.fitted import Fitted
 from ftdrl.runs.findings import Findings
@@ -60,10 +61,15 @@ def _settings_unlike_the_options(findings: Findings, problem: Problem, setting: 
     stream = Stream(problem.geometry, setting.losses, problem.delays, problem.lipschitz, problem.gamma)
     try:
         plan = Plan(**chosen, gamma=options.get("learner_gamma"))
-        wrong = _differences(findings.method, plan.learner(stream, findings.trace.delays, 0).method)
+        learner = plan.learner(stream, findings.trace.delays, 0)
     except FtdrlError:
         # The new rows alone may lack a constant that the earlier ones had.
         return [] if is_continued else ["they give none"]
+    wrong = _differences(findings.method, learner.method)
+    stated = [member.method for member in findings.trace.members]
+    fresh = [member.method for member in learner.members] if isinstance(learner, Pool) else []
+    if len(stated) != len(fresh) or any(map(_differences, stated, fresh)):
+        wrong.append("members")
     return [name for name in wrong if not (is_continued and name in _TUNED_TO_THE_DATA)]
 
 

@@ -25,6 +25,12 @@ _LONG_VECTOR = 20_000
 
 
 def feasibility_checks(stored: RunFolder, geometry: Geometry, progress: bool) -> Iterator[Check]:
+    yield decisions_in_set(stored.findings.trace.decisions, geometry, progress)
+    of_comparator = decisions_in_set(stored.findings.comparator[None, :], geometry, False)
+    yield whole_run(of_comparator._replace(claim="the comparator lies in X"))
+
+
+def decisions_in_set(decisions: Array, geometry: Geometry, progress: bool) -> Check:
     x = cp.Variable(geometry.dim)
     rows, levels = geometry.region.equalities
     inequalities = [rule for rule in geometry.region.constraints(x) if not isinstance(rule, Equality)]
@@ -38,12 +44,9 @@ def feasibility_checks(stored: RunFolder, geometry: Geometry, progress: bool) ->
         violations = [np.abs(rows @ point - levels) - rounding, *(rule.violation() for rule in inequalities)]
         return max(float(np.max(each, initial=0.0)) for each in violations)
 
-    decisions = stored.findings.trace.decisions
     moved = np.flatnonzero(np.append(True, (decisions[1:] != decisions[:-1]).any(axis=1)))
     violations = np.array([violation(decisions[t]) for t in with_progress(moved, progress, "Feasibility", "round")])
-    yield at_most("decisions lie in X", violations, EQUALITY_TOLERANCE, moved)
-    best = np.array([violation(stored.findings.comparator)])
-    yield whole_run(at_most("the comparator lies in X", best, EQUALITY_TOLERANCE, np.zeros(1)))
+    return at_most("decisions lie in X", violations, EQUALITY_TOLERANCE, moved)
 
 
 def loss_checks(

@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.guarantees.base import Setting
-from ftdrl.guarantees.trace import Trace
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check
 from ftdrl.learners import guarantee_of
 from ftdrl.losses.scalar import USERS_OWN
@@ -23,18 +22,15 @@ from ftdrl.runs.run_folder import RunFolder, read_run
 from ftdrl.runs.streams import read_whole
 from ftdrl.storage.archive import DAMAGE
 from ftdrl.support import arguments
-from ftdrl.support.progress import with_progress
 from ftdrl.verification import origins, readings, records
 from ftdrl.verification.audit import Audit
-from ftdrl.verification.claims import HINT_DIFFERS, rounds_of
 from ftdrl.verification.comparators import comparator_checks, prefix_checks
-from ftdrl.verification.proofs import Proofs
+from ftdrl.verification.pool import prove_pool
+from ftdrl.verification.rounds import Scope, prove_rounds
 from ftdrl.verification.schedule import DerivedSchedule, check_form
-from ftdrl.workflows.earlier import history_of_earlier_run
+from ftdrl.workflows.earlier import history_of, learner_of_earlier_run
 from ftdrl.workflows.problems import Source, build_problem, built_in_name, data_digest
 from ftdrl.workflows.run import PLAN_OPTIONS
-
-_TIGHTEST = 3
 
 
 @dataclass(frozen=True)
@@ -106,17 +102,6 @@ class Verification:
         return verdict if self.largest_rho is None else f"{verdict} The largest rho proved is {self.largest_rho:.3g}."
 
 
-class _Scope(NamedTuple):
-    """As in `verify`, with None for `samples` if all rounds are solved afresh."""
-
-    samples: int | None
-    seed: int
-    exact: bool
-    rounds: list[int] | None
-    deadline: float
-    progress: bool
-
-
 def verify(
     folder: str | os.PathLike[str],
     problem: Source | None = None,
@@ -153,7 +138,7 @@ def verify(
         raise FtdrlError("Exact verification needs python-flint; install ftdrl with its exact extra.")
     stored = read_run(Path(folder))
     chosen = None if rounds is None else _checked_rounds(rounds, len(stored.findings.trace))
-    scope = _Scope(None if all_rounds else samples, seed, exact, chosen, deadline, progress)
+    scope = Scope(None if all_rounds else samples, seed, exact, chosen, deadline, progress)
     try:
         with np.errstate(all="ignore"):
             found = _verify(Path(folder), stored, problem, data, scope)
@@ -171,7 +156,7 @@ def _checked_rounds(rounds: Any, total: int) -> list[int]:
     return sorted({arguments.whole("Each of rounds", t, 1, total) - 1 for t in listed})
 
 
-def _verify(folder: Path, stored: RunFolder, source: Source | None, data: Any, scope: _Scope) -> Verification:
+def _verify(folder: Path, stored: RunFolder, source: Source | None, data: Any, scope: Scope) -> Verification:
     findings = stored.findings
     origin = findings.origin
     trace = findings.trace
@@ -212,8 +197,9 @@ def _verify(folder: Path, stored: RunFolder, source: Source | None, data: Any, s
     found += readings.loss_checks(stored, problem, setting, audit, scope.seed, scope.progress)
     origins.check_origin(folder, findings, problem, as_run, audit)
     coverage = f"The figures were checked in all {len(trace)} rounds."
-    schedule = None if audit.is_violated else DerivedSchedule(as_run, audit)
-    if schedule is None or audit.is_violated:
+    # A pool has no schedule of its own. Each of its members has one.
+    schedule = None if audit.is_violated or trace.members else DerivedSchedule(as_run, audit)
+    if audit.is_violated:
         return Verification(tuple(found), (), f"{coverage} They failed, so no gap was proved.")
     found += records.bound_checks(stored, as_run)
     return _prove(stored, problem, setting, schedule, audit, scope, coverage)
@@ -223,9 +209,9 @@ def _prove(
     stored: RunFolder,
     problem: Problem,
     setting: Setting,
-    schedule: DerivedSchedule,
+    schedule: DerivedSchedule | None,
     audit: Audit,
-    scope: _Scope,
+    scope: Scope,
     coverage: str,
 ) -> Verification:
     findings = stored.findings
@@ -235,41 +221,19 @@ def _prove(
         from ftdrl.verification.exact.run import ExactRun
 
         exact = ExactRun(problem, setting)
-    proofs = Proofs(setting, schedule, exact)
     asked = list(range(total)) if scope.rounds is None else scope.rounds
-    chosen = []
-    for t in asked:
-        if (obstacle := schedule.obstacle(t)) is None:
-            chosen.append(t)
-        else:
-            proofs.leave([t], obstacle)
-    sampled = _sampled_rounds(setting.trace, chosen, scope.samples, scope.seed)
-    earlier = history_of_earlier_run(findings.origin["from"])
-    if earlier is not None:
-        audit.trust("the losses of the earlier run, as its saved learner holds them")
-    done = 0
-    wrongly_hinted = []
-    for current in with_progress(
-        rounds_of(setting, chosen, problem.hint, earlier), scope.progress, "Proving", "round", len(chosen)
-    ):
-        if perf_counter() > scope.deadline:
-            break
-        proofs.prove(current, afresh=current.t in sampled)
-        if current.obstacle == HINT_DIFFERS:
-            wrongly_hinted.append(current.t)
-        done += 1
-    if wrongly_hinted and audit.has_fixed_settings:
-        audit.forbid("the hinted rounds are the problem's", np.array(wrongly_hinted))
-    if done == total:
-        proofs.check_unused_gradients()
-    proofs.leave(chosen[done:], "the time limit was reached")
-    proofs.leave(sorted(set(range(total)) - set(asked)), "other rounds were asked for")
+    earlier = learner_of_earlier_run(findings.origin["from"])
+    if schedule is None:
+        proofs = prove_pool(problem, setting, earlier, asked, audit, scope)
+    else:
+        proofs = prove_rounds(setting, schedule, exact, problem.hint, history_of(earlier), asked, audit, scope)
     audit.checks += prefix_checks(findings, setting, scope.deadline)
-    checks = (*audit.checks, *proofs.checks(), *comparator_checks(findings, setting, exact))
-    solved = tuple(t + 1 for t in chosen[:done] if t in sampled)
+    checks = (*audit.checks, *proofs.checks, *comparator_checks(findings, setting, exact))
+    solved = tuple(t + 1 for t in proofs.solved)
     proven = tuple(t + 1 for t in proofs.proven)
     proved = "proved exactly" if scope.exact else "proved"
-    sentences = [coverage, f"The gap was {proved} in {len(proven)} of them."]
+    whose = "The mixing, and every member's gap, was" if schedule is None else "The gap was"
+    sentences = [coverage, f"{whose} {proved} in {len(proven)} of them."]
     if len(solved) == total:
         sentences.append("All were also solved afresh.")
     elif solved:
@@ -290,11 +254,3 @@ def _rebuild(source: Source | None, origin: dict[str, Any], options: dict[str, A
     if isinstance(source, Problem):
         options = {name: value for name, value in options.items() if name == "rounds"}
     return build_problem(source, options, origin["seed"] or 0, origin["options"].get("max_delay"))
-
-
-def _sampled_rounds(trace: Trace, chosen: list[int], samples: int | None, seed: int) -> set[int]:
-    if samples is None or len(chosen) <= samples + _TIGHTEST:
-        return set(chosen)
-    tightest = np.argsort(-np.nan_to_num(trace.gaps / trace.rhos)[chosen], kind="stable")[:_TIGHTEST]
-    drawn = np.random.default_rng(seed).choice(len(chosen), samples, replace=False)
-    return {chosen[place] for place in (*tightest, *drawn)}

@@ -67,12 +67,14 @@ class EarlierRun:
         return {"folder": os.path.abspath(self.folder), "learner_sha256": data_digest(self.folder / LEARNER)}
 
 
-def history_of_earlier_run(reference: dict[str, Any] | None) -> History | None:
-    """Weighted as in its last round. None if there was none, or if its learner is not as the later run found it."""
+def learner_of_earlier_run(reference: dict[str, Any] | None) -> Learner | None:
+    """Return None if there was no earlier run, or if its learner is not as the later run found it."""
     path = Path(reference["folder"]) / LEARNER if reference else None
     if path is None or reference is None or data_digest(path) != reference["learner_sha256"]:
         return None
-    learner = load_learner(path)
-    if not isinstance(learner, Leader):
-        return None
-    return learner._state.algorithm.history.in_true_units(learner.round)
+    return load_learner(path)
+
+
+def history_of(learner: Learner | None) -> History | None:
+    """Return a leader's history, weighted as in its last round."""
+    return learner._state.algorithm.history.in_true_units(learner.round) if isinstance(learner, Leader) else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from ftdrl.data.seen import Lineage
 from ftdrl.guarantees.trace import ADAPTIVE, spread_rounds
-from ftdrl.learners import Learner
+from ftdrl.learners import Learner, Pool
 from ftdrl.learners.feedback import Feedback, gradient_at
 from ftdrl.losses.sequences import Losses
 from ftdrl.numerics.arrays import Array
@@ -32,7 +32,7 @@ def pending_decisions(learner: Learner) -> dict[int, Array]:
 
 def learn_late(learner: Learner, late: LateLabels, earlier_rounds: int) -> None:
     """After the new rounds, so that none of those is scored with a label from its future."""
-    updates = _ADAPTIVE_UPDATES if learner.method.eta == ADAPTIVE else 1
+    updates = _ADAPTIVE_UPDATES if learner.method.eta == ADAPTIVE or isinstance(learner, Pool) else 1
     stops = spread_rounds(len(late.losses), updates).tolist()
     for start, stop in pairwise([0, *stops]):
         batch = LateLabels(late.losses.window(start, stop), late.lineage.take(slice(start, stop)))

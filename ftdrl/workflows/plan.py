@@ -10,7 +10,7 @@ from ftdrl import delays, theory
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.trace import ADAPTIVE, counted
-from ftdrl.learners import ALGORITHMS, FTDL, FTDRL, Doubling, Learner
+from ftdrl.learners import ALGORITHMS, FTDL, FTDRL, Doubling, Learner, Pool
 from ftdrl.learners.error_models import Errors, as_errors
 from ftdrl.learners.settings import SOLVERS
 from ftdrl.learners.tolerance import Rho, as_rho
@@ -24,7 +24,7 @@ from ftdrl.support import arguments
 
 DEFAULT_MAX_DELAY = 10
 RATES = (ADAPTIVE, "tuned", "anytime")
-_NAMES = "ftdrl, ftdl, dmd, dmd-rsc, sdmd, sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or one such as doubling-dmd"
+_NAMES = "pool, ftdrl, ftdl, dmd, dmd-rsc, sdmd, sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or one such as doubling-dmd"
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +110,16 @@ class Plan:
         return delays.by_name(self.delay_pattern or "uniform", rounds, longest, seed).astype(float)
 
     @property
+    def is_pool(self) -> bool:
+        return algorithm_named(self.algorithm) == (Pool, False)
+
+    @property
     def takes_gamma(self) -> bool:
-        return not algorithm_named(self.algorithm)[0].guarantee.takes_eta
+        return not (self.is_pool or algorithm_named(self.algorithm)[0].guarantee.takes_eta)
 
     @property
     def takes_eta(self) -> bool:
-        return not (self.takes_gamma or algorithm_named(self.algorithm)[1])
+        return not (self.is_pool or self.takes_gamma or algorithm_named(self.algorithm)[1])
 
     @property
     def can_adapt(self) -> bool:
@@ -140,6 +144,10 @@ class Plan:
             "strict": self.strict,
             "errors": as_errors(self.errors, seed),
         }
+        if self.is_pool:
+            if self.eta not in (None, ADAPTIVE) or self.gamma is not None or self.half_life is not None:
+                raise FtdrlError("pool chooses its own rates and half-lives; leave out eta, gamma and the half-life.")
+            return Pool(geometry, **shared)
         declared = stream.lipschitz if not baseline or geometry.norm == 2 else None
         if self.eta is not None and not self.takes_eta:
             raise FtdrlError(f"{self.algorithm} sets its own rate; leave out eta.")

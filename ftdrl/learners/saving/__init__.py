@@ -8,7 +8,9 @@ import numpy as np
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.learners.base import Learner
+from ftdrl.learners.pool import Pool
 from ftdrl.learners.saving import schema, version1
+from ftdrl.learners.saving.pool import read_pool, write_pool
 from ftdrl.learners.tolerance import Rho, as_rho
 from ftdrl.storage.archive import opened, require_version, write_archive
 
@@ -17,7 +19,8 @@ FORMAT_VERSION = 3
 
 
 def save_learner(learner: Learner, path: Path) -> None:
-    write_archive(path, {"format": FORMAT, "format_version": FORMAT_VERSION, **schema.write_learner(learner)})
+    document = write_pool(learner) if isinstance(learner, Pool) else schema.write_learner(learner)
+    write_archive(path, {"format": FORMAT, "format_version": FORMAT_VERSION, **document})
 
 
 Learner._write = save_learner
@@ -39,9 +42,12 @@ def load_learner(path: str | os.PathLike[str], *, rho: Rho | None = None, variab
     with opened(Path(path), FORMAT) as archive, np.errstate(all="ignore"):
         require_version(Path(path), archive.version, FORMAT_VERSION)
         document = version1.migrated(archive) if archive.version == 1 else archive.document()
-        needs_function = document["settings"]["rho"]["kind"] == "function"
+        needs_function = any(
+            each["settings"]["rho"]["kind"] == "function" for each in (document, *document.get("members", ()))
+        )
         if needs_function and rho is None:
             raise FtdrlError(f"{path} was saved with a function for rho, and code is not stored; pass it as rho=.")
         if rho is not None and not needs_function:
             raise FtdrlError(f"{path} holds its own rho; pass rho= only for a learner saved with a function.")
-        return schema.read_learner(document, as_rho(rho), variables)
+        read = read_pool if document["algorithm"] == Pool.name else schema.read_learner
+        return read(document, as_rho(rho), variables)

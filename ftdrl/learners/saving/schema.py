@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from ftdrl.exceptions import FtdrlError
+from ftdrl.geometry import Geometry
 from ftdrl.guarantees.trace import ADAPTIVE
 from ftdrl.history.forgetting import Clock
 from ftdrl.learners.algorithms import ALGORITHMS
@@ -30,41 +31,45 @@ _OPTIONAL = ("eta", "gamma", "lipschitz", "x1", "half_life", "rescale")
 
 
 def write_learner(learner: Learner) -> Document:
+    document = write_algorithm(learner, learner._state)
+    return document | {"geometry": write_geometry(learner.geometry), "warned": learner._warned}
+
+
+def read_learner(document: Document, function: Rho, variables: Any) -> Learner:
+    """`function` stands in for a rho that was one."""
+    learner = new_learner(document, read_geometry(document["geometry"], variables), function)
+    learner._state = read_state(document["state"], learner)
+    learner._warned = bool(document["warned"])
+    return learner
+
+
+def write_algorithm(learner: Learner, state: State) -> Document:
     cls = learner.algorithm if isinstance(learner, Doubling) else type(learner)
     if ALGORITHMS.get(cls.name) is not cls or (isinstance(learner, Doubling) and type(learner) is not Doubling):
         raise FtdrlError("A subclass of a learner cannot be stored in this format, which holds no code; use pickle.")
     return {
         "algorithm": cls.name,
         "doubling": isinstance(learner, Doubling),
-        "settings": _write_settings(learner),
-        "geometry": write_geometry(learner.geometry),
-        "warned": learner._warned,
-        "state": _write_state(learner._state),
+        "settings": write_settings(learner),
+        "state": _write_state(state),
     }
 
 
-def read_learner(document: Document, function: Rho, variables: Any) -> Learner:
-    """`function` stands in for a rho that was one."""
+def new_learner(document: Document, geometry: Geometry, function: Rho) -> Learner:
+    """Make a learner with the stored settings, at its first round."""
     cls: Any = ALGORITHMS[document["algorithm"]]
-    geometry = read_geometry(document["geometry"], variables)
-    settings = _read_settings(document["settings"], function)
+    settings = read_settings(document["settings"], function)
     if document["doubling"]:
-        learner = Doubling(cls, geometry, **settings)
-    elif settings.get("rescale"):
-        # Only the adaptive rate can begin with that, but the user may have changed eta since.
-        learner = cls(geometry, **settings | {"eta": ADAPTIVE})
-        learner.eta = settings.get("eta")
-    else:
-        learner = cls(geometry, **settings)
-    state = _read_state(document["state"], learner)
-    if type(state.algorithm) is not type(learner._state.algorithm):
-        raise ValueError("its state is another algorithm's")
-    learner._state = state
-    learner._warned = bool(document["warned"])
+        return Doubling(cls, geometry, **settings)
+    if not settings.get("rescale"):
+        return cls(geometry, **settings)
+    # Only the adaptive rate can begin with a rescaled psi, but the user may have changed eta since.
+    learner = cls(geometry, **settings | {"eta": ADAPTIVE})
+    learner.eta = settings.get("eta")
     return learner
 
 
-def _write_settings(learner: Any) -> Document:
+def write_settings(learner: Any) -> Document:
     errors = as_errors(learner.errors)
     optional = {name: getattr(learner, name, None) for name in _OPTIONAL}
     optional["rescale"] = optional["rescale"] or None
@@ -76,7 +81,7 @@ def _write_settings(learner: Any) -> Document:
     }
 
 
-def _read_settings(settings: Document, function: Rho) -> dict[str, Any]:
+def read_settings(settings: Document, function: Rho) -> dict[str, Any]:
     errors = settings["errors"]
     return {name: settings[name] for name in _OPTIONAL if name in settings} | {
         "rho": _read_rho(settings["rho"], function),
@@ -106,10 +111,26 @@ def _read_rho(rho: Document, function: Rho) -> Rho:
     return function if rho["kind"] == "function" else rho["value"]
 
 
+def write_shared_state(state: State) -> Document:
+    """Write all but the algorithm's own part."""
+    return {
+        "round": state.round,
+        "received": state.received,
+        "waiting": state.waiting,
+        "step": _write_step(state.step),
+        "ledger": state.pending and write_pending(state.pending),
+    }
+
+
+def read_shared_state(state: Document, algorithm: Any, dim: int) -> State:
+    pending = read_pending(state["ledger"], dim) if state.get("ledger") else None
+    counts = (int(state["round"]), int(state["received"]), int(state["waiting"]))
+    return State(_read_step(state["step"], dim), algorithm, *counts, pending)
+
+
 def _write_state(state: State) -> Document:
     own = state.algorithm
-    document: Document = {"round": state.round, "received": state.received, "waiting": state.waiting}
-    document |= {"step": _write_step(state.step), "ledger": state.pending and write_pending(state.pending)}
+    document = write_shared_state(state)
     if isinstance(own, Epoch):
         epoch = {"number": own.number, "first_round": own.first, "load": own.load, "state": _write_state(own.state)}
         return document | {"epoch": epoch}
@@ -119,22 +140,24 @@ def _write_state(state: State) -> Document:
     return document | {"leader": _write_leader(own)}
 
 
-def _read_state(state: Document, learner: Any) -> State:
+def read_state(state: Document, learner: Any) -> State:
     dim = learner.geometry.dim
-    step = _read_step(state["step"], dim)
+    shared = read_shared_state(state, None, dim)
+    step = shared.step
     own: Epoch | DescentState | LeaderState
     if epoch := state.get("epoch"):
         inner = learner.restarted(epoch["number"])
         step.epoch_start = epoch["first_round"]
-        own = Epoch(epoch["number"], epoch["first_round"], inner, _read_state(epoch["state"], inner), epoch["load"])
+        own = Epoch(epoch["number"], epoch["first_round"], inner, read_state(epoch["state"], inner), epoch["load"])
     elif descent := state.get("descent"):
         centre = _read_centre(descent["centre"], dim)
         start = _read_centre(descent["start"], dim)
         own = DescentState(centre, start, float(descent["eta"]), float(descent["steepest"]))
     else:
         own = _read_leader(state, step.decision, learner)
-    pending = read_pending(state["ledger"], dim) if state.get("ledger") else None
-    return State(step, own, int(state["round"]), int(state["received"]), int(state["waiting"]), pending)
+    if type(own) is not type(learner._state.algorithm):
+        raise ValueError("its state is another algorithm's")
+    return shared._replace(algorithm=own)
 
 
 def _write_leader(leader: LeaderState) -> Document:
