@@ -11,6 +11,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -21,7 +22,7 @@ import numpy as np
 import pandas as pd
 import pyarrow
 from pyarrow import csv
-from run import Row, best, print_table
+from run import Row, best, held_by, print_table
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
@@ -29,6 +30,7 @@ import ftdrl
 from ftdrl.history.surrogate import Surrogate
 
 WINDOW, SETTLING, CLASSES = 1000, 250, 5
+POOL_DELAY = 10
 # How many rounds are played one by one, for each dimension.
 SINGLE_ROUNDS = {20: 50_000, 100: 20_000}
 
@@ -166,6 +168,30 @@ def one_by_one() -> Iterator[Row]:
             yield Row(f"{case}, at its dearest (t = {dearest:,})", early, times[dearest], times[WINDOW], 5)
 
 
+def pool() -> Iterator[Row]:
+    """The default pool beside one adaptive learner, both with time stamps and a delay of ten rounds."""
+
+    def play_late(learner: ftdrl.Learner, losses: list[cp.Expression]) -> float:
+        """Return the mean seconds of the last half of the updates."""
+        seconds = [learner.update([]).seconds for _ in range(POOL_DELAY - 1)]
+        seconds += [learner.update([loss], rounds=[t]).seconds for t, loss in enumerate(losses, start=1)]
+        return float(np.mean(seconds[len(seconds) // 2 :]))
+
+    for loss, dim, rounds in (("logistic", 20, 4000), ("logistic", 100, 4000), ("hinge", 20, 1500)):
+        source = Source(loss, dim)
+        losses, geometry = source.rounds(rounds), ftdrl.Euclidean(source.x)
+        makers = (partial(ftdrl.Pool, geometry), partial(ftdrl.FTDRL, geometry, "adaptive"))
+        times = best(*(lambda make=make, losses=losses: play_late(make(), losses) for make in makers), repeats=2)
+        yield Row(f"`Pool`, {loss}, n = {dim}, {rounds} rounds", "one adaptive learner", *times, 4)
+
+    source = Source("logistic", 20)
+    learners = [ftdrl.Pool(ftdrl.Euclidean(source.x)), source.learner()]
+    losses = source.rounds(100_000)
+    times = [play_late(learner, losses) for learner in learners]
+    yield Row("`Pool`, logistic, n = 20, 100,000 rounds", "one adaptive learner", *times, 4)
+    yield Row("its memory", "one adaptive learner's", *map(held_by, learners), 2, "MB")
+
+
 def drifting() -> Iterator[Row]:
     """Signals that turn a full circle, or swing to and fro so fast that no expansion lasts; and a tight rho."""
     cases = {"turning": (1e-3, None), "swinging": (0.05, None), "rho = 1e-6": (0.0, 1e-6)}
@@ -275,4 +301,4 @@ def command() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    print_table([smooth, kinked, one_by_one, drifting, refit, river, reading, command], sys.argv[1:])
+    print_table([smooth, kinked, one_by_one, pool, drifting, refit, river, reading, command], sys.argv[1:])

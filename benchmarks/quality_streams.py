@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from river import datasets
+from scipy.signal import lfilter
 from scipy.stats import zscore
 from sklearn.datasets import load_digits
-from statsmodels.datasets import co2
+from statsmodels.datasets import co2, elec_equip, elnino, macrodata, sunspots
 
 import ftdrl
 
@@ -129,6 +130,58 @@ def ordered_streams(folder: Path) -> dict[tuple[str, int], Stream]:
         ("WaterFlow", 6): _autoregression(_frame(datasets.WaterFlow())["target"], delay=6, lags=3),
         ("CO2", 4): _autoregression(co2.load_pandas().data["co2"], delay=4, lags=4),
         ("Phishing", 10): _by_last_column(_frame(datasets.Phishing()), "classification"),
+    }
+
+
+def _traffic(path: Path) -> Stream:
+    """An hour's traffic follows from the weather, the time of day, and the traffic a day before."""
+    table = pd.read_csv(path)
+    angle = 2 * np.pi * pd.to_datetime(table["date_time"]).dt.hour / HOURS_A_DAY
+    volume = table["traffic_volume"]
+    features = table[["temp", "clouds_all"]].assign(
+        day_before=volume.shift(HOURS_A_DAY), sine=np.sin(angle), cosine=np.cos(angle)
+    )
+    return _standardised(features.iloc[HOURS_A_DAY:], volume.iloc[HOURS_A_DAY:], "regression")
+
+
+def _simulated(task: str, change: str, seed: int, rounds: int = 3000, dim: int = 6) -> Stream:
+    """Features and noise are autocorrelated. The coefficients are steady, wander, or jump every 750 rounds."""
+    rng = np.random.default_rng(seed)
+
+    def autocorrelated(memory: float, *shape: int) -> np.ndarray:
+        return zscore(lfilter([1.0], [1.0, -memory], rng.normal(size=(rounds, *shape)), axis=0))
+
+    features = autocorrelated(0.95, dim)
+    coefficients = {
+        "steady": rng.normal(size=dim),
+        "wandering": autocorrelated(0.999, dim),
+        "jumping": np.repeat(rng.normal(size=(4, dim)), rounds // 4, axis=0),
+    }[change]
+    target = (features * coefficients).sum(axis=1) + autocorrelated(0.8)
+    return _standardised(pd.DataFrame(features), pd.Series(target), task)
+
+
+def held_back_streams(folder: Path) -> dict[tuple[str, int], Stream]:
+    """Streams in time order on which nothing was tuned, by name and constant delay."""
+    economy = macrodata.load_pandas().data
+    indicators = economy[["infl", "unemp", "tbilrate", "realint"]]
+    sea_temperatures = pd.Series(elnino.load_pandas().data.drop(columns="YEAR").to_numpy().ravel())
+    chicks = _frame(datasets.ChickWeights())
+    return {
+        ("traffic", HOURS_A_DAY): _traffic(folder / "traffic.csv"),
+        ("traffic, from its past", 3): _autoregression(pd.read_csv(folder / "traffic.csv")["traffic_volume"], 3, 4),
+        ("sunspots", 2): _autoregression(sunspots.load_pandas().data["SUNACTIVITY"], delay=2, lags=4),
+        ("El Nino", 3): _autoregression(sea_temperatures, delay=3, lags=12),
+        ("electrical equipment", 3): _autoregression(elec_equip.load_pandas().data.iloc[:, 0], delay=3, lags=12),
+        ("inflation", 4): _standardised(indicators.shift(4).iloc[4:], economy["infl"].iloc[4:], "regression"),
+        ("AirlinePassengers", 1): _autoregression(_frame(datasets.AirlinePassengers())["target"], delay=1, lags=12),
+        ("ChickWeights", 10): _by_last_column(chicks, "regression"),
+        ("SP500", 1): _by_last_column(_frame(datasets.SP500()).drop(columns="date"), "regression"),
+        ("Shuttle", 20): _by_last_column(_frame(datasets.Shuttle().take(ORDERED_ROWS)), "classification"),
+        ("simulated, steady", 30): _simulated("regression", "steady", 1),
+        ("simulated, wandering", 10): _simulated("regression", "wandering", 2),
+        ("simulated classes, wandering", 50): _simulated("classification", "wandering", 3),
+        ("simulated classes, jumping", 10): _simulated("classification", "jumping", 4),
     }
 
 

@@ -62,7 +62,13 @@ def test_without_time_stamps_it_tunes_and_promises_nothing():
 
     geometry, losses = regression(5)
     result = ftdrl.run(Unstamped(geometry, "adaptive"), losses, DELAYS)
-    assert result.regret == pytest.approx(regret(ftdrl.FTDRL, "adaptive", geometry, losses), rel=0.1)
+    # It can only estimate where each loss was played, so single runs differ by more than their total does.
+    patterns = [ftdrl.delays.uniform(len(losses), DELAYS.max(), seed) for seed in range(8)]
+    without, stamped = (
+        sum(ftdrl.run(kind(geometry, "adaptive"), losses, delays).regret for delays in patterns)
+        for kind in (Unstamped, ftdrl.FTDRL)
+    )
+    assert without == pytest.approx(stamped, rel=0.1)
     assert result.bound == np.inf
     assert "time stamps" in result.bound_reason
     assert (
