@@ -176,7 +176,7 @@ def held_back_streams(folder: Path) -> dict[tuple[str, int], Stream]:
         ("inflation", 4): _standardised(indicators.shift(4).iloc[4:], economy["infl"].iloc[4:], "regression"),
         ("AirlinePassengers", 1): _autoregression(_frame(datasets.AirlinePassengers())["target"], delay=1, lags=12),
         ("ChickWeights", 10): _by_last_column(chicks, "regression"),
-        ("SP500", 1): _by_last_column(_frame(datasets.SP500()).drop(columns="date"), "regression"),
+        ("S&P 500", 1): _by_last_column(_frame(datasets.SP500Stocks()).select_dtypes("number"), "regression"),
         ("Shuttle", 20): _by_last_column(_frame(datasets.Shuttle().take(ORDERED_ROWS)), "classification"),
         ("simulated, steady", 30): _simulated("regression", "steady", 1),
         ("simulated, wandering", 10): _simulated("regression", "wandering", 2),
