@@ -204,6 +204,6 @@ def feed(learner, losses, x):
     """End a round with these losses, in the form that the learner takes."""
     if learner.feedback.name == "GRADIENT":
         losses = [ftdrl.subgradient(f, x, learner.decision) if isinstance(f, cp.Expression) else f for f in losses]
-    if isinstance(learner, ftdrl.Doubling):
+    if isinstance(learner, ftdrl.Doubling | ftdrl.Pool):
         return learner.update(losses, rounds=[learner.round + 1] * len(losses))
     return learner.update(losses)

@@ -187,3 +187,7 @@ def test_a_run_folder_of_format_2_predicts_verifies_and_goes_on(command):
     pd.read_csv(rows)[:5].to_csv("more.csv", index=False)
     assert command("run", "classification", "--data", "more.csv", "--from", folder, "--out", "later")[0] == 0
     assert (ftdrl.Result.load("later").decisions[0] == ftdrl.load_learner(folder / "learner.ftdrl").decision).all()
+
+
+def test_a_run_folder_of_format_3_with_a_pool_verifies():
+    assert ftdrl.verify(STORED / "run-3", data=STORED / "run-2-rows.csv").complete
