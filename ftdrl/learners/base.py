@@ -10,7 +10,7 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from pathlib import Path
 from time import perf_counter
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
@@ -111,6 +111,14 @@ class Learner(ABC):
         for derived in self._derived:
             vars(self).pop(derived, None)
         object.__setattr__(self, name, self._checks[name](value) if name in self._checks else value)
+
+    def __copy__(self) -> Self:
+        """Share all that never changes, which is all but the pending decisions."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        if (pending := self._state.pending) is not None:
+            vars(twin)["_state"] = self._state._replace(pending=pending._replace(decisions=pending.decisions.copy()))
+        return twin
 
     @abstractmethod
     def _start(self) -> tuple[Step, Any]:

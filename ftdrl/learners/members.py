@@ -12,7 +12,7 @@ from ftdrl.guarantees.unknown import NoGuarantee
 from ftdrl.history.history import History
 from ftdrl.learners.base import Learner, State
 from ftdrl.learners.feedback import Feedback, Round, gradient_at, read_function
-from ftdrl.learners.own import is_a_learner, method_of_own, own_step, takes
+from ftdrl.learners.own import NO_CERTIFICATE, is_a_learner, method_of_own, own_step, takes
 from ftdrl.learners.step import Step
 from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.certificate import Certificate
@@ -121,6 +121,8 @@ class SeparateMember(Member):
         learner = self.learner
         feedback = written.feedback
         is_ftdrls = isinstance(learner, Learner)
+        if is_ftdrls and learner.round != self._earlier_rounds + now.t - 1:
+            raise FtdrlError("It has been updated outside the pool.")
         if is_ftdrls and learner.feedback is Feedback.GRADIENT:
             pairs = zip(feedback, now.stamps or ())
             feedback = [self._gradient(loss, stamp.x) for loss, stamp in pairs]
@@ -131,12 +133,20 @@ class SeparateMember(Member):
         if written.hint is not None and takes_hints:
             options["hint"] = written.hint
         returned = learner.update(list(feedback), **options)
-        return Standing(self._step(returned if isinstance(returned, Step) else standing.step))
+        if isinstance(returned, Step):
+            return Standing(self._step(returned))
+        # Its last certificate is for an objective without the new losses.
+        return Standing(self._step(None if feedback or is_ftdrls else standing.step))
 
     def _step(self, known: Step | None) -> Step:
         if isinstance(self.learner, Learner):
             known = known or self.learner.last_step
-        return own_step(self.learner, self.geometry, known, "Its decision")
+        step = own_step(self.learner, self.geometry, known, "Its decision")
+        region = self.geometry.region
+        if region.contains(step.point):
+            return step
+        # It has strayed a little. The pool's bounds need it to be scored at a point of X.
+        return Step(region.restore(step.point), 0.0, NO_CERTIFICATE, math.inf)
 
     def _gradient(self, loss: Any, x: Array) -> Array:
         return gradient_at(read_function(loss, self.learner.geometry), x, self.learner.geometry)

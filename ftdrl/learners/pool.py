@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
@@ -99,9 +99,11 @@ class Pool(Learner):
         if name in _PASSED_ON and "_state" in vars(self):
             self._pass_on(name)
 
-    def __copy__(self) -> "Pool":
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _members=list(map(copy.copy, self._members)))
+    def __copy__(self) -> Self:
+        twin = super().__copy__()
+        pool: PoolState = self._state.algorithm
+        state = twin._state._replace(algorithm=pool._replace(points=pool.points.copy()))
+        vars(twin).update(_state=state, _members=list(map(copy.copy, self._members)))
         for member in twin._members:
             member.learner = copy.copy(member.learner)
         return twin
@@ -251,9 +253,11 @@ class Pool(Learner):
         return any(type(member) is SeparateMember for member in self._members)
 
     def _pass_on(self, name: str) -> None:
+        value = getattr(self, name)
         for learner in self.members:
             if isinstance(learner, Learner) and type(learner) is not NeverMoving:
-                setattr(learner, name, getattr(self, name))
+                # Each member has its own default rho.
+                setattr(learner, name, None if type(value) is AdaptiveRho else value)
 
     def _require_untouched_members(self, pool: PoolState) -> None:
         for number, (member, standing) in enumerate(zip(self._members, pool.standings), start=1):

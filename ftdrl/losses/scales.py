@@ -14,6 +14,8 @@ _LARGEST = 1e50
 # After m sightings, a scale is raised towards the median by up to 1 + this / m^3. A coefficient that happens to be tiny
 # in the first rows would otherwise let its coordinate run far.
 _EARLY_DOUBT = 100
+# A scale is at least this share of the largest coefficient, since one outlier warns of others.
+_SHARE_OF_LARGEST = 1 / 8
 # The scales are worked out again when the losses have grown by this share, or a coefficient is this many scales.
 _GROWTH = 1 / 8
 _SURPRISE = 8
@@ -28,6 +30,7 @@ class Scales(NamedTuple):
         values: the scales in force, with 1 for a coordinate that no loss has shown.
         squares: for each coordinate, the sum of its squared coefficients.
         counts: how many of those there were.
+        largest: the largest of them.
         surprises: a coefficient above this brings on a review at once.
         losses: how many losses there have been.
         reviewed: how many there had been at the last review.
@@ -36,25 +39,28 @@ class Scales(NamedTuple):
     values: Array
     squares: Array
     counts: Array
+    largest: Array
     surprises: Array
     losses: int = 0
     reviewed: int = 0
 
     @classmethod
     def unseen(cls, dim: int) -> "Scales":
-        return cls(np.ones(dim), np.zeros(dim), np.zeros(dim), np.zeros(dim))
+        return cls(np.ones(dim), np.zeros(dim), np.zeros(dim), np.zeros(dim), np.zeros(dim))
 
     def plus(self, losses: list[Loss]) -> "Scales":
         """Take in more losses. `values` stays the same array unless it changes."""
         squares = self.squares
         counts = self.counts
+        largest = self.largest
         is_surprised = False
         for loss in losses:
             magnitudes = _magnitudes(loss, squares.size)
             squares = squares + magnitudes * magnitudes
             counts = counts + np.sign(magnitudes)
+            largest = np.maximum(largest, magnitudes)
             is_surprised = is_surprised or bool(np.count_nonzero(magnitudes > self.surprises))
-        scales = Scales(self.values, squares, counts, self.surprises, self.losses + len(losses), self.reviewed)
+        scales = Scales(self.values, squares, counts, largest, self.surprises, self.losses + len(losses), self.reviewed)
         return scales._reviewed() if is_surprised or scales.losses >= (1 + _GROWTH) * self.reviewed else scales
 
     @property
@@ -65,7 +71,8 @@ class Scales(NamedTuple):
     def _reviewed(self) -> "Scales":
         is_seen = self.counts > 0
         counts = np.maximum(self.counts, 1)
-        measured = np.clip(np.sqrt(self.squares / counts), _SMALLEST, _LARGEST)
+        measured = np.maximum(np.sqrt(self.squares / counts), _SHARE_OF_LARGEST * self.largest)
+        measured = np.clip(measured, _SMALLEST, _LARGEST)
         highest = measured * (1 + _EARLY_DOUBT / counts**3)
         values = np.where(is_seen, np.clip(_lower_median(measured[is_seen]), measured, highest), 1.0)
 

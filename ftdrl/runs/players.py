@@ -103,6 +103,9 @@ class OwnPlayer(Player):
             raise FtdrlError(f"There is a hint, but {type(self.learner).__name__}.update takes no hint=.")
         started = perf_counter()
         returned = super().update(feedback, rounds, options)
-        self._last = returned if isinstance(returned, Step) else self._last
+        if isinstance(returned, Step):
+            self._last = returned
+        elif feedback:  # The last certificate is for an objective without these losses.
+            self._last = None
         iterations = returned.iterations if isinstance(returned, Step) else 0
         return Step(np.zeros(0), 0.0, NO_CERTIFICATE, math.inf, iterations, seconds=perf_counter() - started)

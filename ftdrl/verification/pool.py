@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -72,6 +73,10 @@ def _prove_member(
 ) -> Proved:
     method = member.method
     trace = member.trace.window(0, member.lasted)
+    if member.lasted < len(member.trace):
+        # In its last round it went out, and applied none of the feedback.
+        is_applied = np.arange(member.lasted) + trace.delays < member.lasted
+        trace = replace(trace, delays=np.where(is_applied, trace.delays, math.inf))
     asked = [t for t in asked if t < member.lasted]
     audit = Audit(len(trace), pools_audit.has_fixed_settings)
     audit.checks.append(decisions_in_set(trace.decisions, pool.geometry, scope.progress))

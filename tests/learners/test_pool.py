@@ -230,7 +230,7 @@ def test_members_that_cannot_serve_are_refused_by_name():
         pool.update([])
 
 
-@pytest.mark.parametrize("way", ["save", "pickle", "copy"])
+@pytest.mark.parametrize("way", ["save", "pickle", "deepcopy", "copy"])
 def test_a_copy_goes_on_as_the_original_does(way, tmp_path):
     x, losses = shifting(60)
     pool = ftdrl.Pool(ftdrl.Euclidean(x), rho=1e-4)
@@ -243,7 +243,7 @@ def test_a_copy_goes_on_as_the_original_does(way, tmp_path):
     play(pool, range(1, 40))
     pool.save(tmp_path / "pool")
     twins = {"save": ftdrl.load_learner, "pickle": lambda _: pickle.loads(pickle.dumps(pool))}
-    twin = twins.get(way, lambda _: copy.deepcopy(pool))(tmp_path / "pool")
+    twin = twins.get(way, lambda _: getattr(copy, way)(pool))(tmp_path / "pool")
     assert np.array_equal(play(twin, range(40, 60)), play(pool, range(40, 60)))
     assert twin.regret() == pytest.approx(pool.regret())
     assert twin.members[0].rho == 1e-4
@@ -261,3 +261,23 @@ def test_it_can_be_studied():
     problem = ftdrl.Problem(ftdrl.Euclidean(x, 5), losses)
     table = ftdrl.study("algorithm", problem, values=["pool", "ftdrl"], eta="adaptive", seeds=1, jobs=1).table
     assert table["regret"].iloc[0] < table["regret"].iloc[1]
+
+
+def test_a_member_that_returns_no_step_is_not_given_its_old_certificate():
+    class Quiet(ftdrl.FTDRL):
+        def update(self, losses):
+            super().update(losses)
+
+    x = cp.Variable()
+    geometry = ftdrl.Euclidean(x, 1)
+    pool = ftdrl.Pool(geometry, [Quiet(geometry, 1.0, 1e-6)])
+    for t in (1, 2, 3):
+        certificate = pool.update(cp.abs(x) + 5, rounds=[t]).members[0].certificate
+        assert certificate.lower <= 5 * t <= certificate.upper
+
+
+def test_a_member_that_strays_from_the_set_is_scored_inside_it():
+    x = cp.Variable()
+    geometry = ftdrl.Euclidean(x, 1)
+    result = ftdrl.run(ftdrl.Pool(geometry, [Fixed(geometry, [1 + 1e-6])]), [-1000 * x] * 20, 1)
+    assert result.regret <= result.bound

@@ -97,3 +97,13 @@ def test_the_command_runs_a_pool_goes_on_from_it_and_proves_both(command, tmp_pa
     assert ftdrl.verify("one").complete
     assert ftdrl.verify("two").complete
     assert command("run", "regression", "--algorithm", "pool", "--half-life", 5, "--out", "three")[0] == 2
+
+
+def test_a_pool_is_proved_after_a_member_that_descends_has_gone_out(tmp_path):
+    x = cp.Variable()
+    problem = ftdrl.Problem(ftdrl.Euclidean(x, 2), [2 * x - cp.log(x + 1)] * 8)
+    pool = ftdrl.Pool(problem.geometry, [ftdrl.FTDRL(problem.geometry, "adaptive"), ftdrl.DOGD(problem.geometry, 5)])
+    with pytest.warns(ftdrl.FtdrlWarning):
+        ftdrl.run(pool, problem.losses, 1).save(tmp_path / "run")
+    assert pool.weights.tolist() == [1, 0]
+    assert ftdrl.verify(tmp_path / "run", problem).complete

@@ -32,7 +32,7 @@ _TUNING = {
 # Version 2 lacks these.
 _NEWER_TUNING = {"emphasis": "emphasis", "older": "older", "newer": "newer", "newer_round": "newer_round"}
 # These are in the order of the fields of `Scales`.
-_SCALE_VECTORS = ("values", "squares", "counts", "surprises")
+_SCALE_VECTORS = ("values", "squares", "counts", "largest", "surprises")
 
 
 def write_tuning(tuning: Tuning) -> Document:
@@ -50,8 +50,8 @@ def read_tuning(stored: Document, geometry: Geometry, fresh: Tuning) -> Tuning:
     fields |= {field: stored[key] for key, field in _NEWER_TUNING.items() if key in stored}
     tuning = Tuning(geometry, vector(stored["centre"], geometry.dim), rule=RateRule(stored["rule"]), **fields)
     if scales := stored.get("scales"):
-        values, squares, counts, surprises = (vector(scales[key], geometry.dim) for key in _SCALE_VECTORS)
-        tuning.scales = Scales(values, squares, counts, surprises, scales["losses"], scales["reviewed"])
+        values, squares, counts, largest, surprises = (vector(scales[key], geometry.dim) for key in _SCALE_VECTORS)
+        tuning.scales = Scales(values, squares, counts, largest, surprises, scales["losses"], scales["reviewed"])
         tuning.geometry = geometry._rescaled(values) if stored["rescaled"] else geometry
     elif tuning.rule is not RateRule.SAFE and "scales" not in stored:
         tuning.scales = fresh.scales
