@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 DOCS = Path(__file__).parents[1] / "docs"
 # Each column that is drawn, with its name in the legend, its marker and its colour.
 LEARNERS = {
-    "Adaptive": ("ftdrl", "o", "C0"),
+    "Pool": ("ftdrl, Pool", "o", "C0"),
     "river SGD": ("river, SGD", "x", "C1"),
     "river AdaGrad": ("river, AdaGrad", "+", "C2"),
 }
@@ -30,13 +30,8 @@ def ratio(row: Row, column: str) -> float:
 
 
 def draw(axes: Axes, heading: str, title: str) -> None:
-    """Of a table with several largest delays for each stream, only the middle one is drawn."""
-    table = table_under(heading)
-    if "Delay" in table[0]:
-        cases = {f"{row['Stream']}, delay {row['Delay']}": row for row in table if row["Delay"].isdigit()}
-    else:
-        cases = {row["Stream"]: row for row in table if row["Largest delay"] == "10"}
-    names = sorted(cases, key=lambda name: -ratio(cases[name], "Adaptive"))
+    cases = {f"{row['Stream']}, delay {row['Delay']}": row for row in table_under(heading) if row["Delay"].isdigit()}
+    names = sorted(cases, key=lambda name: -ratio(cases[name], "Pool"))
     axes.axvline(1, color="black", linewidth=1, label=REFERENCE)
     for column, (label, marker, colour) in LEARNERS.items():
         ratios = [ratio(cases[name], column) for name in names]
@@ -48,10 +43,10 @@ def draw(axes: Axes, heading: str, title: str) -> None:
     axes.grid(axis="y", alpha=0.3)
 
 
-figure = Figure(figsize=(7.5, 5.8), layout="constrained")
-upper, lower = figure.subplots(2, sharex=True, height_ratios=(11, 9))
-draw(upper, "Streams in time order", "Streams in time order, with a constant delay")
-draw(lower, "The nine streams that the rule was tuned on", "Streams that ftdrl's rule was tuned on, delays up to 10")
-lower.set(xlim=(0.5, WIDEST + 0.14), xlabel="Mean loss as a multiple of Vowpal Wabbit's. Less is better.")
+figure = Figure(figsize=(7.5, 6.8), layout="constrained")
+upper, lower = figure.subplots(2, sharex=True, height_ratios=(14, 11))
+draw(upper, "Held-back streams", "Streams in time order that were held back")
+draw(lower, "Tuned-on streams", "Streams in time order that ftdrl was tuned on")
+lower.set(xlim=(0.4, WIDEST + 0.14), xlabel="Mean loss as a multiple of Vowpal Wabbit's. Less is better.")
 figure.legend(*upper.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
 figure.savefig(DOCS / "quality.png", dpi=110)

@@ -212,11 +212,11 @@ def ensemble(folder: Path) -> Iterator[Sequence[Any]]:
     yield from Parallel(-1)(delayed(_ensemble_row)(drifting, d) for drifting in (False, True) for d in MAX_DELAYS)
 
 
-@np.errstate(all="ignore")
 def _model_row(name: str) -> Sequence[Any]:
     model, delays = MODELS[name](400), ftdrl.delays.uniform(400, 10)
     geometry = ftdrl.Euclidean(model.variables, constraints=model.constraints)
-    losses = [read_loss(loss, geometry) for loss in model.losses]
+    with np.errstate(all="ignore"):
+        losses = [read_loss(loss, geometry) for loss in model.losses]
     result = ftdrl.run(ftdrl.FTDRL(geometry, "adaptive", strict=True), losses, delays)
     least, start = result.losses.sum() - result.regret, result.decisions[0]
     rho = 10 * ACCURACY * abs(result.regret)
@@ -225,7 +225,8 @@ def _model_row(name: str) -> Sequence[Any]:
         return 400 * mean_loss(ftdrl.FTDRL(geometry, eta, rho, x1=start), losses, delays) - least
 
     best = least_over_rates(regret, float(np.median(result.to_frame()["eta"])))
-    resting = sum(loss.value(start, geometry.potential) for loss in losses) - least
+    with np.errstate(all="ignore"):
+        resting = sum(loss.value(start, geometry.potential) for loss in losses) - least
     of_pool = 400 * mean_loss(ftdrl.Pool(geometry), losses, delays) - least
     return name, *(f"{value:.4g}" for value in (of_pool, result.regret, best, resting))
 
