@@ -101,7 +101,7 @@ def test_a_features_units_do_not_matter_to_the_pool(column, factor):
     assert changed == pytest.approx(usual, rel=0.1)
 
 
-@pytest.mark.parametrize("loss", ["squared", "quantile", lambda score, y: cp.abs(score - y)], ids=str)
+@pytest.mark.parametrize("loss", ["squared", "quantile", lambda score, y: cp.abs(score - y)])
 def test_neither_units_nor_shifts_matter_to_an_estimator(loss):
     rows, targets = incomes(300)
     rows, raw = rows[:, :3], rows[:, :3] * [1e-4, 1e4, 1] + [0, 0, 2020]
