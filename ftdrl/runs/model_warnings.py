@@ -116,7 +116,7 @@ def _remedy(findings: Findings, model: LinearModel) -> str:
         half_life = max(_HALF_LIFE_SHARE * len(findings.trace), float(np.median(findings.trace.counted_delays)))
         return (
             f"The data changes along the file. If it is in time order, let old rows fade with --half-life "
-            f"{half_life:.0f} or so, or use --algorithm pool; if it is merely sorted, use --set shuffle=True."
+            f"{half_life:.0f} or so; if it is merely sorted, use --set shuffle=True."
         )
     late = _late_score(findings, model, score.measure)
     if _lead(late, late.learner) > _TIE * late.baseline:

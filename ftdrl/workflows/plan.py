@@ -24,7 +24,7 @@ from ftdrl.support import arguments
 
 DEFAULT_MAX_DELAY = 10
 RATES = (ADAPTIVE, "tuned", "anytime")
-_NAMES = "pool, ftdrl, ftdl, dmd, dmd-rsc, sdmd, sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or one such as doubling-dmd"
+_NAMES = "ftdrl, pool, ftdl, dmd, dmd-rsc, sdmd, sdmd-rsc, dogd, dogd-sc, linearised-ftdrl, or one such as doubling-dmd"
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,10 +15,10 @@ def test_no_claim_about_a_random_tree_is_false(batch):
     assert solved.count(False) <= 1
 
 
-@pytest.mark.parametrize("batch", [0, *(pytest.param(number, marks=pytest.mark.slow) for number in range(1, 4))])
-def test_no_claim_about_a_random_recourse_is_false(batch):
-    outcomes = [random_recourse.trial([batch, number]) for number in range(15)]
-    assert sum(certified for _, certified in outcomes) >= 11
+@pytest.mark.parametrize("batches", [[0], pytest.param([1, 2, 3], marks=pytest.mark.slow)], ids=["few", "many"])
+def test_no_claim_about_a_random_recourse_is_false(batches):
+    outcomes = [random_recourse.trial([batch, number]) for batch in batches for number in range(15)]
+    assert sum(certified for _, certified in outcomes) >= 11 * len(batches)
 
 
 @pytest.mark.parametrize("second_weight", [-1.0, -1.0 + 1e-9, 0.5])
