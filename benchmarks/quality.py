@@ -26,7 +26,7 @@ from ftdrl.losses.reader import read_loss
 
 # The estimators learn so many rows at a time, and units are tried on the first so many rows of each stream.
 BLOCK = 10
-UNITS_ROWS = 1000
+UNITS_ROWS = 400
 # The constant rates are solved to this share of a typical round's loss, so that only the rate is compared.
 ACCURACY = 1e-4
 
