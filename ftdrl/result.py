@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ftdrl.exceptions import FtdrlError
-from ftdrl.guarantees.base import Setting
 from ftdrl.guarantees.lemmas import lemma_checks
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Check, regret_check
 from ftdrl.learners import Learner
 from ftdrl.numerics.arrays import Array

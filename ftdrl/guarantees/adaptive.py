@@ -6,8 +6,8 @@ from enum import IntEnum
 import numpy as np
 
 from ftdrl import theory
-from ftdrl.guarantees.base import Setting
 from ftdrl.guarantees.leader import RegularisedLeader
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import NotApplicable
 
 # The certified regret may reach this multiple of G sqrt(P D / sigma) before the safe rule takes over.

@@ -10,7 +10,7 @@ from ftdrl import theory
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import row_norms
 from ftdrl.geometry.potentials import Symbolic
-from ftdrl.guarantees.base import AlgorithmGuarantee, Setting, Solved, Steps, constant_rate, spare_rate
+from ftdrl.guarantees.setting import AlgorithmGuarantee, Setting, Solved, Steps, constant_rate, spare_rate
 from ftdrl.guarantees.trace import Moves, spread_rounds
 from ftdrl.guarantees.verdicts import NotApplicable
 from ftdrl.losses.constants import Constants, euclidean_convexity

@@ -7,7 +7,7 @@ import numpy as np
 
 from ftdrl import theory
 from ftdrl.geometry.bases import row_norms
-from ftdrl.guarantees.base import AlgorithmGuarantee, Setting, Solved, Steps, constant_rate, spare_rate
+from ftdrl.guarantees.setting import AlgorithmGuarantee, Setting, Solved, Steps, constant_rate, spare_rate
 from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.guarantees.verdicts import NotApplicable
 from ftdrl.history.history import History

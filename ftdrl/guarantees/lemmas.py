@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ftdrl.geometry.bases import row_norms
-from ftdrl.guarantees.base import Setting, Steps
 from ftdrl.guarantees.descent import move_lengths
+from ftdrl.guarantees.setting import Setting, Steps
 from ftdrl.guarantees.verdicts import Check, NotApplicable, at_most, not_applicable
 from ftdrl.numerics.arrays import norm
 from ftdrl.solvers.minimise import minimise

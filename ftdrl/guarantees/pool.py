@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.guarantees.base import AlgorithmGuarantee, Setting, Solved
+from ftdrl.guarantees.setting import AlgorithmGuarantee, Setting, Solved
 from ftdrl.guarantees.trace import Trace
 from ftdrl.guarantees.verdicts import Bound, Check, NotApplicable, at_most, not_applicable
 from ftdrl.numerics.arrays import EPS

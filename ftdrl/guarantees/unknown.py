@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ftdrl.guarantees.base import AlgorithmGuarantee, Setting, Solved
+from ftdrl.guarantees.setting import AlgorithmGuarantee, Setting, Solved
 from ftdrl.guarantees.verdicts import Bound
 
 _REASON = "nothing is known of a learner of your own"

@@ -1,8 +1,8 @@
 """The algorithms, by the names under which runs and learners are stored."""
 
 from ftdrl.guarantees.adaptive import AdaptiveLeader
-from ftdrl.guarantees.base import AlgorithmGuarantee
 from ftdrl.guarantees.pool import NEVER_MOVING
+from ftdrl.guarantees.setting import AlgorithmGuarantee
 from ftdrl.guarantees.trace import ADAPTIVE, Method
 from ftdrl.guarantees.unknown import NoGuarantee
 from ftdrl.learners.base import Learner

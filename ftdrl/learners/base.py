@@ -17,7 +17,7 @@ import numpy as np
 
 from ftdrl.exceptions import CertificationError, FtdrlError, FtdrlWarning, InvalidLoss
 from ftdrl.geometry import Geometry
-from ftdrl.guarantees.base import AlgorithmGuarantee
+from ftdrl.guarantees.setting import AlgorithmGuarantee
 from ftdrl.guarantees.trace import Method
 from ftdrl.history.history import History
 from ftdrl.learners.error_models import ErringSolver, Errors, as_errors

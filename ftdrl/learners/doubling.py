@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
-from ftdrl.guarantees.base import AlgorithmGuarantee
+from ftdrl.guarantees.setting import AlgorithmGuarantee
 from ftdrl.guarantees.trace import Method
 from ftdrl.history.history import History
 from ftdrl.learners.base import Learner, State

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Trace, spread_rounds
 from ftdrl.history.history import History
 from ftdrl.learners.pending import regret_interval

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ftdrl.exceptions import FtdrlError
-from ftdrl.guarantees.base import AlgorithmGuarantee
+from ftdrl.guarantees.setting import AlgorithmGuarantee
 from ftdrl.guarantees.trace import OVERRIDDEN, Method
 from ftdrl.learners import Learner, Pool, guarantee_of
 from ftdrl.learners.error_models import as_errors

@@ -10,7 +10,7 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.region import Region
-from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import ADAPTIVE, spread_rounds
 from ftdrl.numerics.arrays import Array, norm
 from ftdrl.numerics.batches import lengths

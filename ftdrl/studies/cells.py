@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ftdrl.exceptions import FtdrlError, FtdrlWarning
-from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.learners.tolerance import Decay, TheoremRho
 from ftdrl.numerics.arrays import Array

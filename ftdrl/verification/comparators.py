@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Check, at_most
 from ftdrl.history.history import History
 from ftdrl.runs.findings import Findings

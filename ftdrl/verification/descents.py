@@ -6,7 +6,7 @@ import numpy as np
 
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.geometry.potentials import ClosedForm
-from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import OVERRIDDEN
 from ftdrl.numerics.arrays import Array, norm
 from ftdrl.verification.audit import AGREEMENT, Audit, Tolerances, differ, is_theorems

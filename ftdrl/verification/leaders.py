@@ -8,7 +8,7 @@ import numpy as np
 from ftdrl.exceptions import InvalidLoss
 from ftdrl.geometry.bases import row_norms
 from ftdrl.guarantees.adaptive import RateRule
-from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import ADAPTIVE, OVERRIDDEN
 from ftdrl.losses.constants import strong_convexity
 from ftdrl.numerics.arrays import Array, norm

@@ -9,7 +9,7 @@ import numpy as np
 
 from ftdrl.data.preparation import Preparation
 from ftdrl.exceptions import FtdrlError
-from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Method
 from ftdrl.learners import Pool
 from ftdrl.learners.saving import load_learner

@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 from scipy.special import softmax
 
 from ftdrl.expressions.snapshot import snapshot
-from ftdrl.guarantees.base import Setting
 from ftdrl.guarantees.pool import MEMBERS, NEVER_MOVING, Mixing
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import MemberTrace, Trace
 from ftdrl.guarantees.verdicts import HOLDS, Check
 from ftdrl.history.history import History

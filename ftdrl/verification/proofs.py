@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ftdrl.exceptions import InvalidLoss
-from ftdrl.guarantees.base import Setting
 from ftdrl.guarantees.leader import StronglyConvexLeader
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import Check, at_most, not_applicable
 from ftdrl.history.history import History
 from ftdrl.losses.loss import Loss

@@ -9,7 +9,7 @@ from cvxpy.constraints import Equality
 
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.region import equality_tolerances
-from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check, at_most, not_applicable
 from ftdrl.numerics.arrays import Array
 from ftdrl.runs.problem import Problem

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ftdrl.guarantees.base import Setting
 from ftdrl.guarantees.lemmas import DISTANCE, lemma_checks
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check, at_most, regret_check
 from ftdrl.numerics.arrays import Array
 from ftdrl.runs.run_folder import RunFolder, row_checksums, summarise

@@ -8,7 +8,7 @@ from dataclasses import fields
 
 import numpy as np
 
-from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import ADAPTIVE, OVERRIDDEN, Method, Trace
 from ftdrl.history.history import History
 from ftdrl.numerics.arrays import Array

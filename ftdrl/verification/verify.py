@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ftdrl.exceptions import FtdrlError, InvalidLoss
-from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check
 from ftdrl.learners import guarantee_of
 from ftdrl.losses.scalar import USERS_OWN

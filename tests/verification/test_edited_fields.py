@@ -10,7 +10,7 @@ import pytest
 
 import ftdrl
 from ftdrl.cli import main
-from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.setting import Setting
 from ftdrl.learners import guarantee_of
 from ftdrl.models.fitted import Fitted
 from ftdrl.runs.run_folder import _model_checksum, read_run, row_checksums, summarise, write_run

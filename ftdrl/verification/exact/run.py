@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from flint import arb, ctx
 
-from ftdrl.guarantees.base import Setting
+from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check
 from ftdrl.numerics.arrays import Array
 from ftdrl.runs.findings import Findings
