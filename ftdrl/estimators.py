@@ -139,13 +139,15 @@ class _OnlineModel(BaseEstimator):
             self._choose_origin(settings, features, targets)
         if self._first_row is not None:
             features = _less(features, self._first_row)
-            targets = targets - self._first_target if self._first_target else targets
         if x.shape[0] > self.n_features_in_:
             features = with_intercept(features)
         if callable(settings.loss):
             rows = (features[[t]].toarray()[0] if sp.issparse(features) else features[t] for t in range(len(targets)))
-            stream: Any = [settings.loss(row @ x, target) for row, target in zip(rows, targets.tolist())]
+            # The user's loss gets the true target, so a wrong guess at its form costs only speed of learning.
+            scores = (row @ x + self._first_target if self._first_target else row @ x for row in rows)
+            stream: Any = [settings.loss(score, target) for score, target in zip(scores, targets.tolist())]
         else:
+            targets = targets - self._first_target if self._first_target else targets
             stream = losses_of(self._task, settings.loss, features @ x, targets, settings.quantile or _MEDIAN)
         with np.errstate(all="ignore"):
             for loss in read_whole(stream, learner.geometry):

@@ -48,7 +48,7 @@ _RESOLVED = 100
 
 @dataclass(frozen=True)
 class AdaptiveRate(Rate):
-    """`takes_losses` is False for a learner whose history is always linear."""
+    """`takes_losses` is False for a learner whose history is always linear. `rescale` is as for `FTDRL`."""
 
     takes_losses: bool
     rescale: bool

@@ -26,6 +26,8 @@ _WORTH_CHANGING = 1.2
 class Scales(NamedTuple):
     """A coordinate's scale is the root mean square of its coefficients, leaving out zeros. So a one-hot column has 1.
 
+    The constants above raise it after an outlier, and in the first rows.
+
     Attributes:
         values: the scales in force, with 1 for a coordinate that no loss has shown.
         squares: for each coordinate, the sum of its squared coefficients.

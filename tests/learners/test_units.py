@@ -135,3 +135,10 @@ def test_the_rate_is_not_misled_by_rows_that_are_alike(has_stamps):
         stamps = {"rounds": [k + 1 for k in late]} if has_stamps else {}
         learner.update([cp.logistic(-labels[k] * rows[k] @ x) for k in late], **stamps)
     assert paid / rounds < 1.5 * np.log(2)
+
+
+def test_a_loss_that_weighs_large_targets_more_is_given_the_true_targets():
+    """At the first target it looks like a loss of the error alone. Its minimiser is the weighted mean."""
+    model = ftdrl.OnlineRegressor(lambda score, y: (9 if y > 100 else 1) * cp.square(score - y))
+    model.fit(np.zeros((400, 1)), np.tile([90.0, 110.0], 200))
+    assert model.intercept_ == pytest.approx(108, abs=1)
