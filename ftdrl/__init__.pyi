@@ -46,3 +46,4 @@ from .verification.verify import verify as verify
 from .workflows.predict import predict as predict
 
 __version__: str
+from .templates.template import Template as Template

@@ -45,6 +45,7 @@ LAYERS = [
     "geometry",
     "theory",
     "losses",
+    "templates",
     "history",
     "solvers",
     "guarantees",

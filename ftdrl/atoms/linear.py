@@ -16,7 +16,7 @@ from ftdrl.atoms.base import Shape
 from ftdrl.atoms.rules import NotConvex, TreeReader, grouped, groups, positions, reads
 from ftdrl.atoms.tree import Tree
 from ftdrl.exceptions import InvalidLoss
-from ftdrl.numerics.arrays import Array, canonical, from_entries, to_dense
+from ftdrl.numerics.arrays import Array, Matrix, canonical, from_entries, nonzero_entries, to_dense
 from ftdrl.support.limits import MAX_CONIC_ENTRIES
 
 
@@ -83,16 +83,44 @@ def _matrix_product(node: cp.Expression, reader: TreeReader) -> Tree:
     other = node.args[side]
     shape = other.shape
     if len(shape) == 1 and value.ndim in (1, 2):
-        value = value if side == 1 else value.T
-        if type(value) is np.ndarray:
-            left = np.array(value, dtype=float, ndmin=2, order="C")
-        else:
-            left = canonical(value.reshape((-1, shape[0])))
-        return Tree(left.shape[0], left, 0.0) if other is reader.variable else reader.read(other).after(left)
+        return _after(_as_rows(value if side == 1 else value.T), other, reader)
     if not shape or not value.ndim:
         return reader.broadcast(other, node.shape).scaled(entries_of(value, node.shape))
-    left = _product_coefficients(value, shape, side == 1, math.prod(node.shape))
-    return Tree(left.shape[0], left, 0.0) if other is reader.variable else reader.read(other).after(left)
+    if len(shape) == 2 and side == 1 and sp.issparse(value):
+        return _after(_for_each_column(_as_rows(value), shape[1]), other, reader)
+    return _after(_product_coefficients(value, shape, side == 1, math.prod(node.shape)), other, reader)
+
+
+def _as_rows(value: Any) -> Matrix:
+    """Return a copy of a vector or a matrix, with two axes."""
+    if type(value) is np.ndarray:
+        return np.array(value, dtype=float, ndmin=2, order="C")
+    if value.ndim == 1:
+        value = value.tocsr()
+        return canonical(sp.csr_array((value.data, value.indices, value.indptr), shape=(1, value.shape[0])))
+    if value.format == "csc" and value.shape[0] == 1:
+        # SciPy's conversion would pass over every column.
+        columns = np.searchsorted(value.indptr, np.arange(value.nnz, dtype=value.indptr.dtype), side="right") - 1
+        return from_entries(np.zeros(value.nnz, dtype=int), columns, value.data.astype(float), value.shape)
+    return canonical(value)
+
+
+def _for_each_column(rows: Matrix, width: int) -> Matrix:
+    """Return the matrix that takes the entries of Z to those of rows @ Z, where Z has `width` columns."""
+    own_rows, own_columns, entries = nonzero_entries(rows)
+    targets, sources = ((each[:, None] * width + np.arange(width)).ravel() for each in (own_rows, own_columns))
+    return from_entries(targets, sources, np.repeat(entries, width), (rows.shape[0] * width, rows.shape[1] * width))
+
+
+def _after(left: Matrix, other: cp.Expression, reader: TreeReader) -> Tree:
+    """Return left @ other. A variable's columns need only be moved to their place in x."""
+    start = reader.start_of(other)
+    if start is not None and left.shape[1] == reader.dim:
+        return Tree(left.shape[0], left, 0.0)
+    if start is None or type(left) is np.ndarray:
+        return reader.read(other).after(left)
+    moved = sp.csr_array((left.data, left.indices + start, left.indptr), shape=(left.shape[0], reader.dim))
+    return Tree(left.shape[0], moved, 0.0)
 
 
 def _product_coefficients(value: Any, shape: Shape, on_left: bool, size: int) -> Any:

@@ -16,7 +16,9 @@ from ftdrl.numerics.arrays import Array
 class TreeReader(Protocol):
     """What a rule may ask of the reader."""
 
-    variable: Any
+    dim: int
+
+    def start_of(self, node: cp.Expression) -> int | None: ...
 
     def read(self, node: cp.Expression) -> Tree: ...
 

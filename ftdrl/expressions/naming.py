@@ -17,6 +17,8 @@ def describe(expression: cp.Expression) -> str:
             return f"{node.value:g}" if scalar else f"<{'x'.join(map(str, node.shape))} array>"
         if isinstance(node, PartialProblem):
             return "partial_optimize(...)"
+        if type(node).__name__ in ("Binding", "Bindings"):
+            return walk(node.args[0], depth)
         if depth == 0:
             return "..."
         name = type(node).__name__.removesuffix("Approx")

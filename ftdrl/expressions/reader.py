@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from ftdrl.atoms.base import Shape
 from ftdrl.atoms.rules import REFUSED, RULES, NotConvex, Rule, positions
@@ -16,11 +17,11 @@ from ftdrl.expressions.convexity import OutsideDomain, concave_call, require_com
 from ftdrl.expressions.formula import Formula, require_finite
 from ftdrl.expressions.memo import Memo, key_of
 from ftdrl.expressions.naming import describe
-from ftdrl.expressions.one_row import ROW_ATOMS, one_row
 from ftdrl.expressions.ranges import Ranges, Span, span_of_box
 from ftdrl.expressions.variables import Variables
-from ftdrl.numerics.arrays import Array, to_dense
+from ftdrl.numerics.arrays import Array, to_dense, to_sparse
 from ftdrl.numerics.batches import Box
+from ftdrl.numerics.wide import Point, WideVector
 from ftdrl.support.limits import MAX_EXPRESSION_DEPTH
 
 _LEAVES = (cp.Constant, cp.Parameter)
@@ -44,7 +45,6 @@ class Reader:
     allows_recourse = uses_own_losses = False
     shortcut: "Callable[[cp.Expression, Reader], Tree | None] | None" = None
     _depth = _nonlinear_depth = 0
-    _row: tuple[cp.Expression | None, Tree | None] = (None, None)
 
     def __init__(self, variables: Variables, span: Span | None = None, memo: Memo | None = None) -> None:
         self.variables = variables
@@ -52,7 +52,6 @@ class Reader:
         self._span = span
         # Which variable of the expression stands for each of the decision's.
         self.adopted: dict[int, cp.Variable] = {}
-        self.variable = variables.whole
         self.memo = memo or Memo()
         self.parameters: list[cp.Parameter] = []
         # The subexpression that each call came from, for messages.
@@ -85,30 +84,22 @@ class Reader:
         if kind is cp.Constant:
             return Tree.constant(self._leaf_value(node))
         rule = RULES.get(kind)
-        if kind in ROW_ATOMS and (row := self._row[1] if node is self._row[0] else one_row(node, self.variable)):
-            return row
         if rule is None and isinstance(node, cp.Variable):
-            return self.variables.trees[self.variables.number_of(node, self.adopted)]
+            return self.variables.tree(self.variables.number_of(node, self.adopted))
         if 0 in node.shape:
             return Tree(0, None, 0.0)
-        if (
-            rule is not None
-            and not rule.is_linear
-            and self._depth < MAX_EXPRESSION_DEPTH
-            and self._starts_with_row(node)
-        ):
-            return self._by_rule(node, rule)
         if (rule is None or not rule.is_linear) and (value := self.constant(node)) is not None:
             return Tree.constant(value)
         if self._depth > MAX_EXPRESSION_DEPTH:
             raise too_deep()
         return self._by_rule(node, rule)
 
-    def _starts_with_row(self, node: cp.Expression) -> bool:
-        """If so, it is no constant, and the row is kept for when its rule asks."""
-        first = node.args[0]
-        self._row = (first, one_row(first, self.variable)) if type(first) in ROW_ATOMS else (None, None)
-        return self._row[1] is not None
+    def start_of(self, node: cp.Expression) -> int | None:
+        """Return where a variable's entries begin in x. It is None for any other node, or a symmetric variable."""
+        if type(node) is not cp.Variable:
+            return None
+        number = self.variables.number_of(node, self.adopted)
+        return None if self.variables.declarations[number].is_symmetric else self.variables.starts[number]
 
     def _by_rule(self, node: cp.Expression, rule: Rule | None) -> Tree:
         self._depth += 1
@@ -129,12 +120,7 @@ class Reader:
 
     def _recalled(self, node: cp.Expression, rule: Rule | None) -> Tree:
         """An outermost atom is looked up before it is read, unless it is of one number, as a new sample's loss is."""
-        if (
-            self._nonlinear_depth
-            or self.shortcut
-            or (node.args[0] is self._row[0] and self._row[1])
-            or _is_of_one_row(node)
-        ):
+        if self._nonlinear_depth or self.shortcut or _is_of_one_row(node):
             return self._nonlinear(node, rule)
         key = key_of(node, lambda variable: self.variables.number_of(variable, self.adopted))
         if key is None:
@@ -189,25 +175,33 @@ class Reader:
                 return None
             if 0 not in inner.shape and not _is_zeroth_power(inner):
                 pending += inner.args
-        return self._evaluated(node, self._depth, [])
+        return self._evaluated(node, self._depth, None)
 
-    def value_at(self, node: cp.Expression, point: Array) -> Array:
+    def value_at(self, node: cp.Expression, point: Point) -> Array:
         """cvxpy's value of any expression, convex or not, without setting a variable."""
-        return np.array(to_dense(self._evaluated(node, 0, self.variables.unpack(point))), dtype=float)
+        if not isinstance(point, WideVector):
+            point = self.variables.checked(point)
+        return np.array(to_dense(self._evaluated(node, 0, point)), dtype=float)
 
-    def _evaluated(self, node: cp.Expression, depth: int, values: list[Array]) -> Any:
+    def _evaluated(self, node: cp.Expression, depth: int, point: Point) -> Any:
+        """`point` is None for a node without x."""
         if isinstance(node, cp.Variable):
-            return values[self.variables.number_of(node, self.adopted)]
+            return self.variables.part_of(point, self.variables.number_of(node, self.adopted))
         if isinstance(node, _LEAVES):
             return self._leaf_value(node)
-        if depth > MAX_EXPRESSION_DEPTH and not values:
+        if depth > MAX_EXPRESSION_DEPTH and point is None:
             raise too_deep()
         if 0 in node.shape or _is_zeroth_power(node):
             return np.ones(node.shape)
         if not hasattr(node, "numeric"):
             tree = self._nonlinear(node, RULES.get(type(node)))
-            return Formula(tree, self.dim).values(self.variables.pack(*values)).reshape(node.shape)
-        args = [self._evaluated(arg, depth + 1, values) for arg in node.args]
+            return Formula(tree, self.dim).values(np.asarray(point)).reshape(node.shape)
+        if isinstance(point, WideVector) and _is_product_with_variable(node):
+            return self._sparse_product(node, point)
+        args = [self._evaluated(arg, depth + 1, point) for arg in node.args]
+        if _is_sparse_vector(node, args):
+            column = args[0]
+            return sp.csr_array((column.data, column.indices, column.indptr), shape=node.shape)
         if type(node).__name__ in _KEEP_SPARSE and any(sp.issparse(arg) and arg.ndim == 2 for arg in args):
             return node.numeric(args)
         try:
@@ -215,6 +209,13 @@ class Reader:
             return value.reshape(node.shape)  # cvxpy does not always keep the shape that it declares.
         except (ValueError, TypeError) as error:
             raise InvalidLoss(f"cvxpy cannot evaluate {describe(node)}: {error}") from None
+
+    def _sparse_product(self, node: cp.Expression, point: WideVector) -> Array:
+        """Look up only the entries of x that the other factor has a use for."""
+        tree = self.read(node)
+        matrix = to_sparse(tree.matrix)
+        rows = np.repeat(np.arange(tree.size), np.diff(matrix.indptr))
+        return np.bincount(rows, matrix.data * point.take(matrix.indices), tree.size).reshape(node.shape)
 
     def _leaf_value(self, leaf: cp.Expression) -> Any:
         if type(leaf) is cp.Constant:
@@ -232,6 +233,19 @@ def parameter_value(parameter: cp.Parameter) -> Any:
     if value is None:
         raise InvalidLoss(f"the Parameter {parameter.name()} has no value; assign one first")
     return value if sp.issparse(value) else np.asarray(value)
+
+
+def _is_product_with_variable(node: cp.Expression) -> bool:
+    if type(node) is not MulExpression:
+        return False
+    first, second = node.args
+    return any(type(one) is cp.Variable and not other.variables() for one, other in (node.args, (second, first)))
+
+
+def _is_sparse_vector(node: cp.Expression, args: list[Any]) -> bool:
+    """cvxpy has none, so a template writes one as a column that is reshaped."""
+    is_column = sp.issparse(args[0]) and args[0].format == "csc" and args[0].shape[1] == 1
+    return type(node) is cp.reshape and node.ndim == 1 and is_column
 
 
 def _is_of_one_row(node: cp.Expression) -> bool:

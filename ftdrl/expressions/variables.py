@@ -12,7 +12,8 @@ from ftdrl.atoms.base import Shape
 from ftdrl.atoms.rules import positions
 from ftdrl.atoms.tree import Tree
 from ftdrl.exceptions import FtdrlError, InvalidLoss
-from ftdrl.numerics.arrays import Array, Diagonal, to_dense
+from ftdrl.numerics.arrays import Array, Diagonal, from_entries, to_dense
+from ftdrl.numerics.wide import Point
 from ftdrl.support import arguments
 from ftdrl.support.limits import MAX_DIMENSION
 
@@ -89,27 +90,29 @@ class Variables:
         parts = [each if each.ndim == 1 else cp.reshape(each, (each.size,), order="C") for each in self.listed]
         return parts[0] if len(parts) == 1 else cp.hstack(parts)
 
-    @cached_property
-    def whole(self) -> cp.Variable | None:
-        """The user's variable, if its entries are just the flat vector."""
-        alone = len(self.declarations) == 1 and not self.declarations[0].is_symmetric
-        return self.given[0] if self.given and alone else None
-
     def entries(self, number: int) -> Array:
         """Where each entry of a variable is in the flat vector."""
         return self.starts[number] + positions(self.declarations[number].shape)
 
-    @cached_property
-    def trees(self) -> list[Tree]:
+    def tree(self, number: int) -> Tree:
         """A symmetric variable is read as the mean of itself and its transpose, so that it is so at every point."""
-        whole = Tree(self.dim, Diagonal(np.ones(self.dim)), 0.0)
-        trees = []
-        for number, declaration in enumerate(self.declarations):
-            tree = whole.take(np.asarray(self.entries(number)))
-            if declaration.is_symmetric:
-                tree = tree.plus(whole.take(self.entries(number).swapaxes(-1, -2))).scaled(0.5)
-            trees.append(tree)
-        return trees
+        if number not in self._trees:
+            entries = np.asarray(self.entries(number))
+            tree = self._selection(entries.ravel())
+            if self.declarations[number].is_symmetric:
+                tree = tree.plus(self._selection(entries.swapaxes(-1, -2).ravel())).scaled(0.5)
+            self._trees[number] = tree
+        return self._trees[number]
+
+    @cached_property
+    def _trees(self) -> dict[int, Tree]:
+        return {}
+
+    def _selection(self, entries: Array) -> Tree:
+        count = entries.size
+        if count == self.dim and (np.diff(entries) == 1).all():
+            return Tree(count, Diagonal(np.ones(count)), 0.0)
+        return Tree(count, from_entries(np.arange(count), entries, np.ones(count), (count, self.dim)), 0.0)
 
     def number_of(self, variable: cp.Variable, adopted: dict[int, cp.Variable]) -> int:
         """Without given variables, any that fits stands for one of them, and is noted in `adopted`."""
@@ -133,11 +136,21 @@ class Variables:
             "and to minimise over it within one loss, use cvxpy's partial_optimize"
         )
 
-    def unpack(self, point: Any) -> list[Array]:
+    def checked(self, point: Any) -> Array:
         flat = _finite_array("The point", point)
         if flat.shape != (self.dim,):
             raise FtdrlError(f"The point must be a vector of {self.dim} numbers, not of shape {flat.shape}.")
-        return [part.reshape(each.shape) for part, each in zip(np.split(flat, self.starts[1:-1]), self.declarations)]
+        return flat
+
+    def part_of(self, point: Point, number: int) -> Array:
+        """Return one variable's value."""
+        start, stop = self.starts[number : number + 2]
+        entries = point[start:stop] if type(point) is np.ndarray else point.take(np.arange(start, stop))
+        return entries.reshape(self.declarations[number].shape)
+
+    def unpack(self, point: Any) -> list[Array]:
+        flat = self.checked(point)
+        return [self.part_of(flat, number) for number in range(len(self.declarations))]
 
     def pack(self, *values: Any) -> Array:
         arrays = [_finite_array("Each value", value) for value in values]

@@ -230,6 +230,11 @@ class Geometry:
     def _can_rescale(self) -> bool:
         return type(self.potential) is HalfSquaredNorm and self.norm == 2
 
+    @cached_property
+    def _is_round(self) -> bool:
+        """Whether psi is half the squared 2-norm, and X is no more than its ball or all of space."""
+        return self._can_rescale and self.region.is_simple
+
     def _rescaled(self, scales: Array) -> "Geometry":
         """Return the same X with psi = half the sum of (scales * x)^2. The history must hold no multiple of psi."""
         assert isinstance(self.region.base, Ball)

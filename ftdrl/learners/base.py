@@ -32,6 +32,7 @@ from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.minimise import SOLVER_LISTS
 from ftdrl.solvers.newton.smoothed import geometry_obstacle
+from ftdrl.templates.template import Binding
 
 _log = logging.getLogger(__name__)
 
@@ -147,11 +148,15 @@ class Learner(ABC):
 
     def value(self, expression: cp.Expression) -> Any:
         """Any expression's value at the decision, in its own shape: a prediction. No variable's `.value` is touched."""
+        is_plain = type(self).decision is Learner.decision
+        x = self._state.step.point if is_plain else self.decision
+        if type(expression) is Binding and (value := expression.affine_value(self.geometry, x)) is not None:
+            return value
         if not isinstance(expression, cp.Expression):
             raise FtdrlError(f"value takes a cvxpy expression, not {type(expression).__name__}.")
         try:
             with np.errstate(all="ignore"):
-                return self.geometry.reader().value_at(expression, self.decision)[()]
+                return self.geometry.reader().value_at(expression, x)[()]
         except InvalidLoss as error:
             raise InvalidLoss(f"The expression cannot be used: {error}.") from None
 

@@ -18,6 +18,7 @@ from ftdrl.geometry import Geometry
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
 from ftdrl.numerics.arrays import Array
+from ftdrl.templates.template import Binding, Bindings
 
 
 class Feedback(Enum):
@@ -67,7 +68,7 @@ def as_batch(feedback: Any, kind: Feedback) -> Iterable[Any]:
     if feedback is None:
         return ()
     if type(feedback) in RULES:  # Far quicker than isinstance, on cvxpy's abstract classes.
-        return [feedback]
+        return feedback if type(feedback) is Bindings else [feedback]
     if isinstance(feedback, np.ndarray):
         return [feedback] if feedback.size and feedback.ndim < 1 + (kind is Feedback.GRADIENT) else feedback
     single = isinstance(feedback, cp.Expression | Loss | Real | str) or sp.issparse(feedback)
@@ -107,7 +108,9 @@ def read_batch(feedback: Any, kind: Feedback, geometry: Geometry, t: int) -> lis
         for item in items:
             if kind is Feedback.GRADIENT:
                 batch.append(read_gradient(item, geometry))
-            elif type(item) is Loss:
+            elif type(item) is Binding:
+                batch.append(item.loss_on(geometry))
+            elif isinstance(item, Loss):
                 batch.append(item)
             else:
                 reader = geometry.reader()
@@ -126,7 +129,7 @@ def gradient_at(item: Any, x: Array, geometry: Geometry) -> Array:
     """The gradient that any kind of feedback gives at x."""
     if type(item) is np.ndarray:
         return item
-    if type(item) is Loss:
+    if isinstance(item, Loss):
         return item.subgradient(x, geometry.potential)
     return read_gradient(item(x.copy()), geometry).copy()
 

@@ -54,7 +54,7 @@ class PendingDecisions(NamedTuple):
         losses = []
         for item, played in zip(batch, rounds):
             x = self.decisions[played]
-            loss = item if type(item) is Loss else Loss.linear(gradient_at(item, x, geometry))
+            loss = item if isinstance(item, Loss) else Loss.linear(gradient_at(item, x, geometry))
             value, low, high = loss.valuation(x, geometry.potential)
             losses.append(loss)
             stamps.append(Stamp(x, value))

@@ -13,7 +13,7 @@ from ftdrl.expressions.formula import Formula
 from ftdrl.geometry.potentials import Potential
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import LINEAR
-from ftdrl.numerics.arrays import EPS, Array, Diagonal, norm, rounding_depth
+from ftdrl.numerics.arrays import EPS, Array, Diagonal, Matrix, norm, rounding_depth
 from ftdrl.numerics.minorant import Minorant
 from ftdrl.support.limits import LEAST_WEIGHT
 
@@ -52,6 +52,7 @@ class Loss:
     `formula` is what is not rows, and `newton_obstacle` any part of it that Newton's method cannot take. `curvature`
     is a modulus of strong convexity in the 2-norm, and `least` a lower bound on X, both with psi aside. `dormant`
     holds the terms of a loss that has been scaled to all but nothing, at a weight above their true one.
+    Where it is the sum of many rounds' losses, `coefficients` has a row for each, with the sizes of its coefficients.
     """
 
     terms: list[Rows]
@@ -64,6 +65,7 @@ class Loss:
     curvature: float = 0.0
     least: float = -math.inf
     dormant: "Loss | None" = None
+    coefficients: Matrix = None
 
     @classmethod
     def linear(cls, slope: Array, constant: float = 0.0) -> "Loss":
@@ -86,6 +88,25 @@ class Loss:
         dormant = Loss(curved, formula=self.formula).scaled(LEAST_WEIGHT)
         linear = [rows for rows in scaled.terms if rows.kind is LINEAR]
         return replace(scaled, terms=linear, formula=None, newton_obstacle=None, dormant=dormant)
+
+    def plus(self, other: "Loss", weight: float) -> "Loss":
+        """Add a positive multiple of another loss. Neither may have dormant terms."""
+        added = other if weight == 1 else other.scaled(weight)
+        formula = self.formula or added.formula
+        if self.formula is not None and added.formula is not None:
+            formula = Formula(self.formula.root.plus(added.formula.root), self.formula.dim)
+        return Loss(
+            [*self.terms, *added.terms],
+            self.constant + added.constant,
+            self.psi_weight + added.psi_weight,
+            formula,
+            self.newton_obstacle or added.newton_obstacle,
+            # The two constants may cancel.
+            self.distortion.plus(*added.distortion).plus(0.0, EPS * min(abs(self.constant), abs(added.constant))),
+            self.lipschitz + weight * other.lipschitz,
+            self.curvature + weight * other.curvature,
+            self.least + added.least,
+        )
 
     def with_psi_as_rows(self, dim: int) -> "Loss":
         """Write out any multiple of the Euclidean psi as squares, so that it stays the same under a rescaled psi."""

@@ -34,7 +34,7 @@ Weighted = list[tuple[cp.Expression, Weight]]
 
 def read_loss(expression: Any, geometry: Geometry, reader: Reader | None = None) -> Loss:
     """Capture a loss as it stands now. Raises InvalidLoss with a clause that says what is wrong with "it"."""
-    if type(expression) is Loss:
+    if isinstance(expression, Loss):
         return expression
     terms = Terms(geometry)
     reader = reader or geometry.reader()

@@ -21,6 +21,7 @@ from ftdrl.losses.constants import Constants
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import loss_of_tree, with_users_own
 from ftdrl.losses.scalar import USERS_OWN
+from ftdrl.losses.score import gathered
 from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.batches import times
 
@@ -62,7 +63,8 @@ class ListedLosses(Losses):
         return ListedLosses(self.losses[start:stop], self.geometry)
 
     def summed(self, rounds: Chosen) -> list[Loss]:
-        return self.losses[rounds] if isinstance(rounds, slice) else [self.losses[t] for t in rounds.tolist()]
+        chosen = self.losses[rounds] if isinstance(rounds, slice) else [self.losses[t] for t in rounds.tolist()]
+        return gathered((loss, 1.0) for loss in chosen)
 
     def constants(self) -> Constants:
         table = np.array([(loss.lipschitz, loss.psi_weight, loss.curvature) for loss in self.losses])
@@ -107,9 +109,12 @@ class VectorLosses(Losses):
     def __getitem__(self, t: Any) -> Any:
         t = range(self.tree.size)[t]
         try:
-            loss = loss_of_tree(part_of(self.tree, slice(t, t + 1)), self.geometry, self._name, with_constants=True)
+            return self._loss_of(t)
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t + 1}: the loss cannot be used: {error}.") from None
+
+    def _loss_of(self, t: int) -> Loss:
+        loss = loss_of_tree(part_of(self.tree, slice(t, t + 1)), self.geometry, self._name, with_constants=True)
         self._constants[t] = loss.lipschitz, loss.psi_weight, loss.curvature
         return loss
 
@@ -136,7 +141,8 @@ class VectorLosses(Losses):
 
     def constants(self) -> Constants:
         for t in np.flatnonzero(np.isnan(self._constants[:, 0])).tolist():
-            self[t]
+            loss = self[t]
+            self._constants[t] = loss.lipschitz, loss.psi_weight, loss.curvature
         return Constants(*self._constants.T)
 
     def values(self, x: Array) -> Array:

@@ -17,6 +17,8 @@ from ftdrl.geometry import Geometry
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
 from ftdrl.losses.sequences import ListedLosses, Losses, VectorLosses
+from ftdrl.templates.sequences import TemplateLosses
+from ftdrl.templates.template import Binding, Bindings
 
 
 class Drawn(NamedTuple):
@@ -29,6 +31,8 @@ class Drawn(NamedTuple):
 
 def as_stream(losses: Any) -> Any:
     """A vector expression, or an iterable of losses."""
+    if type(losses) is Bindings and losses.as_vector is None:
+        return list(losses)
     if isinstance(losses, cp.Expression) and losses.ndim == 1:
         is_listed = type(losses) is Hstack and all(arg.size == 1 for arg in losses.args)
         return list(losses.args) if is_listed else losses
@@ -47,7 +51,9 @@ def length_of(stream: Any) -> int | None:
 
 @np.errstate(all="ignore")
 def read_whole(stream: Any, geometry: Geometry, *, own_losses: bool = True) -> Losses:
-    """Of a list or a vector. Without `own_losses`, no `ScalarLoss` stands in for an atom."""
+    """Read a list or a vector. Without `own_losses`, no `ScalarLoss` or compiled template is used."""
+    if type(stream) is Bindings and own_losses:
+        return TemplateLosses(stream, geometry)
     if isinstance(stream, cp.Expression):
         return VectorLosses(stream, geometry, own_losses)
     listed = ListedLosses([], geometry)
@@ -61,7 +67,7 @@ def drawn_from(stream: Any, geometry: Geometry, *, keep_expressions: bool) -> tu
     if isinstance(stream, Losses):
         return stream, _cut(stream, None)
     if isinstance(stream, cp.Expression):
-        whole = VectorLosses(stream, geometry)
+        whole = read_whole(stream, geometry)
         return whole, _cut(whole, (snapshot(stream) if stream.parameters() else stream) if keep_expressions else None)
     listed = ListedLosses([], geometry)
     rounds = _read(stream, listed, keep_expressions)
@@ -83,9 +89,13 @@ def _read(
         started = perf_counter()
         reader = into.geometry.reader(own_losses)
         try:
-            into.losses.append(loss := read_loss(expression, into.geometry, reader))
+            if type(expression) is Binding and own_losses:
+                loss = expression.loss_on(into.geometry)
+            else:
+                loss = read_loss(expression, into.geometry, reader)
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the loss cannot be used: {error}.") from None
+        into.losses.append(loss)
         if reader.parameters and isinstance(expressions, Sized):
             uses.append((expression, reader.parameters))
         seconds = perf_counter() - started

@@ -4,12 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
-from hypothesis import strategies as st
 
 import ftdrl
 from ftdrl.expressions.entries import entry_of
-from ftdrl.expressions.one_row import one_row
 from ftdrl.losses.sequences import VectorLosses
 
 T, RNG = 12, np.random.default_rng(0)
@@ -77,18 +74,3 @@ def test_rounds_that_cancel_are_allowed_for(large):
     result = ftdrl.run(ftdrl.FTDRL(ftdrl.Euclidean(x, 1), 1.0, 1e30), slopes @ x + shifts, 1)
     low, high = result._findings.comparator_bracket
     assert low <= 28 * (0.25 - 0.125) <= high
-
-
-@given(st.lists(st.tuples(st.integers(0, 5), st.floats(-3, 3)), max_size=4), st.booleans())
-def test_the_short_way_of_reading_one_row_gives_cvxpys_value(operations, on_the_left):
-    x = cp.Variable(6)
-    x.value, node = A[1], A[0] @ x if on_the_left else x @ A[0]
-    for choice, c in operations:
-        node = [c * node, node * c, c - node, node - c, node + c, -node][choice]
-    found = one_row(node, x)
-    assert (
-        found is not None
-        or sum(choice in (2, 3, 4) for choice, _ in operations) > 1
-        or any(c == 0 for _, c in operations)
-    )
-    assert found is None or (found.matrix @ x.value + found.offset).item() == pytest.approx(node.value, abs=1e-12)

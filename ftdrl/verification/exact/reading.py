@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from flint import arb, arb_mat
 
+from ftdrl.expressions.snapshot import Frozen
 from ftdrl.verification.exact import atoms
 from ftdrl.verification.exact.atoms import ONE, ZERO, Function
 
@@ -138,6 +139,8 @@ class ExactReader:
             return [Form(ZERO, {self._starts[id(node)] + j: ONE}) for j in range(node.size)]
         if isinstance(node, cp.Constant | cp.Parameter):
             return _each(lambda number: Form(arb(number)), _dense(node.value))
+        if isinstance(node, Frozen):
+            return self.read(node.args[0])
         if name == "MulExpression" and all(arg.ndim in (1, 2) for arg in node.args):
             return self._matrix_product(*node.args)
         if not type(node).__module__.startswith("cvxpy.") or name not in (*_RULES, *_REARRANGING, "special_index"):

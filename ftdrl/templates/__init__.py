@@ -1,0 +1,1 @@
+"""Expressions in Parameters that are read once, and then only given numbers."""
