@@ -58,7 +58,7 @@ def result_of(replay: Replay, progress: bool) -> "Result":
     trace = replay.trace()
     geometry = player.geometry
     warn_of_infinite_losses(trace.losses)
-    best = hindsight.comparator(replay.losses, trace.decisions[-1], progress)
+    best = hindsight.comparator(replay.losses, trace.decisions.point(-1), progress)
     setting = Setting.of(player.method, player.guarantee, geometry, replay.losses, trace, best.x)
     derived, theorem = setting.bounds()
     comparator_losses = replay.losses.values(best.x)
@@ -94,11 +94,14 @@ class Result:
         self._setting = setting
         self._progress = progress
         self._learner = learner
+        self._decisions: Any = None
 
     @property
     def decisions(self) -> Array:
-        """The points played, T x n."""
-        return self._findings.trace.decisions
+        """The points played, T x n. Past 150 million numbers, it is a table that gives one round's by its index."""
+        if self._decisions is None:
+            self._decisions = self._findings.trace.decisions.if_small()
+        return self._decisions
 
     @property
     def losses(self) -> Array:

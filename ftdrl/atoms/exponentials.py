@@ -64,7 +64,9 @@ class Logistic(Univariate, ScalarFunction):
 
     def of_number(self, r: float) -> tuple[float, float]:
         small = math.exp(-abs(r))
-        return max(r, 0.0) + math.log1p(small), (1.0 if r > 0 else small) / (1 + small)
+        if r > 0:
+            return r + math.log1p(small), 1 / (1 + small)
+        return math.log1p(small), small / (1 + small)
 
     def point_of_slope(self, slope: Array) -> Array:
         return logit(np.clip(slope, TINY, 1 - EPS))

@@ -1,7 +1,7 @@
 """Any convex expression in x, as a function that can be evaluated, bounded below, compiled and written out."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from ftdrl.atoms.base import EDGE_GAP
 from ftdrl.atoms.spectral import Vanishes
-from ftdrl.atoms.tree import Call, Tree
+from ftdrl.atoms.tree import Branch, Call, Tree
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block
 from ftdrl.exceptions import NOT_FINITE, InvalidLoss
@@ -94,6 +94,18 @@ class Formula:
 
     def scaled(self, factor: float) -> "Formula":
         return Formula(self.root.scaled(factor), self.dim)
+
+    def with_matrices(self, changed: Callable[[Matrix], Matrix], dim: int) -> "Formula":
+        """Return it in other coordinates, of which there are `dim`."""
+        calls: dict[Call, Call] = {}
+
+        def moved(tree: Tree) -> Tree:
+            branches = tuple(Branch(weights, calls[call]) for weights, call in tree.branches)
+            return Tree(tree.size, None if tree.matrix is None else changed(tree.matrix), tree.offset, branches)
+
+        for call in self.calls:
+            calls[call] = Call(call.atom, call.count, tuple(map(moved, call.args)), call.shapes)
+        return Formula(moved(self.root), dim)
 
     @property
     def has_curved_domain(self) -> bool:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -41,9 +42,24 @@ class Constraints:
     names: tuple[str, ...]
     origins: Array
 
+    @classmethod
+    def none(cls, dim: int) -> "Constraints":
+        """Its arrays take no room, however wide x is."""
+        nothing = (np.zeros((0, dim)), np.zeros(0))
+        return cls(*_unbounded(dim), *nothing, *nothing, (), (_DECLARATION,), np.broadcast_to(0, 2 * dim))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not self:
+            return Constraints.none, (self.lower.size,)
+        return Constraints, tuple(getattr(self, field.name) for field in fields(self))
+
     def __bool__(self) -> bool:
-        bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
-        return bool(bounded or self.limits.size or self.levels.size or self.curved)
+        return self._has_any
+
+    @cached_property
+    def _has_any(self) -> bool:
+        is_bounded = self.lower.max() > -math.inf or self.upper.min() < math.inf
+        return bool(is_bounded or self.limits.size or self.levels.size or self.curved)
 
     def slack_forms(self, builder: Builder, lower: Array) -> Linear:
         """Above `lower`, below `upper`, the rows, then the curved. A bound that is missing has an infinite offset."""
@@ -65,7 +81,19 @@ class Constraints:
         return written
 
 
+def _unbounded(dim: int) -> Box:
+    return Box(np.broadcast_to(-math.inf, dim), np.broadcast_to(math.inf, dim))
+
+
+def _declares_nothing(variables: Variables) -> bool:
+    values = (value for variable in variables.listed for value in variable.attributes.values())
+    return all(value is None or value is False for value in values)
+
+
 def declared_box(variables: Variables) -> Box:
+    """The arrays cannot be written to if nothing is declared."""
+    if _declares_nothing(variables):
+        return _unbounded(variables.dim)
     box = Box(np.full(variables.dim, -math.inf), np.full(variables.dim, math.inf))
     for variable, start in zip(variables.listed, variables.starts):
         _narrow(variable, *(side[start : start + variable.size].reshape(variable.shape) for side in box))
@@ -87,8 +115,11 @@ def read_constraints(
 
     The declarations of the variables before `declared_from` are left out.
     """
-    gathered = _Gathered(variables, declared_from)
     listed = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
+    implied = list(implied)
+    if not listed and not implied and _declares_nothing(variables):
+        return Constraints.none(variables.dim)
+    gathered = _Gathered(variables, declared_from)
     for number, constraint in enumerate(listed, start=1):
         try:
             with np.errstate(all="ignore"):
@@ -108,7 +139,7 @@ class _Gathered:
         self.variables = variables
         self.dim = variables.dim
         self.names = [_DECLARATION]
-        self.lower, self.upper = declared_box(variables)
+        self.lower, self.upper = map(np.array, declared_box(variables))
         self.lower[: variables.starts[declared_from]] = -math.inf
         self.upper[: variables.starts[declared_from]] = math.inf
         self.bound_origins = np.zeros((2, self.dim), dtype=int)

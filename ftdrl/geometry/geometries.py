@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
@@ -14,7 +15,7 @@ from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.memo import Memo
 from ftdrl.expressions.parameters import ParameterWatch
 from ftdrl.expressions.reader import Reader, too_deep
-from ftdrl.expressions.variables import Variables
+from ftdrl.expressions.variables import Declaration, Variables
 from ftdrl.geometry.bases import Ball, Base, Simplex
 from ftdrl.geometry.constraints import Constraints, declared_box, read_constraints, reader_for
 from ftdrl.geometry.extent import Extent
@@ -25,6 +26,7 @@ from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.numerics import arrays
 from ftdrl.numerics.arrays import Array
 from ftdrl.support import arguments
+from ftdrl.support.limits import MAX_HESSIAN_DIMENSION
 
 Decision: TypeAlias = cp.Variable | Sequence[cp.Variable]
 
@@ -127,10 +129,8 @@ class Geometry:
     def unconstrained(x: Decision) -> "Geometry":
         """Euclidean on all of space, with only the variables' declared signs and bounds. It is quick to make."""
         variables = Variables.of(x)
-        nothing = (np.zeros((0, variables.dim)), np.zeros(0))
-        extra = Constraints(
-            *declared_box(variables), *nothing, *nothing, (), ("",), np.zeros(2 * variables.dim, dtype=int)
-        )
+        box = declared_box(variables)
+        extra = replace(Constraints.none(variables.dim), lower=box.low, upper=box.high)
         return Euclidean.restored(variables, HalfSquaredNorm(Ball(variables.dim)), 1.0, 2.0, extra)
 
     def _refute_sigma(self) -> None:
@@ -234,6 +234,17 @@ class Geometry:
     def _is_round(self) -> bool:
         """Whether psi is half the squared 2-norm, and X is no more than its ball or all of space."""
         return self._can_rescale and self.region.is_simple
+
+    @cached_property
+    def _is_wide(self) -> bool:
+        """Whether a leader keeps only the columns that its losses use."""
+        return self.dim > MAX_HESSIAN_DIMENSION and self._is_round
+
+    def _with_dimension(self, dim: int) -> "Geometry":
+        """Return a round geometry with this one's radius."""
+        variables = Variables([Declaration((dim,))], is_list=False)
+        psi = HalfSquaredNorm(Ball(dim, 2.0, self.region.base.radius))
+        return Euclidean.restored(variables, psi, 1.0, 2.0, Constraints.none(dim))
 
     def _rescaled(self, scales: Array) -> "Geometry":
         """Return the same X with psi = half the sum of (scales * x)^2. The history must hold no multiple of psi."""

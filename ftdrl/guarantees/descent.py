@@ -19,7 +19,7 @@ from ftdrl.solvers.closed_form import Centre, step_objective
 
 
 def move_lengths(setting: Setting, moves: Moves) -> Array:
-    starts = np.vstack([setting.trace.decisions[:1], moves.points])[:-1]
+    starts = np.vstack([setting.trace.decisions[0], moves.points])[:-1]
     return row_norms(moves.points - starts, setting.steps_in.norm)
 
 
@@ -157,7 +157,9 @@ class StronglyConvexDescentGuarantee(_DescentGuarantee):
         total = float((self._rates(setting) * arriving) @ (arriving / 2 + waiting)) / setting.steps_in.sigma
         if self.is_baseline:
             # DOGDSC has its curvature at the point played, and spends it at the point where the feedback is applied.
-            total += setting.gamma / 2 * float(((trace.decisions[trace.arrivals] - trace.decisions) ** 2).sum())
+            total += (
+                setting.gamma / 2 * float(((trace.decisions[trace.arrivals] - np.asarray(trace.decisions)) ** 2).sum())
+            )
         return total + _inexactness(setting, trace.played_moves)
 
     def _stated(self, setting: Setting) -> theory.Guarantee:

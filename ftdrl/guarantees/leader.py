@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ftdrl import theory
-from ftdrl.geometry.bases import row_norms
 from ftdrl.guarantees.setting import AlgorithmGuarantee, Setting, Solved, Steps, constant_rate, spare_rate
 from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.guarantees.verdicts import NotApplicable
-from ftdrl.history.history import History
+from ftdrl.history.buffered import BufferedHistory
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.sequences import ListedLosses
 from ftdrl.numerics.arrays import Array
@@ -33,30 +32,35 @@ class _LeaderGuarantee(AlgorithmGuarantee):
         half_life = setting.method.half_life
         if trace.gradients is not None:
             seen = ListedLosses([Loss.linear(gradient) for gradient in trace.gradients], geometry)
-        history = History.of(geometry.dim)
+        buffered = BufferedHistory.of(geometry)
         used = 0
         known = trace.known
         for t in spread_rounds(len(trace), count) - 1:
             if half_life is None:
-                history = history.plus(seen.summed(trace.order[used : known[t]]))
+                buffered = buffered.plus(seen.summed(trace.order[used : known[t]])).settled()
                 used = known[t]
             else:
                 weights = trace.weights(t, trace.order[: known[t]], half_life).tolist()
                 used = known[t]
-                history = History.of(geometry.dim, (seen[k].scaled(w) for k, w in zip(trace.order, weights) if w))
+                buffered = BufferedHistory.of(geometry, [seen[k].scaled(w) for k, w in zip(trace.order, weights) if w])
             if trace.hinted is not None and trace.hinted[t]:
                 continue
             if modulus := self.modulus(setting, trace.etas[t], used):
-                objective = Objective(*setting.with_psi_of(t, history), 1 / trace.etas[t])
+                space, history, _ = buffered.settled()
+                objective = Objective(*setting.with_psi_of(t, history, space), 1 / trace.etas[t])
                 modulus *= objective.geometry.sigma / geometry.sigma
-                yield Solved(t, objective, trace.decisions[t], trace.gaps[t], modulus)
+                yield Solved(t, objective, space.inner(trace.decisions.point(t)), trace.gaps[t], modulus)
 
 
 def _arrivals(setting: Setting) -> tuple[Array, Array, Array]:
     """The rounds that ended with feedback, how much arrived in each, and how far the decision then moved."""
     batches = setting.trace.arriving()[:-1]
     rounds = np.flatnonzero(batches)
-    return rounds, batches[rounds], row_norms(np.diff(setting.trace.decisions, axis=0)[rounds], setting.geometry.norm)
+    decisions = setting.trace.decisions
+    lengths = np.zeros(len(decisions))
+    for t in np.flatnonzero(decisions.moved[1:]).tolist():
+        lengths[t] = decisions.distance(t + 1, t, setting.geometry.norm)
+    return rounds, batches[rounds], lengths[rounds]
 
 
 class RegularisedLeader(_LeaderGuarantee):
@@ -74,7 +78,8 @@ class RegularisedLeader(_LeaderGuarantee):
         unset = np.isinf(trace.etas)
         etas = np.where(unset, spare_rate(setting) if unset.all() else trace.etas[~unset][0], trace.etas)
         scaled_gaps = etas * trace.gaps
-        scaled_gaps[unset] = [max(psi.value(x) - setting.least_psi(), 0.0) for x in trace.decisions[unset]]
+        for t in np.flatnonzero(unset).tolist():
+            scaled_gaps[t] = max(psi.value(trace.decisions.point(t)) - setting.least_psi(), 0.0)
         drift = etas * (slopes / 2 + trace.outstanding(slopes)) / sigma
         start = (psi.value(setting.comparator) - setting.least_psi()) / etas[-1]
         return start + float(slopes @ (drift + np.sqrt(2 * scaled_gaps / sigma)))

@@ -17,7 +17,7 @@ DISTANCE = "distance to the exact minimiser <= sqrt(2 gap / modulus)"
 
 
 def lemma_checks(setting: Setting, progress: bool = False) -> Iterator[Check]:
-    slack = 1e-11 * (1 + float(np.abs(setting.trace.decisions).max()))
+    slack = 1e-11 * (1 + setting.trace.decisions.largest_entry())
     guarantee = setting.guarantee
     yield from guarantee.own_checks(setting)
     if guarantee.step_lemma is not None:

@@ -18,10 +18,11 @@ from ftdrl.geometry.bases import row_norms
 from ftdrl.guarantees.trace import OVERRIDDEN, Method, Trace
 from ftdrl.guarantees.verdicts import Bound, Check, NotApplicable
 from ftdrl.history.history import History
-from ftdrl.losses.constants import Constants, relative_convexity, strong_convexity
+from ftdrl.history.spaces import Space
+from ftdrl.losses.constants import Constants, relative_convexity, steepness, strong_convexity
 from ftdrl.losses.scalar import LINEAR
 from ftdrl.losses.sequences import Losses
-from ftdrl.numerics.arrays import Array, Diagonal, norm
+from ftdrl.numerics.arrays import Array, Diagonal
 from ftdrl.solvers.minimise import psi_minimum
 from ftdrl.solvers.objective import Objective
 
@@ -72,12 +73,16 @@ class Setting:
         spans = self.trace.epoch_spans()
         return [self.window(*span, self.comparator) for span in spans] if len(spans) > 1 else [self]
 
-    def with_psi_of(self, t: int, history: History) -> tuple[Geometry, History]:
-        """Return the geometry whose psi is in the objective of decision t, and the history in a form that suits it."""
+    def with_psi_of(self, t: int, history: History, space: Space | None = None) -> tuple[Geometry, History]:
+        """Return the geometry whose psi is in the objective of decision t, and the history in a form that suits it.
+
+        Both are in the coordinates of the space, if the history is held in one.
+        """
+        space = Space(self.steps_in) if space is None or space.is_whole else space
         scales = self.trace.psi_scales(t)
         if scales is None or not self.geometry._can_rescale:
-            return self.steps_in, history
-        return self.geometry._rescaled(scales), history.with_psi_as_rows()
+            return space.geometry, history
+        return space.geometry._rescaled(space.inner(scales, 1.0)), history.with_psi_as_rows()
 
     def bounds(self) -> tuple[Bound, Bound]:
         """For the gaps that were certified, and the paper's."""
@@ -101,10 +106,9 @@ class Setting:
 
     def _slope(self, t: int) -> float:
         try:
-            gradient = self.losses[t].subgradient(self.trace.decisions[t], self.geometry.potential)
+            return steepness(self.losses[t], self.trace.decisions.point(t), self.geometry)
         except InvalidLoss:
             return math.inf
-        return norm(gradient, self.geometry.dual_norm)
 
     def lipschitz_problem(self) -> str | None:
         unknown = np.flatnonzero(np.isinf(self.lipschitz))
@@ -162,7 +166,7 @@ class Setting:
 
 
 def _least_psi(geometry: Geometry) -> float:
-    return psi_minimum(geometry).certificate.lower
+    return psi_minimum(Space.least_for(geometry).geometry).certificate.lower
 
 
 class Steps(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.points import PointTable
 
 # The method of a point that was played in place of the one that the learner had certified.
 OVERRIDDEN = "overridden"
@@ -15,7 +16,9 @@ Table = TypeVar("Table", "Moves", "Trace")
 
 def _rows(table: Table, keep: Any) -> Table:
     columns = {field.name: getattr(table, field.name) for field in fields(table)}
-    return replace(table, **{name: value[keep] for name, value in columns.items() if isinstance(value, np.ndarray)})
+    return replace(
+        table, **{name: value[keep] for name, value in columns.items() if isinstance(value, np.ndarray | PointTable)}
+    )
 
 
 ADAPTIVE = "adaptive"
@@ -70,12 +73,13 @@ class PsiScales(NamedTuple):
     """From each of these rounds on, psi had that row of `values` as its scales."""
 
     rounds: Array
-    values: Array
+    values: PointTable
 
     def at(self, t: int) -> Array | None:
         """Return the scales of decision t, or None if psi was the geometry's own."""
         place = int(np.searchsorted(self.rounds, t, side="right")) - 1
-        return None if place < 0 or (self.values[place] == 1).all() else self.values[place]
+        scales = None if place < 0 else self.values[place]
+        return None if scales is None or (scales == 1).all() else scales
 
 
 class MemberTrace(NamedTuple):
@@ -100,7 +104,7 @@ class Trace:
     """
 
     delays: Array
-    decisions: Array
+    decisions: PointTable
     losses: Array
     uppers: Array
     lowers: Array

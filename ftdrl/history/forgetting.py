@@ -18,6 +18,8 @@ from ftdrl.numerics.arrays import Array, norm
 
 # Old losses are scaled down only once new ones have grown by this many half-lives.
 _HALVINGS_AT_ONCE = 4
+# While a decision stands, that can wait for so many.
+_MOST_HALVINGS_DUE = 32
 # A loss has faded at these shares of the heaviest weight. One that is very steep on X must wait for a later share.
 _FADED = (1e-16, 1e-32, 1e-64, 1e-90)
 # The charge stays within this share of the objective's terms, which is about the allowance for rounding them.
@@ -40,6 +42,10 @@ class Clock(NamedTuple):
         whole, fraction = self._half_lives_in(t)
         halvings = whole if whole - self.halvings >= _HALVINGS_AT_ONCE else self.halvings
         return Clock(self.half_life, halvings, 2.0 ** (whole - halvings) * 2.0**fraction)
+
+    def unit_in(self, t: int) -> float | None:
+        whole, fraction = self._half_lives_in(t)
+        return 2.0 ** (whole - self.halvings) * 2.0**fraction if whole - self.halvings < _MOST_HALVINGS_DUE else None
 
     def factor_to_round(self, t: int) -> float:
         """Return what the held weights must be multiplied by, for a loss of round t to count once."""

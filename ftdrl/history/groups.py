@@ -1,7 +1,7 @@
 """Terms that have one tree and differ only in their numbers, held as one formula with a batch axis."""
 
 import hashlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from ftdrl.support.limits import LEAST_WEIGHT
 
 # Only so many of a group's first members are looked for when a term comes again.
 _MAX_RECURRING = 10_000
+_DIGEST_BYTES = 16
 
 
 class Term(NamedTuple):
@@ -58,7 +59,7 @@ def _term(formula: Formula, multiple: float) -> Term:
             numbers.append(weights)
     # With their lengths, or 0.5 then 12.0 would read as 0.51 then 2.0.
     content = b"".join(len(piece).to_bytes(8) + piece for piece in map(_content, numbers))
-    return Term(formula, multiple, tuple(layout), numbers, hashlib.blake2b(content).digest()[:16])
+    return Term(formula, multiple, tuple(layout), numbers, hashlib.blake2b(content).digest()[:_DIGEST_BYTES])
 
 
 def _content(numbers: Any) -> bytes:
@@ -235,6 +236,15 @@ class Group(GrowingPart):
 
     def scaled(self, factor: float) -> "Group":
         return self._with_sums(self._sums.array * factor)
+
+    def with_matrices(self, changed: Callable[[Matrix], Matrix], dim: int) -> "Group":
+        """A digest that stood for other columns could be taken for a new term's, so each is hashed again."""
+        first = _term(self.first.formula.with_matrices(changed, dim), self.first.multiple)
+        places = zip(self.stacks, _multiplies_x(self.first.formula))
+        stacks = [changed(stack) if multiplies_x and stack is not None else stack for stack, multiplies_x in places]
+        salted = [hashlib.blake2b(digest.tobytes(), digest_size=_DIGEST_BYTES).digest() for digest in self.digests]
+        digests = np.frombuffer(b"".join(salted), np.uint8).reshape(self.digests.shape)
+        return Group.restored(first, stacks, digests, self.multiples)
 
     def faded(self, factor: float) -> Faded:
         is_light = self.weights * factor < LEAST_WEIGHT

@@ -1,7 +1,7 @@
 """The sum of the losses revealed so far."""
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,13 +12,13 @@ from ftdrl.history.forgetting import Clock, has_faded_terms, without_faded
 from ftdrl.history.groups import Group, terms_of
 from ftdrl.history.parts import Added, GrowingParts, Parts, growing_parts
 from ftdrl.history.quadratic_model import QuadraticModel
-from ftdrl.history.stores import joined
+from ftdrl.history.stores import Store, joined
 from ftdrl.history.sums import RunningSum, Sums
 from ftdrl.history.surrogate import Surrogate
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import LINEAR
-from ftdrl.numerics.arrays import EPS, Array, norm
+from ftdrl.numerics.arrays import EPS, Array, Matrix, norm
 from ftdrl.numerics.minorant import Minorant
 
 
@@ -141,6 +141,18 @@ class History:
         ridge = Loss([], psi_weight=self.psi_in_losses, least=0.0).with_psi_as_rows(self.dim)
         return replace(self, sums=self.sums._replace(psi_weight=RunningSum(0.0))).plus([ridge])
 
+    def with_coordinates(self, matrices: Callable[[Matrix], Matrix], vectors: Callable[[Array], Array]) -> "History":
+        """Return it in other coordinates, given what becomes of a matrix and of a vector. Any surrogate is dropped."""
+        total, lost = self.sums.linear
+        linear = RunningSum(vectors(total), vectors(lost) if np.ndim(lost) else lost)
+        parts: Parts = {}
+        for key, part in self.parts.items():
+            moved = part.with_matrices(matrices, linear.total.size)
+            # A store's key may depend on its columns.
+            parts[moved.key if isinstance(moved, Store) and moved.key not in parts else key] = moved
+        dormant = self.dormant and self.dormant.with_coordinates(matrices, vectors)
+        return replace(self, sums=self.sums._replace(linear=linear), parts=parts, dormant=dormant, surrogate=None)
+
     def _add_rows(self, rows: Rows) -> None:
         if rows.kind is LINEAR:
             self.sums = self.sums.plus_linear(rows)
@@ -178,6 +190,10 @@ class History:
     def unit(self) -> float:
         """The weight of a loss that arrives now. All values and minorants are this many times their true size."""
         return 1.0 if self.clock is None else self.clock.unit
+
+    def unit_in(self, t: int) -> float | None:
+        """Return what `unit` would be in round t with no halving on the way, or None if one is long overdue."""
+        return 1.0 if self.clock is None else self.clock.unit_in(t)
 
     def weighted(self, losses: list[Loss]) -> list[Loss]:
         """Give the losses the weight of those that arrive now."""

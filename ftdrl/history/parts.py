@@ -1,7 +1,7 @@
 """The interface that the parts of a history share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Self, TypeAlias
 
 from ftdrl.history.expansions import Chunk
@@ -55,6 +55,10 @@ class Part(ABC):
     @abstractmethod
     def faded(self, factor: float) -> Faded:
         """Scale by a factor of at most one, and set apart the terms that become too light."""
+
+    @abstractmethod
+    def with_matrices(self, changed: Callable[[Matrix], Matrix], dim: int) -> "Part":
+        """Return it in other coordinates, of which there are `dim`. Only the columns of its matrices may move."""
 
     @abstractmethod
     def at(self, x: Array, tangent: bool) -> Minorant:

@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,9 @@ class Stack(Store, GrowingPart):
     def scaled(self, factor: float) -> "Stack":
         return Stack(self.rows.scaled(factor))
 
+    def with_matrices(self, changed: Callable[[Matrix], Matrix], dim: int) -> "Stack":
+        return Stack(self.rows._replace(matrix=changed(self.rows.matrix)))
+
     def taken(self, chosen: Array | slice) -> "Stack":
         return Stack(self.rows.taken(chosen))
 
@@ -113,6 +116,9 @@ class Reweighted(Store):
     def scaled(self, factor: float) -> Any:
         rows = self.rows.scaled(factor)
         return type(self)(rows, RunningSum(rows.weights, self.weight_sums.lost * factor))
+
+    def with_matrices(self, changed: Callable[[Matrix], Matrix], dim: int) -> Any:
+        return type(self)(self.rows._replace(matrix=changed(self.rows.matrix)), self.weight_sums)
 
 
 class Repeated(Reweighted):

@@ -9,15 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from ftdrl.exceptions import InvalidLoss
+from ftdrl.geometry import Geometry
+from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.guarantees.adaptive import BUDGET, SAFE_RAISE, RateRule
+from ftdrl.history.spaces import Space
 from ftdrl.learners.argmin import Argmin
 from ftdrl.learners.feedback import Round, Stamp
-from ftdrl.learners.rates import Choice, Observed, Rate
+from ftdrl.learners.rates import Choice, Observed, Rate, Stands
 from ftdrl.learners.step import Step
-from ftdrl.learners.tolerance import TheoremRho, tolerance
+from ftdrl.learners.tolerance import TheoremRho
 from ftdrl.learners.tuning import Tuning
 from ftdrl.losses.loss import Loss
 from ftdrl.numerics.arrays import Array, norm
+from ftdrl.numerics.wide import Point
 from ftdrl.solvers.solution import Solution
 
 # The following rule aims at an excess of this many times the penalty w psi.
@@ -28,8 +32,17 @@ _EARLY_BOLDNESS = 1.5
 _BOLDNESS_RATE = 4.0
 _NOISE_SCORE = 0.25
 _MAX_LOG_BOLDNESS = 4.0
-# rho is this share of the peak excess.
+# A solve is to this share of the peak excess.
 _RHO_SHARE = 1e-3
+# A decision then stands until the losses have grown by some share, which raises the regret by about half as much. That
+# share is this multiple of the loss over the peak excess, within these limits.
+_STANDING_COST = 0.005
+_LEAST_STANDING_SHARE = 0.01
+_MOST_STANDING_SHARE = 0.08
+# On wide rows, most of the excess is the fit of rare columns to their few rows, which later rows seldom gain by.
+_LEAST_SHARE_IF_WIDE = 0.05
+# It falls sooner if its gap passes this multiple of what so many independent gradients would make it.
+_STANDING_ROOM = 1.0
 # One round lowers w by at most this factor. If it raises w by as much, it solves again, up to so many times in all.
 _MOST_CHANGE = 2
 _MAX_SOLVES = 4
@@ -53,23 +66,78 @@ class AdaptiveRate(Rate):
     takes_losses: bool
     rescale: bool
 
+    @property
+    def loosens_rho(self) -> bool:
+        return isinstance(self.rho, TheoremRho)
+
     def first_eta(self) -> float:
         return math.inf
 
-    def observe(self, observed: Observed, losses: list[Loss], x: Array, now: Round) -> Observed:
+    def observe(self, observed: Observed, losses: list[Loss], x: Point, now: Round) -> Observed:
         # The load is kept in case the user turns to the anytime rate.
-        return Observed(observed.steepest, load=self._load_after(observed.load, now), tuning=observed.tuning)
+        return Observed(observed.steepest, math.inf, self._load_after(observed.load, now), observed.tuning)
 
     def keeps(self, eta: float, observed: Observed) -> bool:
         return True
 
-    def choose(self, observed: Observed, argmin: Argmin, decision: Array, now: Round) -> Choice:
-        tuning = observed.tuning.copy() if self.half_life is None else observed.tuning.faded(2 ** (-1 / self.half_life))
+    def choose(self, observed: Observed, argmin: Argmin, decision: Point, now: Round) -> Choice:
+        tuning = self._aged(observed.tuning)
         tuner = Tuner(self, tuning, argmin, now)
         tuner.charge_new_losses(decision)
-        tuner.weigh_decision(decision)
+        tuner.weigh_decision(argmin.space.inner(decision))
         eta, rho = tuner.tune()
+        tuner.choose_standing_share()
         return Choice(eta, rho, Observed(tuning.steepest, load=observed.load, tuning=tuning))
+
+    def standing_eta(self, observed: Observed, step: Step, stood: int, now: Round) -> float | None:
+        tuning = observed.tuning
+        patience = now.patience if self.loosens_rho else 0.0
+        is_due = stood > max(tuning.standing_share * tuning.size_count, patience)
+        return None if is_due or not tuning.is_following or tuning.rule is RateRule.SAFE else step.eta
+
+    def for_standing(self, observed: Observed, stands: Stands, now: Round) -> Choice | None:
+        """Measure the new losses as `Tuner` does, but leave w as it is."""
+        standing = stands.standing
+        tuning = self._aged(observed.tuning)
+        if now.stamps is None:
+            tuning.rule = RateRule.UNWATCHED if now.batch else tuning.rule
+            played = tuning.estimate_played(standing.point, now)
+            paid = sum(loss.value(played, self.geometry.potential) for loss in stands.losses)
+        else:
+            paid = 0.0
+            for stamp in now.stamps:
+                paid += stamp.paid
+        if not paid < math.inf:
+            return None
+        tuning.paid += paid
+        tuning.weigh(standing.objective.x, standing.scales, stands.losses, stands.tangents)
+        if tuning.rule is RateRule.WATCHED and not self._is_within_budget(tuning, stands, now):
+            return None
+
+        # Gradients that are independent add this much to the gap, for each share of the losses.
+        growth = tuning.slope_squares * stands.eta / 2
+        share = max(tuning.standing_share, now.patience / tuning.size_count) if tuning.size_count else 0.0
+        rho = now.tolerance(self.rho, max(_RHO_SHARE * tuning.peak, _STANDING_ROOM * share * growth))
+        return Choice(stands.eta, rho, Observed(tuning.steepest, math.inf, observed.load, tuning))
+
+    def geometry_in(self, space: Space, observed: Observed) -> Geometry:
+        return observed.tuning.geometry
+
+    def budget(self, tuning: Tuning, now: Round) -> float:
+        """Return B, the regret that the guard allows."""
+        geometry = self.geometry
+        total_delay = now.t + now.waiting
+        return BUDGET * tuning.steepest * math.sqrt(geometry.psi_range * total_delay / geometry.sigma)
+
+    def _is_within_budget(self, tuning: Tuning, stands: Stands, now: Round) -> bool:
+        """On X, the history is at least the objective's lower bound, less the most that psi can add."""
+        tuning.steepest = max([tuning.steepest, *(loss.lipschitz for loss in stands.losses)])
+        least = stands.certificate.lower - tuning.geometry.psi_range / stands.eta
+        return tuning.paid - self.budget(tuning, now) <= least and tuning.steepest < math.inf
+
+    def _aged(self, tuning: Tuning) -> Tuning:
+        """Return a copy for the round that is ending."""
+        return tuning.copy() if self.half_life is None else tuning.faded(2 ** (-1 / self.half_life))
 
     def annotate(self, step: Step, choice: Choice) -> None:
         step.rule = choice.observed.tuning.rule
@@ -91,7 +159,7 @@ class Tuner:
         if now.hint is not None or now.is_backfill or (now.batch and now.stamps is None):
             tuning.rule = RateRule.UNWATCHED
         before = tuning.geometry
-        tuning.see_scales(argmin.losses, rate.geometry, rate.rescale)
+        tuning.see_scales(argmin.losses, argmin.space.geometry, rate.rescale)
         argmin.use_psi_of(tuning.geometry, is_new=tuning.geometry is not before)
 
     @property
@@ -100,7 +168,7 @@ class Tuner:
         geometry = self.tuning.geometry
         return geometry.psi_range if geometry.radius < math.inf else math.inf
 
-    def charge_new_losses(self, decision: Array) -> None:
+    def charge_new_losses(self, decision: Point) -> None:
         """Add what each new loss cost where it was played. Without time stamps, that place is estimated."""
         tuning = self.tuning
         now = self._now
@@ -109,6 +177,7 @@ class Tuner:
             stamps = now.stamps
         else:
             point = decision if now.is_backfill else tuning.estimate_played(decision, now)
+            point = self._argmin.space.inner(point)
             stamps = [Stamp(point, loss.value(point, psi)) for loss in self._argmin.losses]
 
         for loss, (played, paid) in zip(self._argmin.losses, stamps):
@@ -121,29 +190,18 @@ class Tuner:
             is_unbounded = loss.lipschitz == math.inf
             slope = 0.0 if is_unbounded else loss.lipschitz
             if not tuning.is_following or (is_unbounded and tuning.rule is not RateRule.UNWATCHED):
+                played = played if type(played) is np.ndarray else self._argmin.space.inner(played)
                 gradient = self._gradient(loss, played)
                 tuning.see_gradient(gradient, played, now.outstanding)
                 slope = norm(gradient, self._rate.geometry.dual_norm) if is_unbounded else slope
             tuning.steepest = max(tuning.steepest, slope)
 
     def weigh_decision(self, decision: Array) -> None:
-        """Note the decision's size, and how much less each new loss would have cost at a slightly longer one."""
         tuning = self.tuning
-        size = tuning.size_of(decision)
-        if not size > 0:
-            return
-        losses = self._argmin.losses
-        tuning.size_sum += size * len(losses)
-        tuning.size_count += len(losses)
-        for loss, tangent in zip(losses, self._argmin.tangents(decision) if tuning.is_following else ()):
-            if tangent is None:
-                continue
-            slope = tangent.slope
-            if loss.psi_weight:
-                slope = slope + loss.psi_weight * self._rate.geometry.potential.gradient(decision)
-            gain = float(slope.dot(tuning.centre - decision))
-            tuning.gains += gain
-            tuning.gain_squares += gain * gain
+        psi = tuning.geometry.potential
+        scales = psi.scales if isinstance(psi, RescaledSquares) else None
+        tangents = self._argmin.tangents(decision) if tuning.is_following else []
+        tuning.weigh(decision, scales, self._argmin.losses, tangents)
 
     def tune(self) -> tuple[float, float]:
         """Solve, as often as the rules ask. Return the eta and the rho of the last solve."""
@@ -168,6 +226,15 @@ class Tuner:
         tuning.rule = RateRule.UNWATCHED
         tuning.regularisation = regularisation
         return eta, rho
+
+    def choose_standing_share(self) -> None:
+        """The loss is measured from the sum of the losses' own lower bounds, if those are known."""
+        tuning = self.tuning
+        history = self._argmin.history
+        loss = tuning.paid - history.sums.least.total / history.unit
+        share = _STANDING_COST * loss / tuning.peak if loss < math.inf and tuning.peak > 0 else 0.0
+        least = _LEAST_STANDING_SHARE if self._argmin.space.is_whole else _LEAST_SHARE_IF_WIDE
+        tuning.standing_share = min(max(share, least), _MOST_STANDING_SHARE)
 
     def _follow(self, solution: Solution) -> bool:
         """Set the next w from the excess and the size of the decision. Say whether to solve again at once."""
@@ -200,7 +267,7 @@ class Tuner:
             # Neighbouring losses may be alike, so all those of one delay count as one piece of evidence.
             score = tuning.gains / math.sqrt(tuning.gain_squares * (1 + self._now.outstanding))
         earned = math.exp(min(_BOLDNESS_RATE * max(score - _NOISE_SCORE, 0.0), _MAX_LOG_BOLDNESS))
-        coordinates_per_loss = tuning.centre.size / max(self._now.received, 1)
+        coordinates_per_loss = self._argmin.space.used / max(self._now.received, 1)
         return earned * min(max(coordinates_per_loss, 1.0), _EARLY_BOLDNESS)
 
     def _guard(self, solution: Solution) -> bool:
@@ -215,9 +282,8 @@ class Tuner:
             tuning.regularisation = SAFE_RAISE * excess / self._range
             return True
 
-        geometry = self._rate.geometry
-        total_delay = self._now.t + self._now.waiting
-        budget = BUDGET * tuning.steepest * math.sqrt(geometry.psi_range * total_delay / geometry.sigma)
+        geometry = self._argmin.space.geometry
+        budget = self._rate.budget(tuning, self._now)
         if not tuning.steepest or self._argmin.proves_history_above(tuning.paid - budget):
             return False
         # The safe rule's proof is for the geometry's own psi.
@@ -242,7 +308,7 @@ class Tuner:
             own = _RHO_SHARE * tuning.squares / regularisation if regularisation else 0.0
         if tuning.rule is RateRule.SAFE:
             own = min(own, tuning.steepest**2 / (8 * self._rate.geometry.sigma * regularisation))
-        return tolerance(self._rate.rho, self._now.t, own)
+        return self._now.tolerance(self._rate.rho, own)
 
     def _for_linear_history(self) -> float:
         tuning = self.tuning

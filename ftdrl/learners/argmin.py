@@ -3,6 +3,7 @@
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.history.history import History
+from ftdrl.history.spaces import Space
 from ftdrl.learners.error_models import ErringSolver
 from ftdrl.learners.feedback import Round
 from ftdrl.learners.step import Step
@@ -10,7 +11,7 @@ from ftdrl.losses.loss import Loss
 from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.minorant import Minorant
 from ftdrl.solvers.base import NewLosses
-from ftdrl.solvers.certificate import RescaledCertificate
+from ftdrl.solvers.certificate import Certificate, HeldWitness, RescaledCertificate
 from ftdrl.solvers.minimise import after_rescaling, minimise
 from ftdrl.solvers.objective import Objective
 from ftdrl.solvers.solution import Solution
@@ -28,9 +29,12 @@ class Argmin:
     """
 
     def __init__(
-        self, solver: ErringSolver, history: History, solution: Solution, losses: list[Loss], now: Round
+        self, solver: ErringSolver, space: Space, history: History, solution: Solution, losses: list[Loss], now: Round
     ) -> None:
-        """Add the losses to the history, which `solution` was found for."""
+        """Add the losses to the history, which `solution` was found for. All are in the coordinates of the space."""
+        if solver.geometry is not space.geometry:
+            solver = solver._replace(geometry=space.geometry)
+        self.space = space
         aged = history.in_round(now.t, solver.geometry, solution.x)
         weighted = aged.weighted(losses)
         self.losses = losses
@@ -65,10 +69,15 @@ class Argmin:
         if self._iterations and self._solver.solvers.uses_surrogate:
             self._renew_surrogate(eta, rho)
 
-        certificate = self._in_true_units(played).certificate
+        space = self.space
+        point = space.outer_vector(played.x)
+        certificate = in_outer_space(self._in_true_units(played).certificate, space)
+        if not space.is_whole:
+            # This drops any rounding errors in the coordinates that stand for no column.
+            self.solution = self.solution._replace(x=space.inner(space.outer_vector(self.solution.x)))
         if isinstance(objective.psi, RescaledSquares):
-            certificate = RescaledCertificate.of(certificate, objective.psi.scales)
-        return Step(played.x, rho or certificate.exact_tolerance, certificate, eta, self._iterations, hinted=bool(hint))
+            certificate = RescaledCertificate.of(certificate, space.outer_vector(objective.psi.scales, 1.0))
+        return Step(point, rho or certificate.exact_tolerance, certificate, eta, self._iterations, hinted=bool(hint))
 
     def solve(self, eta: float, rho: float) -> Solution:
         """Minimise to within rho, without any hint or errors."""
@@ -134,3 +143,10 @@ class Argmin:
         if self._unit == 1:
             return solution
         return solution._replace(certificate=solution.certificate.scaled(1 / self._unit))
+
+
+def in_outer_space(certificate: Certificate, space: Space) -> Certificate:
+    if space.is_whole or certificate.witness is None:
+        return certificate
+    intercept, slope, psi_weight, dual = certificate.witness
+    return certificate._replace(witness=HeldWitness(intercept, space.outer_vector(slope), psi_weight, dual))

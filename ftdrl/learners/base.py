@@ -19,6 +19,7 @@ from ftdrl.exceptions import CertificationError, FtdrlError, FtdrlWarning, Inval
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.setting import AlgorithmGuarantee
 from ftdrl.guarantees.trace import Method
+from ftdrl.history.buffered import BufferedHistory
 from ftdrl.history.history import History
 from ftdrl.learners.error_models import ErringSolver, Errors, as_errors
 from ftdrl.learners.feedback import Feedback, Round, Stamp, read_batch
@@ -29,6 +30,7 @@ from ftdrl.learners.tolerance import describe_rho, tolerance
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.wide import Point
 from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.minimise import SOLVER_LISTS
 from ftdrl.solvers.newton.smoothed import geometry_obstacle
@@ -103,7 +105,7 @@ class Learner(ABC):
         self.geometry.parameters.warn_of_changes(stacklevel=3)
         with np.errstate(all="ignore"):
             step, algorithm = self._start()
-        history = None if self._plain_history(algorithm) else History.of(self.geometry.dim)
+        history = None if self._plain_history(algorithm) else BufferedHistory.of(self.geometry)
         self._state = State(step, algorithm, pending=PendingDecisions({}, history))
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -133,7 +135,7 @@ class Learner(ABC):
     def _solved_problem(self, algorithm: Any) -> tuple[Geometry, History]:
         """Return the geometry and the history that the solvers are given."""
 
-    def _plain_history(self, algorithm: Any) -> History | None:
+    def _plain_history(self, algorithm: Any) -> BufferedHistory | None:
         """Return the sum of all the feedback, if the algorithm keeps that."""
         return None
 
@@ -224,7 +226,7 @@ class Learner(ABC):
         waiting = state.waiting + max(t - received, 0)
         try:
             pending, stamps = self._stamped(state, batch, played)
-            now = Round(t, batch, received, waiting, upcoming, played, stamps, hint, is_backfill)
+            now = Round(t, batch, received, waiting, upcoming, played, stamps, hint, is_backfill, 0.0, {})
             step, algorithm = self._advance(state, now)
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the feedback cannot be used: {error}.") from None
@@ -296,7 +298,7 @@ class Learner(ABC):
             )
         history = state.pending.history or self._plain_history(state.algorithm)
         assert history is not None
-        return state.pending.regret(history, self.geometry, state.step.point) if state.received else (0.0, 0.0)
+        return state.pending.regret(history, state.step.point) if state.received else (0.0, 0.0)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the learner to one file, atomically. `load_learner` reads it back."""
@@ -306,7 +308,7 @@ class Learner(ABC):
         return f"{type(self).__name__}({self.geometry!r}, round={self.round})"
 
 
-def first_step(x: Array, certificate: Certificate, eta: float, rho: Any) -> Step:
+def first_step(x: Point, certificate: Certificate, eta: float, rho: Any) -> Step:
     """Return the step of the first decision. Nothing is asked of that, so it is never a miss."""
     allowed = tolerance(rho, 1, 0.0) or certificate.exact_tolerance
     return Step(x, allowed if certificate.gap <= allowed else math.inf, certificate, eta)

@@ -113,7 +113,7 @@ class Doubling(Learner):
             if getattr(epoch.learner, name) is not getattr(self, name):
                 setattr(epoch.learner, name, getattr(self, name))
         step, algorithm = epoch.learner._advance(
-            epoch.state, Round(now.t, batch, received, 0, now.upcoming, hint=now.hint)
+            epoch.state, Round(now.t, batch, received, 0, now.upcoming, hint=now.hint, asked=now.asked)
         )
         step.epoch_start = epoch.first
         return step, epoch._replace(state=State(step.carried(), algorithm, now.t, received), load=load)

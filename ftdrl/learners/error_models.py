@@ -85,6 +85,11 @@ class ErringSolver(NamedTuple):
     solvers: SolverList
     errors: Errors
 
+    @property
+    def lets_decisions_stand(self) -> bool:
+        """Whether a decision is kept for as long as its tangents prove it within rho."""
+        return self.errors.mode == "lazy" and self.solvers.lets_decisions_stand
+
     def solve(self, objective: Objective, previous: Solution, rho: float, now: Round, new: NewLosses) -> Solution:
         """Solve to within rho, or more accurately if errors are to be added. Raise if there is no minimum."""
         if self.errors.mode == "shift":

@@ -15,9 +15,11 @@ from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.parameters import Use
 from ftdrl.expressions.reader import Reader
 from ftdrl.geometry import Geometry
+from ftdrl.learners.tolerance import TheoremRho, tolerance
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.wide import Point
 from ftdrl.templates.template import Binding, Bindings
 
 
@@ -30,7 +32,7 @@ class Feedback(Enum):
 class Stamp(NamedTuple):
     """The point at which a piece of feedback was played, and its loss there."""
 
-    x: Array
+    x: Point
     paid: float
 
 
@@ -45,6 +47,8 @@ class Round(NamedTuple):
         played: the round in which each piece of the batch was played, if the user said.
         stamps: where each was played and what it cost, if that is known for all feedback so far.
         is_backfill: whether the batch fills in an earlier run's labels. The adaptive rate ignores their delay.
+        patience: for how many losses the adaptive rate may let a decision stand, however short its memory is.
+        asked: what each rho that is a function has answered in this round, by its id.
     """
 
     t: int
@@ -56,11 +60,21 @@ class Round(NamedTuple):
     stamps: list[Stamp] | None = None
     hint: Loss | None = None
     is_backfill: bool = False
+    patience: float = 0.0
+    asked: dict[int, float] | None = None
 
     @property
     def outstanding(self) -> int:
         """How many rounds' feedback has yet to arrive."""
         return max(self.t - self.received, 0)
+
+    def tolerance(self, rho: Any, theorem: float) -> float:
+        """Return rho's value in this round. A function of the user's is called only once."""
+        if self.asked is None or isinstance(rho, float | TheoremRho):
+            return tolerance(rho, self.t, theorem)
+        if id(rho) not in self.asked:
+            self.asked[id(rho)] = tolerance(rho, self.t, theorem)
+        return self.asked[id(rho)]
 
 
 def as_batch(feedback: Any, kind: Feedback) -> Iterable[Any]:

@@ -4,18 +4,21 @@ import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.leader import RegularisedLeader, StronglyConvexLeader
 from ftdrl.guarantees.trace import ADAPTIVE
+from ftdrl.history.buffered import BufferedHistory
 from ftdrl.history.history import History
+from ftdrl.history.spaces import Space
 from ftdrl.learners.adaptive import AdaptiveRate
-from ftdrl.learners.argmin import Argmin
+from ftdrl.learners.argmin import Argmin, in_outer_space
 from ftdrl.learners.base import Learner, State, first_step
 from ftdrl.learners.feedback import Feedback, Round
-from ftdrl.learners.rates import AnytimeRate, ConstantRate, NoRegulariser, Observed, Rate
+from ftdrl.learners.leader_state import LeaderState
+from ftdrl.learners.rates import AnytimeRate, ConstantRate, NoRegulariser, Observed, Rate, Stands
 from ftdrl.learners.settings import CHECKS, rate_or_adaptive
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import AdaptiveRho, Rho
@@ -28,14 +31,7 @@ from ftdrl.solvers.inexact import played_at
 from ftdrl.solvers.minimise import psi_minimum
 from ftdrl.solvers.objective import Objective
 from ftdrl.solvers.solution import Solution
-
-
-class LeaderState(NamedTuple):
-    """The losses so far, the last solution for them, and what the rate has observed."""
-
-    history: History
-    solution: Solution
-    observed: Observed = Observed()
+from ftdrl.solvers.standing import tangents_at
 
 
 class Leader(Learner):
@@ -53,17 +49,45 @@ class Leader(Learner):
     _derived = (*Learner._derived, "_rate")
 
     def _advance(self, state: State, now: Round) -> tuple[Step, LeaderState]:
-        history, solution, observed = state.algorithm
+        leader: LeaderState = state.algorithm
         losses = self._losses(now.batch)
-        observed = self._rate.observe(observed, losses, solution.x, now)
+        x = leader.solution.x if leader.space.is_whole else state.step.point
+        observed = self._rate.observe(leader.observed, losses, x, now)
         if self._history_stands(state, now) and self._rate.keeps(state.step.eta, observed):
-            return state.step.carried(), LeaderState(history, solution, observed)
+            return state.step.carried(), leader._replace(observed=observed)
+        if (stood := self._decision_stands(leader, observed, losses, state.step, now)) is not None:
+            return stood
 
-        argmin = Argmin(self._solver, history, solution, losses, now)
-        choice = self._rate.choose(observed, argmin, state.step.point, now)
+        leader, losses, now = leader._replace(observed=observed).ready_for(losses, now, self._solver.errors)
+        argmin = Argmin(self._solver, leader.space, leader.history, leader.solution, losses, now)
+        choice = self._rate.choose(leader.observed, argmin, state.step.point, now)
         step = argmin.step(choice.eta, choice.rho)
         self._rate.annotate(step, choice)
-        return step, LeaderState(argmin.history, argmin.solution, choice.observed)
+        return step, LeaderState(leader.space, argmin.history, argmin.solution, choice.observed)
+
+    def _decision_stands(
+        self, leader: LeaderState, observed: Observed, losses: list[Loss], step: Step, now: Round
+    ) -> tuple[Step, LeaderState] | None:
+        """End the round with no solve and no work on the history, if the decision is still within rho."""
+        rate = self._rate
+        if step.hinted or now.hint is not None or now.is_backfill or not self._solver.lets_decisions_stand:
+            return None
+        stood = leader.stood + len(losses)
+        eta = rate.standing_eta(observed, step, stood, now)
+        unit = leader.history.unit_in(now.t)
+        if eta is None or unit is None or (standing := leader.standing_for(rate, step, unit / eta)) is None:
+            return None
+        tangents = tangents_at(standing.point, losses)
+        if tangents is None:
+            return None
+        standing = standing.after(losses, tangents, unit, unit / eta)
+        certificate = standing.certificate(unit)
+        choice = rate.for_standing(observed, Stands(standing, eta, certificate, losses, tangents), now)
+        if choice is None or not certificate.upper - certificate.lower <= choice.rho:
+            return None
+        step = Step(step.point, choice.rho, certificate, eta)
+        rate.annotate(step, choice)
+        return step, leader.with_backlog(losses, unit, choice.observed, standing)
 
     def _history_stands(self, state: State, now: Round) -> bool:
         """Say whether nothing has arrived or faded, and no hint has come or gone."""
@@ -83,21 +107,25 @@ class Leader(Learner):
 
     def _start(self) -> tuple[Step, LeaderState]:
         eta = self._rate.first_eta()
-        history = History.of(self.geometry.dim, half_life=self.half_life)
-        solution = psi_minimum(self.geometry, 1 / eta or 1.0)
+        can_be_sparse = self.x1 is None and self.feedback is Feedback.LOSS
+        space = Space.least_for(self.geometry) if can_be_sparse else Space(self.geometry)
+        history = History.of(space.geometry.dim, half_life=self.half_life)
+        solution = psi_minimum(space.geometry, 1 / eta or 1.0)
         if self.x1 is not None:
             solution = played_at(Objective(self.geometry, history, 1 / eta), solution, self.x1.copy())
         if eta == math.inf:  # The objective is zero everywhere.
             zero = history.at(solution.x)
             certificate = Certificate(0.0, 0.0, CLOSED_FORM, Witness(0.0, zero.slope.copy(), 0.0))
             solution = Solution(solution.x, certificate, zero)
-        return first_step(solution.x, solution.certificate, eta, self.rho), LeaderState(history, solution)
+        step = first_step(space.outer_vector(solution.x), in_outer_space(solution.certificate, space), eta, self.rho)
+        return step, LeaderState(space, history, solution)
 
-    def _plain_history(self, algorithm: LeaderState) -> History | None:
-        return algorithm.history if self.half_life is None else None
+    def _plain_history(self, algorithm: LeaderState) -> BufferedHistory | None:
+        return algorithm.buffered if self.half_life is None else None
 
     def _solved_problem(self, algorithm: LeaderState) -> tuple[Geometry, History]:
-        return self.geometry, algorithm.history
+        space, history, _ = algorithm.buffered.settled()
+        return space.geometry, history
 
 
 @dataclass(eq=False, repr=False)
@@ -140,7 +168,8 @@ class FTDRL(Leader):
         super().__setattr__(name, value)
 
     def _advance(self, state: State, now: Round) -> tuple[Step, LeaderState]:
-        if self.rescale and self.geometry._can_rescale:
+        has_psi = self.rescale and (now.hint is not None or any(loss.psi_weight for loss in now.batch))
+        if has_psi and self.geometry._can_rescale:
             dim = self.geometry.dim
             batch = [loss.with_psi_as_rows(dim) for loss in now.batch]
             now = now._replace(batch=batch, hint=now.hint and now.hint.with_psi_as_rows(dim))
@@ -160,11 +189,12 @@ class FTDRL(Leader):
         step, leader = super()._start()
         if self.eta != ADAPTIVE:
             return step, leader
-        tuning = Tuning.first(self.geometry, self.feedback is Feedback.LOSS)
-        if self.x1 is None:
-            step.point = inner_start(self.geometry, tuning.centre)
+        tuning = Tuning.first(leader.space.geometry, self.feedback is Feedback.LOSS)
         step.rule = tuning.rule
-        return step, LeaderState(leader.history, leader.solution._replace(x=step.point), Observed(tuning=tuning))
+        if self.x1 is None and leader.space.is_whole:
+            step.point = inner_start(self.geometry, tuning.centre)
+            leader = leader._replace(solution=leader.solution._replace(x=step.point))
+        return step, leader._replace(observed=Observed(tuning=tuning))
 
 
 class LinearisedFTDRL(FTDRL):

@@ -4,12 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ftdrl.exceptions import CertificationError, FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.pool import NEVER_MOVING
 from ftdrl.guarantees.trace import Method
 from ftdrl.guarantees.unknown import NoGuarantee
 from ftdrl.history.history import History
+from ftdrl.history.spaces import Space
 from ftdrl.learners.base import Learner, State
 from ftdrl.learners.feedback import Feedback, Round, gradient_at, read_function
 from ftdrl.learners.own import NO_CERTIFICATE, is_a_learner, method_of_own, own_step, takes
@@ -20,7 +23,7 @@ from ftdrl.solvers.closed_form import CLOSED_FORM
 
 
 class NeverMoving(Learner):
-    """Plays `x1` in every round. It has no objective, so there is nothing for it to miss."""
+    """Plays `x1`, or else the origin, in every round. It has no objective, so there is nothing for it to miss."""
 
     name = NEVER_MOVING
     feedback = Feedback.LOSS
@@ -28,7 +31,9 @@ class NeverMoving(Learner):
     rho = 0.0
 
     def _start(self) -> tuple[Step, None]:
-        return Step(self.x1, 0.0, Certificate(0.0, 0.0, CLOSED_FORM), math.inf), None
+        space = Space.least_for(self.geometry)
+        x = space.outer_vector(np.zeros(space.geometry.dim)) if self.x1 is None else self.x1
+        return Step(x, 0.0, Certificate(0.0, 0.0, CLOSED_FORM), math.inf), None
 
     def _advance(self, state: State, now: Round) -> tuple[Step, None]:
         return state.step.carried(), None
@@ -171,4 +176,6 @@ def _linearised(now: Round) -> list[Any] | None:
     """A learner that sees only gradients is charged for the linear losses that they stand for."""
     if now.stamps is None:
         return None
-    return [stamp._replace(paid=float(gradient.dot(stamp.x))) for gradient, stamp in zip(now.batch, now.stamps)]
+    return [
+        stamp._replace(paid=float(gradient.dot(np.asarray(stamp.x)))) for gradient, stamp in zip(now.batch, now.stamps)
+    ]

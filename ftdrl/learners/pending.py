@@ -7,11 +7,12 @@ import numpy as np
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
-from ftdrl.history.history import History
+from ftdrl.history.buffered import BufferedHistory
 from ftdrl.history.sums import RunningSum
 from ftdrl.learners.feedback import Stamp, gradient_at
 from ftdrl.losses.loss import Loss
-from ftdrl.numerics.arrays import EPS, Array
+from ftdrl.numerics.arrays import EPS
+from ftdrl.numerics.wide import Point
 from ftdrl.solvers.minimise import best_point
 from ftdrl.support import arguments
 
@@ -20,10 +21,12 @@ _SUM_ROUNDING = 16 * EPS
 
 
 def read_rounds(rounds: Any, count: int, t: int) -> list[int]:
-    listed = list(rounds) if np.iterable(rounds) else [rounds]
+    listed = list(rounds) if type(rounds) is list or np.iterable(rounds) else [rounds]
     if len(listed) != count:
         raise FtdrlError(f"Round {t}: update needs rounds=, with one round for each of the {count} pieces of feedback.")
-    return [arguments.whole("Each of rounds", played, 1, t) for played in listed]
+    for place, played in enumerate(listed):
+        listed[place] = arguments.whole("Each of rounds", played, 1, t)
+    return listed
 
 
 class PendingDecisions(NamedTuple):
@@ -39,8 +42,8 @@ class PendingDecisions(NamedTuple):
             stands for its loss's tangent, and after a loss that a solve could not value.
     """
 
-    decisions: dict[int, Array]
-    history: History | None
+    decisions: dict[int, Point]
+    history: BufferedHistory | None
     paid: RunningSum = RunningSum(0.0)
     paid_size: float = 0.0
     is_overstated: bool = False
@@ -70,8 +73,9 @@ class PendingDecisions(NamedTuple):
         for played in rounds:
             self.decisions.pop(played, None)
 
-    def regret(self, history: History, geometry: Geometry, guess: Array) -> tuple[float, float]:
-        best = best_point(geometry, history, guess).certificate
+    def regret(self, buffered: BufferedHistory, guess: Point) -> tuple[float, float]:
+        space, history, _ = buffered.settled()
+        best = best_point(space.geometry, history, space.inner(guess)).certificate
         low, high = regret_interval(self.paid.total, self.paid_size, best.upper, best.lower)
         return -math.inf if self.is_overstated else low, high
 

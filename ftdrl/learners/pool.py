@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
@@ -14,6 +14,7 @@ from ftdrl.expressions.snapshot import snapshot
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.pool import MEMBERS, POOL, Mixing, PoolGuarantee
 from ftdrl.guarantees.trace import ADAPTIVE
+from ftdrl.history.buffered import BufferedHistory
 from ftdrl.history.history import History
 from ftdrl.learners.base import Learner, State
 from ftdrl.learners.error_models import Errors
@@ -23,13 +24,18 @@ from ftdrl.learners.members import NeverMoving, SeparateMember, Standing, Writte
 from ftdrl.learners.own import NO_CERTIFICATE
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import AdaptiveRho, Rho
-from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.arrays import EPS, Array
+from ftdrl.numerics.wide import Mixture, Point, WideVector
 from ftdrl.solvers.certificate import Certificate
 
 # These are the half-lives of the default members that learn. The first never forgets.
 HALF_LIVES = (None, 128.0, 8.0)
 # Setting one of these on a pool sets it on each member that is one of ftdrl's.
 _PASSED_ON = ("rho", "solver", "errors")
+# A member's decision may stand for this over its weight, in losses. That is at most a number, and a share of them all.
+_SLIGHT_WEIGHT = 0.1
+_MOST_PATIENCE = 128
+_IDLE_SHARE = 0.05
 _NOTHING_WRITTEN = Written([], None)
 
 
@@ -45,8 +51,8 @@ class PoolState(NamedTuple):
 
     standings: tuple[Standing, ...]
     mixing: Mixing
-    points: dict[int, tuple[Array, ...]]
-    history: History | None
+    points: dict[int, tuple[Point, ...]]
+    history: BufferedHistory | None
 
 
 class Pool(Learner):
@@ -168,13 +174,18 @@ class Pool(Learner):
         """If every member that learns fails, the feedback is at fault, and the first error is raised."""
         standings = list(pool.standings)
         errors = []
+        weights = mixing.weights
         for number, member in enumerate(self._members):
             standing = standings[number]
             if not mixing.is_in(number):
                 standings[number] = _out(standing, standing.why_out or "a loss is infinite at its decision")
                 continue
             try:
-                standings[number] = member.after(standing, now._replace(stamps=stamps[number]), self._written)
+                standings[number] = member.after(
+                    standing,
+                    now._replace(stamps=stamps[number], patience=_patience(weights[number], now)),
+                    self._written,
+                )
             except Exception as error:
                 errors.append(error)
                 standings[number] = _out(standing, f"its update failed ({type(error).__name__}: {error})")
@@ -186,17 +197,24 @@ class Pool(Learner):
         """The certificate has only a gap, which is that of the member that came nearest to its rho."""
         steps = tuple(standing.step for standing in standings)
         shared = [(weight, step.point) for weight, step in zip(mixing.weights, steps) if weight]
-        # Summing the differences leaves a coordinate on which all members agree exactly as it is.
-        x = first = shared[0][1]
-        for weight, point in shared[1:]:
-            x = x + weight * (point - first)
-        region = self.geometry.region
-        if not region.contains(x):
-            x = region.restore(x)
-
+        x = self._mean(*zip(*shared))
         worst = max((each.step for each in standings if each.why_out is None), key=_share_of_rho)
         certificate = Certificate(worst.certificate.gap, 0.0, MEMBERS)
         return Step(x, worst.rho, certificate, math.inf, sum(step.iterations for step in steps), members=steps)
+
+    def _mean(self, weights: Sequence[float], points: Sequence[Point]) -> Point:
+        if len(points) == 1:
+            return points[0]
+        region = self.geometry.region
+        if all(isinstance(point, WideVector) for point in points):
+            # Rounding must not take the mean out of a ball.
+            shrink = 1.0 if region.base.radius == math.inf else 1 - 4 * EPS * len(points)
+            return Mixture([shrink * weight for weight in weights], points)
+        # Summing the differences leaves a coordinate on which all members agree exactly as it is.
+        x = first = np.asarray(points[0])
+        for weight, point in zip(weights[1:], points[1:]):
+            x = x + weight * (np.asarray(point) - first)
+        return x if region.contains(x) else region.restore(x)
 
     def _round_ended(self, before: State, played: list[int] | None) -> None:
         super()._round_ended(before, played)
@@ -226,13 +244,13 @@ class Pool(Learner):
             except FtdrlError as error:
                 raise FtdrlError(f"Member {number}: {error}") from None
         mixing = Mixing.of(len(standings))
-        history = None if self._members_history(standings) else History.of(self.geometry.dim)
+        history = None if self._members_history(standings) else BufferedHistory.of(self.geometry)
         return self._mixed(tuple(standings), mixing), PoolState(tuple(standings), mixing, {}, history)
 
-    def _plain_history(self, algorithm: PoolState) -> History | None:
+    def _plain_history(self, algorithm: PoolState) -> BufferedHistory | None:
         return algorithm.history or self._members_history(algorithm.standings)
 
-    def _members_history(self, standings: Iterable[Standing]) -> History | None:
+    def _members_history(self, standings: Iterable[Standing]) -> BufferedHistory | None:
         """Return the sum of the feedback, if a member that is still in keeps that."""
         for member, standing in zip(self._members, standings):
             if standing.state is None or standing.why_out is not None or member.learner.feedback is not Feedback.LOSS:
@@ -242,7 +260,8 @@ class Pool(Learner):
         return None
 
     def _solved_problem(self, algorithm: PoolState) -> tuple[Geometry, History]:
-        return self.geometry, self._plain_history(algorithm) or History.of(self.geometry.dim)
+        space, history, _ = (self._plain_history(algorithm) or BufferedHistory.of(self.geometry)).settled()
+        return space.geometry, history
 
     @property
     def _learning(self) -> list[bool]:
@@ -267,7 +286,7 @@ class Pool(Learner):
 
 def _default_members(geometry: Geometry) -> list[Learner]:
     leaders = [FTDRL(geometry, ADAPTIVE, half_life=half_life, rescale=True) for half_life in HALF_LIVES]
-    return [*leaders, NeverMoving(geometry, x1=leaders[0].decision)]
+    return [*leaders, NeverMoving(geometry, x1=None if geometry._is_wide else leaders[0].decision)]
 
 
 def _listed(members: Any) -> list[Any]:
@@ -281,6 +300,11 @@ def _listed(members: Any) -> list[Any]:
 
 def _frozen(loss: Any) -> Any:
     return snapshot(loss) if isinstance(loss, cp.Expression) and loss.parameters() else loss
+
+
+def _patience(weight: float, now: Round) -> float:
+    """A member with next to no weight need not be solved for as often as it would be on its own."""
+    return min(_IDLE_SHARE * now.received, _MOST_PATIENCE, _SLIGHT_WEIGHT / weight if weight else math.inf)
 
 
 def _out(standing: Standing, reason: str) -> Standing:

@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 
 from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.geometry import Geometry
+from ftdrl.history.spaces import Space
 from ftdrl.learners.argmin import Argmin
 from ftdrl.learners.feedback import Round
 from ftdrl.learners.step import Step
-from ftdrl.learners.tolerance import TheoremRho, tolerance
-from ftdrl.losses.constants import strong_convexity
+from ftdrl.learners.tolerance import TheoremRho
+from ftdrl.losses.constants import steepness, strong_convexity
 from ftdrl.losses.loss import Loss
-from ftdrl.numerics.arrays import Array, norm
+from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.minorant import Minorant
+from ftdrl.numerics.wide import Point
+from ftdrl.solvers.certificate import Certificate
+from ftdrl.solvers.standing import Standing
 
 # Each decision adds this to the load, and as much again for each piece of feedback that is outstanding.
 _LOAD_PER_DECISION = 2.0
@@ -43,6 +48,16 @@ class Choice(NamedTuple):
     observed: Observed
 
 
+class Stands(NamedTuple):
+    """A decision that stands for this eta, with its certificate, and the new losses with their tangents there."""
+
+    standing: Standing
+    eta: float
+    certificate: Certificate
+    losses: list[Loss]
+    tangents: list[Minorant]
+
+
 @dataclass(frozen=True)
 class Rate(ABC):
     """A policy for eta and rho. It holds the learner's settings, and all that it measures is in an `Observed`."""
@@ -52,11 +67,16 @@ class Rate(ABC):
     lipschitz: float | None
     half_life: float | None
 
+    @property
+    def loosens_rho(self) -> bool:
+        """Whether a decision that stands is allowed a larger rho than one that is solved for."""
+        return False
+
     @abstractmethod
     def first_eta(self) -> float: ...
 
     @abstractmethod
-    def observe(self, observed: Observed, losses: list[Loss], x: Array, now: Round) -> Observed:
+    def observe(self, observed: Observed, losses: list[Loss], x: Point, now: Round) -> Observed:
         """Take note of a round that has ended, and of the losses that arrived in it. x is the last solution."""
 
     @abstractmethod
@@ -66,6 +86,21 @@ class Rate(ABC):
     @abstractmethod
     def choose(self, observed: Observed, argmin: Argmin, decision: Array, now: Round) -> Choice:
         """Choose for the step that follows `decision`. It may try solves of its own on the way."""
+
+    @abstractmethod
+    def standing_eta(self, observed: Observed, step: Step, stood: int, now: Round) -> float | None:
+        """Return the eta for which the decision of `step` may stand, or None if it must be solved for again.
+
+        It would then have stood through `stood` losses.
+        """
+
+    @abstractmethod
+    def for_standing(self, observed: Observed, stands: Stands, now: Round) -> Choice | None:
+        """Choose for a decision that stands, or return None if it must be solved for after all."""
+
+    def geometry_in(self, space: Space, observed: Observed) -> Geometry:
+        """Return the geometry that has the psi of the last step."""
+        return space.geometry
 
     def annotate(self, step: Step, choice: Choice) -> None:  # noqa: B027
         """Add to the finished step whatever the rate has to report."""
@@ -90,7 +125,7 @@ class WorstCaseRate(Rate):
     def first_eta(self) -> float:
         return self.eta(Observed())
 
-    def observe(self, observed: Observed, losses: list[Loss], x: Array, now: Round) -> Observed:
+    def observe(self, observed: Observed, losses: list[Loss], x: Point, now: Round) -> Observed:
         steepest = observed.steepest
         flattest = observed.flattest
         for loss in losses:
@@ -103,20 +138,29 @@ class WorstCaseRate(Rate):
         return self.eta(observed) == eta
 
     def choose(self, observed: Observed, argmin: Argmin, decision: Array, now: Round) -> Choice:
+        return self._choice(observed, now)
+
+    def standing_eta(self, observed: Observed, step: Step, stood: int, now: Round) -> float | None:
+        return self.eta(observed)
+
+    def for_standing(self, observed: Observed, stands: Stands, now: Round) -> Choice | None:
+        return self._choice(observed, now)
+
+    def _choice(self, observed: Observed, now: Round) -> Choice:
         eta = self.eta(observed)
-        return Choice(eta, tolerance(self.rho, now.t, self.theorem_rho(eta, observed, now)), observed)
+        return Choice(eta, now.tolerance(self.rho, self.theorem_rho(eta, observed, now)), observed)
 
     def _lipschitz(self, observed: Observed) -> float:
         """Return G."""
         return self.lipschitz or observed.steepest
 
-    def _slope_at(self, loss: Loss, x: Array, observed: Observed) -> float:
+    def _slope_at(self, loss: Loss, x: Point, observed: Observed) -> float:
         """Where X bounds no gradient, the one at the decision sets the rate and rho. No bound relies on it."""
         is_unused = isinstance(self, ConstantRate) and not isinstance(self.rho, TheoremRho)
         if self.lipschitz or is_unused:
             return 0.0
         try:
-            return norm(loss.subgradient(x, self.geometry.potential), self.geometry.dual_norm)
+            return steepness(loss, x, self.geometry)
         except InvalidLoss:
             return observed.steepest or 1.0
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.wide import Point
 from ftdrl.solvers.certificate import Certificate
 
 
@@ -29,7 +30,7 @@ class Step:
     """The outcome of one round.
 
     Attributes:
-        point: the decision itself, which must not be changed.
+        point: the decision itself, which must not be changed. On a wide geometry it may be held sparsely.
         rho: the tolerance that the decision was solved to. A point carried through an empty round keeps its own.
         certificate: the bracket on the decision's objective.
         eta: the rate in that objective; infinite where it has no regulariser.
@@ -47,7 +48,7 @@ class Step:
     (1.0, 1e-06, True)
     """
 
-    point: Array
+    point: Point
     rho: float
     certificate: Certificate
     eta: float

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import Entropy
 from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.guarantees.adaptive import RateRule
+from ftdrl.history.spaces import Space
 from ftdrl.learners.feedback import Round
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.scales import Scales
-from ftdrl.numerics.arrays import Array, norm
+from ftdrl.numerics.arrays import Array, dot, norm
+from ftdrl.numerics.wide import Point, SparseRow
 from ftdrl.solvers.minimise import psi_minimum
 
 # A coordinate is in large units if its scale is above this multiple of the median.
@@ -27,11 +30,6 @@ _MOST_AHEAD = 4
 _AT_THE_EDGE = 0.01
 # Without time stamps, a decision is noted after this share of the delay. The one before it is then in use.
 _NOTED_AFTER = 1 / 2
-# These sums fade with the history.
-_FADING = (
-    *("paid", "peak", "size_sum", "size_count", "gains", "gain_squares"),
-    *("squares", "outward_squares", "outward_count", "overshoots"),
-)
 
 
 @dataclass
@@ -47,6 +45,8 @@ class Tuning:
         paid, peak: what the losses cost where they were played, and the largest excess so far.
         size_sum, size_count: the sum of the decision's size at each arrival, and their number.
         gains, gain_squares: what each loss would have gained from a longer decision, as a sum and a sum of squares.
+        slope_squares: the sum of their gradients' squared norms there, in the norm that psi's conjugate has.
+        standing_share: by what share the losses may grow while the last decision stands.
         steepest: the largest Lipschitz constant, or gradient, so far.
         scales: those of the coordinates, if psi is Euclidean.
         emphasis: for each coordinate, how much more it counts in a size than in psi. None stands for zeros.
@@ -69,11 +69,13 @@ class Tuning:
     size_count: float = 0.0
     gains: float = 0.0
     gain_squares: float = 0.0
+    slope_squares: float = 0.0
+    standing_share: float = 0.0
     steepest: float = 0.0
     scales: Scales | None = None
     emphasis: Array | None = None
-    older: Array | None = None
-    newer: Array | None = None
+    older: Point = None
+    newer: Point = None
     newer_round: int = 0
     length: float = 0.0
     longest: float = 0.0
@@ -82,6 +84,7 @@ class Tuning:
     outward_count: float = 0.0
     overshoots: float = 0.0
     _last_psi: tuple[Array | None, float] = (None, 0.0)
+    _last_size: tuple[Array | None, Array | None, float] = (None, None, 0.0)
 
     @classmethod
     def first(cls, geometry: Geometry, takes_losses: bool) -> "Tuning":
@@ -99,8 +102,33 @@ class Tuning:
         return twin
 
     def faded(self, factor: float) -> "Tuning":
+        """Return a copy whose sums have faded with the history."""
         twin = self.copy()
-        vars(twin).update({name: getattr(self, name) * factor for name in _FADING}, rule=RateRule.UNWATCHED)
+        twin.rule = RateRule.UNWATCHED
+        twin.paid *= factor
+        twin.peak *= factor
+        twin.size_sum *= factor
+        twin.size_count *= factor
+        twin.gains *= factor
+        twin.gain_squares *= factor
+        twin.slope_squares *= factor
+        twin.squares *= factor
+        twin.outward_squares *= factor
+        twin.outward_count *= factor
+        twin.overshoots *= factor
+        return twin
+
+    def carried(self, earlier: Space, later: Space) -> "Tuning":
+        """Return it in the coordinates of a later space."""
+        twin = self.copy()
+        twin.centre = earlier.carried(self.centre, later)
+        twin.emphasis = earlier.carried(self.emphasis, later)
+        twin.scales = self.scales and self.scales.with_vectors(
+            lambda vector, fill: earlier.carried(vector, later, fill)
+        )
+        twin.geometry = later.geometry
+        if isinstance(psi := self.geometry.potential, RescaledSquares):
+            twin.geometry = later.geometry._rescaled(earlier.carried(psi.scales, later, 1.0))
         return twin
 
     def psi_of(self, x: Array) -> float:
@@ -113,15 +141,46 @@ class Tuning:
         """Return psi, with more for any coordinates in large units. Their tiny values would hold the others back."""
         if self.emphasis is None:
             return self.psi_of(x)
-        move = x - self.centre
-        return self.psi_of(x) + 0.5 * float(move.dot(self.emphasis * move))
+        if x is not self._last_size[0] or self.emphasis is not self._last_size[1]:
+            move = x - self.centre
+            self._last_size = (x, self.emphasis, 0.5 * float(move.dot(self.emphasis * move)))
+        return self.psi_of(x) + self._last_size[2]
+
+    def weigh(self, x: Array, scales: Point, losses: list[Loss], tangents: list[Any]) -> None:
+        """Note the decision's size, and how much less each new loss would have cost at a slightly longer one.
+
+        x is the decision in this geometry. `scales` are psi's, in the coordinates that the tangents have.
+        """
+        size = self.size_of(x)
+        if not size > 0:
+            return
+        self.size_sum += size * len(losses)
+        self.size_count += len(losses)
+        geometry = self.geometry
+        for loss, tangent in zip(losses, tangents):
+            if tangent is None:
+                continue
+            slope = tangent.slope
+            if type(slope) is SparseRow:
+                # A wide geometry's centre is the origin, where the tangent's value is its intercept.
+                gain = tangent.intercept - tangent.value - 2 * loss.psi_weight * self.psi_of(x)
+                slope = slope.entries if scales is None else slope.entries / scales.take(slope.columns)
+            else:
+                if loss.psi_weight:
+                    slope = slope + loss.psi_weight * geometry.potential.gradient(x)
+                gain = dot(slope, self.centre) - dot(slope, x)
+                slope = slope if scales is None else slope / scales
+            self.gains += gain
+            self.gain_squares += gain * gain
+            length = norm(slope, geometry.dual_norm)
+            self.slope_squares += length * length / (geometry.sigma if scales is None else 1.0)
 
     def see_scales(self, losses: list[Loss], geometry: Geometry, rescale: bool) -> None:
         """Bring the scales up to date, and with them either psi itself or the emphasis."""
-        if self.scales is None or not losses:
+        if self.scales is None:
             return
         before = self.scales.values
-        self.scales = self.scales.plus(losses)
+        self.scales = (self.scales.plus(losses) if losses else self.scales).updated()
         if self.scales.values is before:
             return
         if rescale:
@@ -149,7 +208,7 @@ class Tuning:
             self.centre = least.x
             self.least_psi = least.certificate.lower
 
-    def estimate_played(self, decision: Array, now: Round) -> Array:
+    def estimate_played(self, decision: Point, now: Round) -> Point:
         """Return a decision about as old as this round's feedback, which has no time stamps.
 
         The count of outstanding feedback estimates the delay. Some may never come, so it counts for at most half of the

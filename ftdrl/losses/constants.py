@@ -19,6 +19,7 @@ from ftdrl.geometry.potentials import Entropy, Symbolic
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.rows import Rows
 from ftdrl.numerics.arrays import EPS, Array, Diagonal, norm, scale_rows, stored_entries
+from ftdrl.numerics.wide import Point
 
 
 class Constants(NamedTuple):
@@ -127,6 +128,13 @@ def _psi_lipschitz(geometry: Geometry) -> float:
     if isinstance(geometry.potential, Entropy):
         return max(1.0, math.log(geometry.psi_smoothness) - 1)
     return geometry.radius
+
+
+def steepness(loss: Loss, x: Point, geometry: Geometry) -> float:
+    """Return the dual norm of a subgradient at x. It raises InvalidLoss if there is none."""
+    if type(x) is not np.ndarray and not loss.psi_weight and (tangent := loss.tangent(x)) is not None:
+        return norm(tangent.slope.entries)  # type: ignore[attr-defined]
+    return norm(loss.subgradient(x, geometry.potential), geometry.dual_norm)
 
 
 def relative_convexity(loss: Loss | Constants, geometry: Geometry) -> Any:

@@ -1,5 +1,6 @@
 """The scale of each coordinate of x, as the losses show it. A rescaled psi weighs the coordinates by these."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ class Scales(NamedTuple):
         largest: the largest of them.
         surprises: a coefficient above this brings on a review at once.
         losses: how many losses there have been.
-        reviewed: how many there had been at the last review.
+        reviewed: how many there had been at the last review, or 0 after a surprise.
     """
 
     values: Array
@@ -51,19 +52,35 @@ class Scales(NamedTuple):
         return cls(np.ones(dim), np.zeros(dim), np.zeros(dim), np.zeros(dim), np.zeros(dim))
 
     def plus(self, losses: list[Loss]) -> "Scales":
-        """Take in more losses. `values` stays the same array unless it changes."""
-        squares = self.squares
-        counts = self.counts
-        largest = self.largest
-        is_surprised = False
+        """Take in more losses. `values` stays as it is until `updated` is called."""
+        squares = self.squares.copy()
+        counts = self.counts.copy()
+        largest = self.largest.copy()
+        count = self.losses
         for loss in losses:
-            magnitudes = _magnitudes(loss, squares.size)
-            squares = squares + magnitudes * magnitudes
-            counts = counts + np.sign(magnitudes)
-            largest = np.maximum(largest, magnitudes)
-            is_surprised = is_surprised or bool(np.count_nonzero(magnitudes > self.surprises))
-        scales = Scales(self.values, squares, counts, largest, self.surprises, self.losses + len(losses), self.reviewed)
-        return scales._reviewed() if is_surprised or scales.losses >= (1 + _GROWTH) * self.reviewed else scales
+            coefficients = _coefficients(loss, squares.size)
+            count += coefficients.shape[0]
+            if type(coefficients) is np.ndarray:
+                squares += np.einsum("ij,ij->j", coefficients, coefficients)
+                counts += np.sign(coefficients).sum(axis=0)
+                np.maximum(largest, coefficients.max(axis=0), out=largest)
+            else:
+                np.add.at(squares, coefficients.indices, coefficients.data**2)
+                np.add.at(counts, coefficients.indices, np.sign(coefficients.data))
+                np.maximum.at(largest, coefficients.indices, coefficients.data)
+        is_surprised = np.count_nonzero((largest > self.surprises) & (largest > self.largest))
+        return Scales(
+            self.values, squares, counts, largest, self.surprises, count, 0 if is_surprised else self.reviewed
+        )
+
+    def updated(self) -> "Scales":
+        """Work the scales out again, if that is due. `values` stays the same array unless it changes."""
+        return self._reviewed() if self.losses >= (1 + _GROWTH) * self.reviewed and self.losses else self
+
+    def with_vectors(self, changed: Callable[[Array, float], Array]) -> "Scales":
+        """Return them in other coordinates, given what becomes of a vector and the entry for a new coordinate."""
+        measured = {name: changed(getattr(self, name), 0.0) for name in ("squares", "counts", "largest", "surprises")}
+        return self._replace(values=changed(self.values, 1.0), **measured)  # type: ignore[arg-type]
 
     @property
     def typical(self) -> float:
@@ -90,28 +107,27 @@ def _lower_median(values: Array) -> float:
     return float(np.partition(values, middle)[middle]) if values.size else 1.0
 
 
-def _magnitudes(loss: Loss, dim: int) -> Array:
-    """Return each coordinate's largest coefficient in the loss's data.
+def _coefficients(loss: Loss, dim: int) -> Matrix:
+    """Return a row for each round in the loss, with each coordinate's largest coefficient in the loss's data.
 
     That is in the arguments of its nonlinear atoms. Penalties on single coordinates count only if there is nothing
     else, and a linear term only if there is not even such a penalty.
     """
+    if loss.coefficients is not None:
+        return loss.coefficients
     matrices = [rows.matrix for rows in loss.terms if rows.kind is not LINEAR]
     if loss.formula is not None:
         matrices += [arg.matrix for call in loss.formula.calls for arg in call.args if arg.matrix is not None]
     data = [matrix for matrix in matrices if type(matrix) is not Diagonal]
-    largest = None
-    for matrix in data or matrices or [rows.matrix for rows in loss.terms]:
-        own = _column_maxima(matrix)
-        largest = own if largest is None else np.maximum(largest, own)
-    return np.zeros(dim) if largest is None else largest
-
-
-def _column_maxima(matrix: Matrix) -> Array:
-    if type(matrix) is np.ndarray:
-        return np.abs(matrix[0]) if len(matrix) == 1 else np.abs(matrix).max(axis=0, initial=0.0)
-    if type(matrix) is Diagonal:
-        return np.abs(matrix.entries)
-    largest = np.zeros(matrix.shape[1])
-    np.maximum.at(largest, matrix.indices, np.abs(matrix.data))
-    return largest
+    chosen = data or matrices or [rows.matrix for rows in loss.terms]
+    if len(chosen) == 1 and chosen[0].shape[0] == 1 and type(chosen[0]) is not Diagonal:
+        return abs(chosen[0])
+    largest = np.zeros(dim)
+    for matrix in chosen:
+        if type(matrix) is np.ndarray:
+            np.maximum(largest, np.abs(matrix).max(axis=0, initial=0.0), out=largest)
+        elif type(matrix) is Diagonal:
+            np.maximum(largest, np.abs(matrix.entries), out=largest)
+        else:
+            np.maximum.at(largest, matrix.indices, np.abs(matrix.data))
+    return largest[None, :]

@@ -4,7 +4,7 @@ It is a `Loss` like any other, and it is several times quicker, since all but th
 """
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +18,10 @@ from ftdrl.losses.constants import derive_constants
 from ftdrl.losses.loss import UNDISTORTED, Loss, Valuation
 from ftdrl.losses.rows import Rows
 from ftdrl.losses.scalar import LINEAR
-from ftdrl.numerics.arrays import EPS, Array, Matrix, rounding_depth, scale_rows
+from ftdrl.numerics.arrays import EPS, Array, Matrix, dot, multiple_of, rounding_depth, scale_rows
 from ftdrl.numerics.batches import row_lengths
 from ftdrl.numerics.minorant import Minorant
-from ftdrl.numerics.wide import Point, SparseRow
+from ftdrl.numerics.wide import Point, SparseRow, stacked_rows
 
 # Besides the score's own sum, this allows for the few products and sums that follow it.
 _LINK_DEPTH = 2 * rounding_depth(1)
@@ -50,9 +50,9 @@ class Link(NamedTuple):
 class ScoreLoss(Loss):
     """link(row'x) + psi_weight psi. If there are `columns`, the row has only the entries in those."""
 
-    __slots__ = ("_geometry", "_written_out", "columns", "length", "link", "row")
+    __slots__ = ("_depth", "_geometry", "_last", "_written_out", "columns", "length", "link", "row")
 
-    formula = newton_obstacle = dormant = coefficients = None
+    formula = newton_obstacle = dormant = coefficients = _local = None
     distortion = UNDISTORTED
 
     def __init__(
@@ -65,6 +65,8 @@ class ScoreLoss(Loss):
         self.link = link
         self.psi_weight = psi_weight
         self._geometry = geometry
+        self._depth = _LINK_DEPTH + rounding_depth(row.size)
+        self._last: tuple[Point, Any] = (None, None)
         self._written_out: Loss | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -128,48 +130,58 @@ class ScoreLoss(Loss):
             terms.append(Rows(LINEAR, scale_rows(matrix, link.slope), np.zeros(1), np.ones(1), size * size, 0.0, 1))
         return terms
 
+    def columns_used(self) -> Array | None:
+        return self.written_out().columns_used() if self.columns is None else self.columns
+
+    def with_matrices(self, changed: Callable[[Matrix], Matrix], dim: int) -> Loss:
+        return self.written_out(with_constants=True).with_matrices(changed, dim)
+
     def with_psi_as_rows(self, dim: int) -> Loss:
         return self.written_out(with_constants=True).with_psi_as_rows(dim) if self.psi_weight else self
 
     def value(self, x: Point, psi: Potential) -> float:
-        score = float(self.row.dot(x if self.columns is None else x.take(self.columns)))
-        kinds, pieces, slope, _, value, _ = self.link
-        value += slope * score
-        for kind, (scale, shift, weight) in zip(kinds, pieces):
-            if weight:
-                value += weight * kind.of_number(scale * score + shift)[0]
+        value = self._touching(x)[0]
         if self.psi_weight:
-            value += self.psi_weight * psi.value(np.asarray(x))
+            value += self.psi_weight * psi.value(x)
         return value if value < math.inf else math.inf
 
     def valuation(self, x: Point, psi: Potential) -> Valuation:
-        if self.psi_weight:
-            return self.written_out().valuation(x, psi)
-        near = np.asarray(x) if self.columns is None else x.take(self.columns)
-        value, _, _, size, slope_size = self._touching(float(self.row.dot(near)))
+        value, _, _, size, slope_size, near = self._touching(x)
         if not value < math.inf:
             return Valuation(math.inf, math.inf, math.inf)
-        error = EPS * (_LINK_DEPTH + rounding_depth(near.size)) * (size + slope_size * math.sqrt(near.dot(near)))
-        error = math.inf if math.isnan(error) else error
+        error = EPS * self._depth * (size + slope_size * math.sqrt(dot(near, near)))
+        if self.psi_weight:
+            of_psi, its_error = self._psi_term(x, psi)
+            value += of_psi
+            error += its_error
+        error = error if error < math.inf else math.inf
         return Valuation(value, value - error, value + error)
 
     def tangent(self, x: Point) -> Minorant | None:
-        """The slope is a `SparseRow` at a wide point, and an array at any other."""
-        row = self.row
         columns = self.columns
-        value, intercept, force, size, slope_size = self._touching(
-            float(row.dot(x if columns is None else x.take(columns)))
-        )
+        if columns is None and type(x) is not np.ndarray:
+            return self.written_out().tangent(x)
+        value, intercept, force, size, slope_size, _ = self._touching(x)
         if not size + slope_size < math.inf:
             return None
-        slope: Any = force * row
+        slope: Any = multiple_of(self.row, force)
         if columns is not None:
             slope = SparseRow(columns, slope)
             slope = slope.dense(x.size) if type(x) is np.ndarray else slope
-        return Minorant(value, intercept, slope, size, slope_size, _LINK_DEPTH + rounding_depth(row.size))
+        return Minorant(value, intercept, slope, size, slope_size, self._depth)
 
-    def _touching(self, score: float) -> tuple[float, float, float, float, float]:
-        """Return the value, the tangent's intercept and slope in the score, and the sizes of a `Minorant`."""
+    def _touching(self, x: Point) -> tuple[float, float, float, float, float, Array]:
+        """Return the value, the tangent's intercept and its slope in the score, a `Minorant`'s sizes, and x's entries.
+
+        A loss is often valued where it was played and then touched at the same point, so the last answer is kept.
+        No point is ever changed in place.
+        """
+        last, found = self._last
+        if x is last:
+            return found
+        near = np.asarray(x) if self.columns is None else x.take(self.columns)
+        score = dot(self.row, near)
+
         kinds, pieces, force, steepness, intercept, _ = self.link
         value = intercept + force * score
         size = abs(intercept)
@@ -187,7 +199,9 @@ class ScoreLoss(Loss):
             steepest = weight if kind is ABSOLUTE else abs(pull)
             size += abs(height) + abs(pull * r) + steepest * abs(shift) + EPS * weight * shift * shift
             steepness += steepest * abs(scale)
-        return value, intercept, force, size, steepness * self.length
+        found = (value, intercept, force, size, steepness * self.length, near)
+        self._last = (x, found)
+        return found
 
 
 def gathered(weighted: Iterable[tuple[Loss, float]]) -> list[Loss]:
@@ -202,7 +216,8 @@ def gathered(weighted: Iterable[tuple[Loss, float]]) -> list[Loss]:
         else:
             others.append(loss if weight == 1 else loss.scaled(weight))
     for losses, weights in alike.values():
-        others.append(losses[0].scaled(weights[0]) if len(losses) == 1 else _summed(losses, np.array(weights)))
+        is_alone = weights == [1]
+        others.append(losses[0] if is_alone else _summed(losses, np.array(weights)))
     return others
 
 
@@ -247,9 +262,4 @@ def _linear_sum(matrix: Matrix, slopes: Array, slope_sizes: Array) -> Rows:
 
 
 def _sparse_rows(losses: list[ScoreLoss]) -> Matrix:
-    starts = np.cumsum([0, *(loss.row.size for loss in losses)], dtype=np.int32)
-    columns = np.concatenate([loss.columns for loss in losses], dtype=np.int32, casting="same_kind")
-    entries = np.concatenate([loss.row for loss in losses])
-    matrix = sp.csr_array((entries, columns, starts), shape=(len(losses), losses[0]._geometry.dim))
-    matrix.sort_indices()
-    return matrix
+    return stacked_rows([(loss.columns, loss.row) for loss in losses], losses[0]._geometry.dim)

@@ -11,6 +11,7 @@ from ftdrl.models.linear import LinearModel, scorecard_of
 from ftdrl.models.named_losses import checked_loss, likeliest, probabilities
 from ftdrl.models.scorecard import Scorecard
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.points import PointTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Fitted:
     prepared_like: Preparation | None = None
 
     @classmethod
-    def of(cls, model: LinearModel, decisions: Array, comparator: Array, final: Array) -> "Fitted":
+    def of(cls, model: LinearModel, decisions: PointTable, comparator: Array, final: Array) -> "Fitted":
         data = model.data
         preparation = model.data.preparation
         names = list(map(str, data.names))

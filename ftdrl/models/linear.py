@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from ftdrl.data.dataset import Dataset
 from ftdrl.data.messages import TARGET_STANDARDISED
@@ -13,6 +12,7 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.models.named_losses import checked_loss, losses_of
 from ftdrl.models.scorecard import Aim, Scorecard, judged
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.points import PointTable
 
 
 @dataclass(frozen=True)
@@ -69,21 +69,19 @@ class LinearModel:
         )
         return losses if is_known.all() else cp.multiply(1.0 * is_known, losses)
 
-    def evaluate(self, decisions: Array, comparator: Array) -> dict[str, tuple[float, float, float]]:
+    def evaluate(self, decisions: Array | PointTable, comparator: Array) -> dict[str, tuple[float, float, float]]:
         """Each score, such as "RMSE", for a run's decisions, a trivial baseline, and its comparator."""
         return {score.measure: score[1:] for score in scorecard_of(self, decisions, comparator).scores}
 
-    def scores(self, points: Array) -> Array:
+    def scores(self, points: Array | PointTable) -> Array:
         """Of each row: at one flat point, or at its own of many."""
         features = self.data.features
         tail = self.shape[1:]
-        if points.ndim == 1:
-            return features @ points.reshape(self.shape)
-        points = points.reshape(len(points), self.shape[0], math.prod(tail))
-        if not sp.issparse(features):
-            return np.einsum("ti,tik->tk", features, points).reshape(-1, *tail)
-        columns = [(features * points[:, :, k]).sum(axis=1) for k in range(points.shape[2])]
-        return np.column_stack(columns).reshape(-1, *tail)
+        if not isinstance(points, PointTable):
+            if points.ndim == 1:
+                return features @ points.reshape(self.shape)
+            points = PointTable(points.reshape(len(points), -1), np.arange(len(points)))
+        return points.products(features, math.prod(tail)).reshape(-1, *tail)
 
 
 def notes_for(model: LinearModel, notes: tuple[str, ...]) -> tuple[str, ...]:
@@ -92,7 +90,7 @@ def notes_for(model: LinearModel, notes: tuple[str, ...]) -> tuple[str, ...]:
 
 
 @np.errstate(all="ignore")
-def scorecard_of(model: LinearModel, decisions: Array, comparator: Array) -> Scorecard:
+def scorecard_of(model: LinearModel, decisions: Array | PointTable, comparator: Array) -> Scorecard:
     """Each row is scored by the decision in force before its target was known."""
     aim = Aim(model.data, model.task, str(model.loss), model.quantile, model.targets)
     return judged(aim, model.scores(decisions), model.scores(comparator))

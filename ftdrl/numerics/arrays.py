@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import ddot, dscal
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
@@ -43,8 +44,18 @@ def rounding_depth(terms: int) -> float:
     return 4.0 + 2.0 * math.sqrt(terms)
 
 
+def dot(first: Array, second: Array) -> float:
+    """Return the inner product of two vectors of one length. On short ones, this is far quicker than NumPy's."""
+    return ddot(first, second) if first.size else 0.0
+
+
+def multiple_of(vector: Array, factor: float) -> Array:
+    """Return factor * vector, likewise."""
+    return dscal(factor, vector.copy()) if vector.size else vector
+
+
 def norm(vector: Array, order: float = 2.0) -> float:
-    if order == 2.0 and not (square := vector.dot(vector)) < TINY:  # Below that, squares underflow.
+    if order == 2.0 and vector.size and not (square := ddot(vector, vector)) < TINY:  # Below that, squares underflow.
         return math.sqrt(square)
     size = np.abs(vector)
     if order == 1.0:
@@ -159,6 +170,14 @@ def take_rows(matrix: Matrix, rows: Array) -> Matrix:
     if type(matrix) is Diagonal:
         return from_entries(np.arange(rows.size), rows, matrix.entries[rows], (rows.size, matrix.shape[1]))
     return matrix[rows]
+
+
+def take_columns(matrix: Matrix, columns: Array) -> Matrix:
+    """`columns` are in order, and include all in which the matrix has an entry."""
+    if type(matrix) is np.ndarray:
+        return matrix[:, columns]
+    rows, own, entries = nonzero_entries(matrix)
+    return from_entries(rows, np.searchsorted(columns, own), entries, (matrix.shape[0], columns.size))
 
 
 def multiplied(left: Matrix, right: Matrix) -> Matrix:

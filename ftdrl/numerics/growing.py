@@ -1,6 +1,8 @@
 """Arrays that grow at the end. Appending returns a new one and leaves the old one valid, so a round can be undone."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -60,3 +62,30 @@ class GrowingSparse:
 
 def growing(rows: Matrix) -> Growing | GrowingSparse:
     return GrowingSparse(rows) if sp.issparse(rows) else Growing(rows)
+
+
+class GrowingList:
+    """The same for a list."""
+
+    __slots__ = ("_items", "_length")
+
+    def __init__(self, items: list[Any] | None = None) -> None:
+        self._items = items or []
+        self._length = len(self._items)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return GrowingList, (list(self),)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[Any]:
+        return islice(self._items, self._length)
+
+    def plus(self, new: list[Any]) -> "GrowingList":
+        items = self._items
+        # An empty list may be a default that many share.
+        if not self._length or len(items) != self._length:
+            items = items[: self._length]
+        items += new
+        return GrowingList(items)

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ftdrl.numerics.arrays import EPS, Array
+import numpy as np
+
+from ftdrl.numerics.arrays import EPS, Array, multiple_of
 
 
 class Minorant(NamedTuple):
@@ -38,8 +40,15 @@ class Minorant(NamedTuple):
 
     def scaled(self, factor: float) -> "Minorant":
         value, intercept, slope, size, slope_size, depth, curvature = self
+        is_array = type(slope) is np.ndarray
         sizes = (size * factor, slope_size * factor, depth + 0.5)
-        return Minorant(value * factor, intercept * factor, slope * factor, *sizes, curvature * factor)
+        return Minorant(
+            value * factor,
+            intercept * factor,
+            multiple_of(slope, factor) if is_array else slope * factor,
+            *sizes,
+            curvature * factor,
+        )
 
     def with_plane_of(self, other: "Minorant") -> "Minorant":
         """This value, with another intercept and slope for the same function."""

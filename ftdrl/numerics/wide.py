@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.numerics.arrays import Array, Matrix
+from ftdrl.numerics.arrays import Array, Matrix, multiple_of
 from ftdrl.numerics.growing import Growing
 
 # Copies of a learner share their slots, and may be in different threads.
@@ -26,10 +26,8 @@ class SparseRow(NamedTuple):
         row[self.columns] = self.entries
         return row
 
-    def as_matrix(self, dim: int) -> Matrix:
-        order = np.argsort(self.columns)
-        starts = np.array([0, order.size], dtype=np.int32)
-        return sp.csr_array((self.entries[order], self.columns[order].astype(np.int32), starts), shape=(1, dim))
+    def __mul__(self, factor: float) -> "SparseRow":  # type: ignore[override]
+        return SparseRow(self.columns, multiple_of(self.entries, factor))
 
 
 class Slots:
@@ -84,6 +82,8 @@ class WideVector(ABC):
 
     __slots__ = ()
     size: int
+    # This is the entry in every column that is not in use.
+    fill = 0.0
 
     @abstractmethod
     def take(self, columns: Array) -> Array:
@@ -95,7 +95,17 @@ class WideVector(ABC):
 
     def copy(self) -> Array:
         """Return it as an array."""
-        return self.sparse().dense(self.size)
+        vector = np.full(self.size, self.fill) if self.fill else np.zeros(self.size)
+        columns, entries = self.sparse()
+        vector[columns] = entries
+        return vector
+
+    def dot(self, other: Any) -> float:
+        columns, entries = self.sparse()
+        return float(entries.dot(entries if other is self else other.take(columns)))
+
+    def __mul__(self, factor: float) -> "WideVector":
+        return Mixture([factor], [self])
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return self.copy()
@@ -104,13 +114,21 @@ class WideVector(ABC):
 class SlottedVector(WideVector):
     """`entries` are by slot. The first and the last are `fill`, which all columns without an entry have too."""
 
-    __slots__ = ("entries", "fill", "size", "slots")
+    __slots__ = ("_square", "entries", "fill", "size", "slots")
 
     def __init__(self, slots: Slots, entries: Array, fill: float = 0.0) -> None:
         self.slots = slots
         self.entries = entries
         self.fill = fill
         self.size = slots.dim
+        self._square: float | None = None
+
+    def dot(self, other: Any) -> float:
+        if other is not self:
+            return super().dot(other)
+        if self._square is None:
+            self._square = float(self.entries.dot(self.entries))
+        return self._square
 
     def take(self, columns: Array) -> Array:
         return self.entries.take(self.slots._table.take(columns), mode="clip")
@@ -119,11 +137,26 @@ class SlottedVector(WideVector):
         used = np.flatnonzero(self.entries != self.fill)
         return SparseRow(self.slots.columns[used - 1], self.entries[used])
 
-    def copy(self) -> Array:
-        vector = np.full(self.size, self.fill) if self.fill else np.zeros(self.size)
-        columns, entries = self.sparse()
-        vector[columns] = entries
-        return vector
+
+class SortedVector(WideVector):
+    """A sparse row whose columns are in order. All other columns have `fill`."""
+
+    __slots__ = ("_row", "fill", "size")
+
+    def __init__(self, row: SparseRow, size: int, fill: float = 0.0) -> None:
+        self._row = row
+        self.size = size
+        self.fill = fill
+
+    def take(self, columns: Array) -> Array:
+        own, entries = self._row
+        if not own.size:
+            return np.full(columns.size, self.fill)
+        places = own.searchsorted(columns.astype(own.dtype, copy=False))
+        return np.where(own.take(places, mode="clip") == columns, entries.take(places, mode="clip"), self.fill)
+
+    def sparse(self) -> SparseRow:
+        return self._row
 
 
 class Mixture(WideVector):
@@ -137,7 +170,10 @@ class Mixture(WideVector):
         self.size = parts[0].size
 
     def take(self, columns: Array) -> Array:
-        return np.dot(self.weights, [part.take(columns) for part in self.parts])
+        total = np.zeros(columns.size)
+        for weight, part in zip(self.weights, self.parts):
+            total += multiple_of(part.take(columns), weight)
+        return total
 
     def sparse(self) -> SparseRow:
         columns = np.unique(np.concatenate([part.sparse().columns for part in self.parts]))
@@ -148,24 +184,19 @@ class Mixture(WideVector):
 Point: TypeAlias = Any
 
 
-def stacked_rows(rows: Sequence[SparseRow], dim: int) -> Matrix:
-    """Return a CSR matrix of the rows."""
-    starts = np.cumsum([0, *(row.columns.size for row in rows)])
-    columns = np.concatenate([np.zeros(0, dtype=np.int32), *(row.columns for row in rows)], dtype=np.int32)
-    entries = np.concatenate([np.zeros(0), *(row.entries for row in rows)])
+def are_equal(first: Point, second: Point) -> bool:
+    if isinstance(first, WideVector) and isinstance(second, WideVector) and first.fill == second.fill:
+        columns = np.concatenate([first.sparse().columns, second.sparse().columns])
+        return np.array_equal(first.take(columns), second.take(columns))
+    return np.array_equal(first, second)
+
+
+def stacked_rows(rows: Sequence[tuple[Any, Array]], dim: int) -> Matrix:
+    """Return a CSR matrix of the rows, each of which is given as a `SparseRow` is."""
+    starts = np.cumsum([0, *[row[1].size for row in rows]])
+    columns = np.concatenate([np.zeros(0, dtype=np.int32), *[row[0] for row in rows]]).astype(np.int32)
+    entries = np.concatenate([np.zeros(0), *[row[1] for row in rows]])
     starts = starts.astype(np.int32) if starts[-1] <= np.iinfo(np.int32).max else starts
     matrix = sp.csr_array((entries, columns, starts), shape=(len(rows), dim))
     matrix.sort_indices()
     return matrix
-
-
-def slotted_rows(matrix: Matrix, fill: float = 0.0) -> list[SlottedVector]:
-    """Return each row of a CSR matrix as a vector. They share their slots."""
-    slots = Slots(matrix.shape[1])
-    places = slots.assigned(matrix.indices)
-    vectors = []
-    for start, stop in zip(matrix.indptr[:-1], matrix.indptr[1:]):
-        entries = np.full(places[start:stop].max(initial=0) + 2, fill)
-        entries[places[start:stop]] = matrix.data[start:stop]
-        vectors.append(SlottedVector(slots, entries, fill))
-    return vectors

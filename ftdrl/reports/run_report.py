@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from ftdrl.guarantees.trace import spread_rounds
 from ftdrl.models.scorecard import Scorecard
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.points import PointTable
 from ftdrl.reports import meanings, summary
 from ftdrl.reports.page import Section, render
 from ftdrl.reports.panels import figure_of, panels
@@ -43,7 +44,7 @@ def score_figure(card: Scorecard) -> Figure:
     return figure
 
 
-def weights_figure(names: list[str], decisions: Array) -> Figure:
+def weights_figure(names: list[str], decisions: PointTable | Array) -> Figure:
     figure = Figure((9.5, 3.4), layout="constrained")
     rounds = np.union1d(spread_rounds(len(decisions), _POINTS), [1])
     axes = figure.subplots()

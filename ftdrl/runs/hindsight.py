@@ -8,10 +8,11 @@ import numpy as np
 
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Trace, spread_rounds
-from ftdrl.history.history import History
+from ftdrl.history.buffered import BufferedHistory
 from ftdrl.learners.pending import regret_interval
 from ftdrl.losses.sequences import Losses
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.wide import Point
 from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.minimise import best_point, minimise
 from ftdrl.solvers.objective import Objective
@@ -46,26 +47,30 @@ def widened_bracket(best: Certificate, trace: Trace) -> tuple[float, float]:
     return best.lower - above, best.upper + below
 
 
-def comparator(losses: Losses, guess: Array, progress: bool) -> Solution:
+def comparator(losses: Losses, guess: Point, progress: bool) -> Solution:
     geometry = losses.geometry
     with announced("Finding the best fixed point", progress and len(losses) > _LONG_RUN):
-        return best_point(geometry, History.of(geometry.dim, losses.summed(slice(0, len(losses)))), guess)
+        space, history, _ = BufferedHistory.of(geometry, losses.summed(slice(0, len(losses)))).settled()
+        best = best_point(space.geometry, history, space.inner(guess))
+    return Solution(np.asarray(space.outer_vector(best.x)), best.certificate)
 
 
 def prefixes(setting: Setting, count: int) -> Iterator[Prefix]:
     geometry = setting.geometry
     trace = setting.trace
-    history = History.of(geometry.dim)
+    buffered = BufferedHistory.of(geometry)
     used = 0
-    best = Solution(setting.comparator)
+    x = setting.comparator
     for stop in spread_rounds(len(trace), count).tolist():
-        history = history.plus(setting.losses.summed(slice(used, stop)))
+        buffered = buffered.plus(setting.losses.summed(slice(used, stop))).settled()
+        space, history, _ = buffered
         used = stop
         # A plot needs no more than this, and on the general path exactness is dear.
         tolerance = 1e-7 * min(float(np.abs(trace.losses[:stop]).sum()), 1e9)
-        start = Solution(setting.comparator if stop == len(trace) else best.x)
-        best = minimise(Objective(geometry, history, 0.0), start, tolerance)
-        part = setting.window(0, stop, best.x)
+        start = Solution(space.inner(setting.comparator if stop == len(trace) else x))
+        best = minimise(Objective(space.geometry, history, 0.0), start, tolerance)
+        x = np.asarray(space.outer_vector(best.x))
+        part = setting.window(0, stop, x)
         bounds = [math.nan if found.value is None else found.value for found in part.bounds()]
         lower, upper = widened_bracket(best.certificate, part.trace)
         yield Prefix(stop, *paid_interval(trace.losses[:stop], upper, lower), *bounds)

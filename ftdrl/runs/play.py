@@ -14,8 +14,9 @@ import numpy as np
 from ftdrl import delays as delay_patterns
 from ftdrl.exceptions import FtdrlError, FtdrlWarning, InvalidLoss
 from ftdrl.guarantees.trace import Trace
-from ftdrl.learners import Pool
+from ftdrl.learners import Learner, Pool
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.wide import WideVector
 from ftdrl.runs.players import Player
 from ftdrl.runs.record import PoolRecord, Record
 from ftdrl.runs.streams import Drawn, as_stream, drawn_from, length_of
@@ -25,8 +26,8 @@ from ftdrl.support.limits import MAX_DENSE_ENTRIES, MAX_ROUNDS
 Hint: TypeAlias = Callable[[int, Array], Any]
 
 
-def _require_room(rounds: int, dim: int) -> None:
-    if rounds > MAX_ROUNDS or rounds * dim > MAX_DENSE_ENTRIES:
+def _require_room(rounds: int, numbers: int, dim: int) -> None:
+    if rounds > MAX_ROUNDS or numbers > MAX_DENSE_ENTRIES:
         raise FtdrlError(
             f"A run keeps every decision, and {rounds:,} rounds of dimension {dim:,} are past the limit of "
             f"{MAX_ROUNDS:,} rounds and {MAX_DENSE_ENTRIES:,} numbers. "
@@ -52,8 +53,10 @@ class Replay:
             self.length = self.delays.size
         # A pool's run keeps its members' decisions too.
         members = player.learner.members if isinstance(player.learner, Pool) else ()
-        self._numbers_a_round = geometry.dim * (1 + len(members))
-        _require_room(self.length or 0, self._numbers_a_round)
+        # Wide decisions are kept sparsely, so their size is known only as they come.
+        is_wide = isinstance(player.learner, Learner) and isinstance(player.learner.last_step.point, WideVector)
+        self._numbers_a_round = 0 if is_wide else geometry.dim * (1 + len(members))
+        _require_room(self.length or 0, (self.length or 0) * self._numbers_a_round, geometry.dim)
         self.losses, self._stream = drawn_from(losses, geometry, keep_expressions=player.takes_expressions)
         self._record = Record(geometry.dim)
         self._pool_record = PoolRecord(player.learner) if isinstance(player.learner, Pool) else None
@@ -69,11 +72,15 @@ class Replay:
                 delay_patterns.require_same_length(self.delays.size, t if drawn is None else f"more than {t}")
             if drawn is None:
                 break
-            _require_room(t + 1, self._numbers_a_round)
+            kept = (t + 1) * self._numbers_a_round or self._numbers_kept()
+            _require_room(t + 1, kept, self.player.geometry.dim)
             self._play(t, drawn)
             yield t
         if not self.losses:
             raise FtdrlError("There are no losses to play; if they come from a generator, it may be used up.")
+
+    def _numbers_kept(self) -> int:
+        return self._record.numbers_kept + (0 if self._pool_record is None else self._pool_record.numbers_kept)
 
     def _play(self, t: int, drawn: Drawn) -> None:
         player = self.player

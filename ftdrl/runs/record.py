@@ -14,6 +14,8 @@ from ftdrl.learners.members import SharingMember
 from ftdrl.learners.step import Move, Step
 from ftdrl.losses.loss import Loss, Valuation
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.points import PointTableBuilder
+from ftdrl.numerics.wide import Point, are_equal
 
 
 class Record:
@@ -22,11 +24,17 @@ class Record:
         self._dim = dim
         self._methods = list[str]()
         self._figures = array("d")
-        self._decisions = array("d")
+        self._decisions = PointTableBuilder(dim)
         self._gradients = array("d")
         self._loss_errors = array("d")
-        # By the round from which they were in force.
-        self._scales: dict[int, Array] = {}
+        # psi's scales, and the rounds from which they were in force.
+        self._scales = PointTableBuilder(dim, fill=1.0)
+        self._scale_rounds: list[int] = []
+        self._last_scales: Point = None
+
+    @property
+    def numbers_kept(self) -> int:
+        return self._decisions.numbers_kept + self._scales.numbers_kept
 
     def add(
         self, played: Step, delay: float, loss: Valuation, update: Step, seconds: float, gradient: Array | None
@@ -40,27 +48,28 @@ class Record:
             self._loss_errors.extend((loss.value - loss.low, loss.high - loss.value))
         else:
             self._loss_errors.extend((0.0 if loss.low == math.inf else math.inf, 0.0))
-        self._note_scales(played.certificate.psi_scales)
+        self._note_scales(getattr(played.certificate, "_scales", None))
         self._methods.append(method)
-        self._decisions.frombytes(played.point.astype(float, copy=False).tobytes())
+        self._decisions.add(played.point)
         if gradient is not None:
             self._gradients.frombytes(gradient.tobytes())
 
-    def _note_scales(self, scales: Array | None) -> None:
-        last = next(reversed(self._scales.values()), None)
-        if scales is None and last is not None:
-            scales = np.ones(self._dim)
-        if scales is not None and (last is None or not np.array_equal(scales, last)):
-            self._scales[len(self._methods)] = scales
+    def _note_scales(self, scales: Point) -> None:
+        last = self._last_scales
+        if scales is last:
+            return
+        self._last_scales = scales
+        if scales is None or last is None or not are_equal(scales, last):
+            self._scales.add(np.ones(self._dim) if scales is None else scales)
+            self._scale_rounds.append(len(self._methods))
 
     def trace(self, method: Method) -> Trace:
         columns = np.frombuffer(self._figures).reshape(len(self._methods), -1).T
         delays, losses, uppers, lowers, rhos, etas, seconds = columns[:-4].copy()
         iterations, epochs, hinted, rules = columns[-4:].astype(int, order="C")
-        scales = self._scales
         return Trace(
             delays=delays,
-            decisions=np.frombuffer(self._decisions).reshape(-1, self._dim),
+            decisions=self._decisions.table(),
             losses=losses,
             uppers=uppers,
             lowers=lowers,
@@ -75,7 +84,7 @@ class Record:
             hinted=hinted.astype(bool) if hinted.any() else None,
             rules=rules if method.eta == ADAPTIVE else None,
             loss_errors=np.frombuffer(self._loss_errors).reshape(-1, 2),
-            scales=PsiScales(np.array(list(scales)), np.array(list(scales.values()))) if scales else None,
+            scales=PsiScales(np.array(self._scale_rounds), self._scales.table()) if self._scale_rounds else None,
         )
 
     def _move_table(self) -> Moves:
@@ -104,6 +113,10 @@ class PoolRecord:
         self._records = [Record(pool.geometry.dim) for _ in pool.members]
         self._weights = array("d")
         self._lasted = [0] * len(self._records)
+
+    @property
+    def numbers_kept(self) -> int:
+        return sum(record.numbers_kept for record in self._records)
 
     def begin_round(self) -> None:
         """Note the weights of the decision that is being played."""

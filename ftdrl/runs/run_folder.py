@@ -20,7 +20,16 @@ from ftdrl.guarantees.trace import Method, Trace
 from ftdrl.guarantees.verdicts import Bound, Check
 from ftdrl.learners import ALGORITHMS, Learner
 from ftdrl.models.fitted import Fitted
-from ftdrl.runs.details import arrays_outside_the_rows, members_of, optional_arrays, optional_fields
+from ftdrl.runs.details import (
+    arrays_outside_the_rows,
+    comparator_arrays,
+    comparator_of,
+    members_of,
+    optional_arrays,
+    optional_fields,
+    table_arrays,
+    table_of,
+)
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.hindsight import Prefix
 from ftdrl.storage.archive import DAMAGE, require_version
@@ -30,7 +39,7 @@ from ftdrl.storage.text import plain, to_csv, to_json
 from ftdrl.support.progress import with_progress
 
 FORMAT = "ftdrl run"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SUMMARY = "summary.json"
 ROUNDS = "rounds.csv"
 DECISIONS = "decisions.npy"
@@ -40,6 +49,7 @@ MODEL = "model.json"
 LEARNER = "learner.ftdrl"
 # These are left out where unused, so that the checksums of older folders still hold.
 _NEWER_SETTINGS = ("half_life", "earlier_rounds", "rescale")
+_DECISIONS_KEY = "decisions"
 _CHUNK_ROWS = 20_000
 _PACKAGES = ("ftdrl", "cvxpy", "clarabel", "numpy", "scipy")
 
@@ -100,8 +110,12 @@ def summarise(findings: Findings) -> dict[str, Any]:
         summary["members"] = [{"learner": _settings(each.method), "lasted": each.lasted} for each in trace.members]
     summary = plain(summary)
     covered = [summary[name] for name in ("learner", "checks", "members") if name in summary]
-    covered += [findings.comparator, np.array(findings.comparator_bracket), np.array(findings.prefixes, dtype=float)]
-    if details := arrays_outside_the_rows(trace):
+    covered += [
+        *comparator_arrays(findings.comparator, trace.decisions.is_wide).values(),
+        np.array(findings.comparator_bracket),
+        np.array(findings.prefixes, dtype=float),
+    ]
+    if details := arrays_outside_the_rows(trace, written_out=True):
         covered.append(list(details.values()))
     return summary | {"checksum": fingerprint(covered)[:16]}
 
@@ -125,7 +139,7 @@ def row_checksums(table: pd.DataFrame, trace: Trace, first: int = 0) -> list[str
             moves[t].append(move.tobytes())
 
     def checksum(t: int, row: np.ndarray) -> str:
-        parts = [row.tobytes(), trace.decisions[t].tobytes(), trace.methods[t].encode()]
+        parts = [row.tobytes(), trace.decisions.content(t), trace.methods[t].encode()]
         parts += [] if trace.gradients is None else [trace.gradients[t].tobytes()]
         parts += [bytes(int(column[t]) for column in marks), *moves.get(t, ())]
         # The letter keeps spreadsheets from reading a checksum as a number.
@@ -149,13 +163,14 @@ def write_run(
     require_free_folder(folder, overwrite)
     trace = findings.trace
     details: dict[str, Any] = {
-        "comparator": findings.comparator,
+        **comparator_arrays(findings.comparator, trace.decisions.is_wide),
         "comparator_bracket": np.array(findings.comparator_bracket),
         "prefixes": np.array(findings.prefixes, dtype=float).reshape(-1, len(Prefix._fields)),
     }
-    details |= optional_arrays(trace)
+    details |= optional_arrays(trace) | table_arrays(_DECISIONS_KEY, trace.decisions)
+    points = details.pop(_DECISIONS_KEY)
     with atomic_folder(folder, frozenset({SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT, MODEL, LEARNER})) as draft:
-        np.save(draft / DECISIONS, trace.decisions)
+        np.save(draft / DECISIONS, points)
         np.savez(draft / DETAILS, **details)
         _write_rounds(draft / ROUNDS, findings, progress)
         if findings.fitted is not None:
@@ -219,11 +234,13 @@ def _read_rounds(path: Path) -> pd.DataFrame:
     return pd.concat(parts)
 
 
-def _findings(summary: dict[str, Any], table: pd.DataFrame, decisions: np.ndarray, details: dict[str, Any]) -> Findings:
+def _findings(summary: dict[str, Any], table: pd.DataFrame, points: np.ndarray, details: dict[str, Any]) -> Findings:
     def column(name: str, kind: type = float) -> np.ndarray:
         return np.array(table[name].tolist(), dtype=kind)
 
-    if decisions.shape != (len(table), details["comparator"].size) or not len(table):
+    comparator = comparator_of(details)
+    decisions = table_of(_DECISIONS_KEY, details | {_DECISIONS_KEY: points}, comparator.size)
+    if len(decisions) != len(table) or not len(table):
         raise ValueError(f"{ROUNDS} has {len(table)} rounds, but {DECISIONS} has shape {decisions.shape}")
     for name in ("round", "gap", "certified", "regret"):
         column(name)
@@ -254,7 +271,7 @@ def _findings(summary: dict[str, Any], table: pd.DataFrame, decisions: np.ndarra
         geometry=summary["geometry"],
         path_reason=summary["general_path_reason"],
         trace=trace,
-        comparator=details["comparator"],
+        comparator=comparator,
         comparator_losses=column("comparator_loss"),
         comparator_bracket=(lower, upper),
         derived=Bound(summary["bound_name"], summary["bound"], summary["bound_reason"]),

@@ -21,6 +21,7 @@ WARNING = "Warning: "
 # A learner that went less than this share of the way to the best point has hardly moved.
 _HARDLY = 0.25
 _FEWEST_LOSSES = 10
+_MOVES_SAMPLED = 500
 # A decision at this share of the radius is on the edge, since a step may stop a little short of it.
 _EDGE = 0.98
 _BLOCKS = 40
@@ -46,7 +47,8 @@ def _hardly_moved(setting: Setting, comparator_losses: Array) -> str | None:
     if method.is_own or method.eta == ADAPTIVE or not setting.guarantee.takes_eta or trace.known[-1] < _FEWEST_LOSSES:
         return None
     start = trace.decisions[0]
-    moved = float(lengths(trace.decisions - start).max())
+    moves = np.flatnonzero(trace.decisions.moved)
+    moved = max(trace.decisions.distance(t, 0) for t in moves[spread_rounds(moves.size, _MOVES_SAMPLED) - 1].tolist())
     needed = float(lengths(setting.comparator - start))
     if not moved < _HARDLY * needed:
         return None

@@ -37,6 +37,8 @@ class Solver(ABC):
     failures: ClassVar[tuple[type[Exception], ...]] = ()
     # A history gets a surrogate only if a solver in the list has a use for one.
     uses_surrogate: ClassVar[bool] = False
+    # A leader certifies a standing decision by tangents alone only if a solver in its list would do the same.
+    lets_decisions_stand: ClassVar[bool] = False
 
     @abstractmethod
     def applies(self, task: Task, best: Solution) -> bool:
@@ -57,6 +59,7 @@ class SolverList:
     def __init__(self, *solvers: Solver) -> None:
         self._solvers = solvers
         self.uses_surrogate = any(solver.uses_surrogate for solver in solvers)
+        self.lets_decisions_stand = any(solver.lets_decisions_stand for solver in solvers)
 
     def minimise(
         self, objective: Objective, previous: Solution | None = None, rho: float = 0.0, new_losses: NewLosses = ()

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.wide import Point
 
 # With rho = 0 the solvers go as far as they can; a gap below this share of the objective then counts as exact.
 EXACT_SHARE = 1e-8
@@ -21,7 +22,18 @@ class Witness(NamedTuple):
 
     def scaled(self, factor: float) -> "Witness":
         dual = None if self.dual is None else self.dual * factor
-        return Witness(self.intercept * factor, self.slope * factor, self.psi_weight * factor, dual)
+        intercept, slope, psi_weight, _ = self
+        return type(self)(intercept * factor, slope * factor, psi_weight * factor, dual)
+
+
+class HeldWitness(Witness):
+    """Its slope may be a wide vector, or still in use. So it gives out a copy, as an array, and only when asked."""
+
+    __slots__ = ()
+
+    @property
+    def slope(self) -> Array:
+        return self[1].copy()
 
 
 class Certificate(NamedTuple):
@@ -70,10 +82,10 @@ class Certificate(NamedTuple):
 class RescaledCertificate(Certificate):
     """A certificate for a rescaled psi. It is a subclass so that every certificate has the same five fields."""
 
-    _scales: Array
+    _scales: Point
 
     @classmethod
-    def of(cls, certificate: Certificate, scales: Array) -> "RescaledCertificate":
+    def of(cls, certificate: Certificate, scales: Point) -> "RescaledCertificate":
         rescaled = cls(*certificate)
         rescaled._scales = scales
         return rescaled

@@ -7,7 +7,7 @@ from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
 from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.history.history import History
-from ftdrl.numerics.arrays import EPS, Array, norm
+from ftdrl.numerics.arrays import EPS, Array, multiple_of, norm
 from ftdrl.numerics.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate, Witness
 
@@ -67,15 +67,12 @@ class Objective:
         lower, below = self.lower(x, minorant)
         if not -math.inf < lower <= upper:  # Crossed bounds would mean that one is wrong.
             return Certificate(upper, -math.inf, method, None, above)
-        minorant.slope.flags.writeable = False
-        witness = Witness(minorant.intercept, minorant.slope, self.psi_weight)
-        return Certificate(upper, lower, method, witness, above + below)
+        return Certificate(upper, lower, method, self._witness(minorant), above + below)
 
     def upper(self, x: Array, minorant: Minorant) -> tuple[float, float]:
         """Return the objective at x, rounded up, and the allowance in it."""
-        psi = self.psi.value(x) if self.psi_weight else 0.0
-        psi_size = self.psi.size(x, psi) if self.psi_weight else 0.0
-        allowance = self.allowance(minorant, math.sqrt(x.dot(x)), psi_size)
+        length, psi, psi_size = self._measured(x)
+        allowance = self.allowance(minorant, length, psi_size)
         upper = minorant.value + self.psi_weight * psi + allowance
         return (upper, allowance) if math.isfinite(upper) else (math.inf, 0.0)
 
@@ -96,10 +93,25 @@ class Objective:
         size = minorant.size + minorant.slope_size * length + self.psi_weight * (psi_size + self.psi.hidden_size)
         return EPS * minorant.depth * size + quadratic * length * length + constant
 
+    def _measured(self, x: Array) -> tuple[float, float, float]:
+        """Return the length of x, psi there, and the size of psi's terms."""
+        length = math.sqrt(x.dot(x))
+        if not self.psi_weight:
+            return length, 0.0, 0.0
+        psi = self.psi.value(x)
+        return length, psi, self.psi.size(x, psi)
+
+    def _witness(self, minorant: Minorant) -> Witness:
+        minorant.slope.setflags(write=False)
+        return Witness(minorant.intercept, minorant.slope, self.psi_weight)
+
+    def _conjugate(self, psi: ClosedForm, slope: Array) -> tuple[float, float]:
+        return psi.conjugate(multiple_of(slope, -1 / self.psi_weight))
+
     def _least_with_psi(self, psi: ClosedForm, minorant: Minorant) -> tuple[float, float]:
         """The minimum of g'x + w psi(x) is -w psi*(-g / w), where psi* is the conjugate on the base set."""
         weight = self.psi_weight
-        conjugate, reach = psi.conjugate(minorant.slope * (-1 / weight))
+        conjugate, reach = self._conjugate(psi, minorant.slope)
         # Rounding the slope has also moved the point that attains this.
         reach += min(EPS * minorant.depth * minorant.slope_size / (weight * self.geometry.sigma), psi.base.radius)
         return -weight * conjugate, self.allowance(minorant, reach, psi.conjugate_size(conjugate, reach))

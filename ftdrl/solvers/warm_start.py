@@ -15,6 +15,7 @@ class WarmStart(Solver):
     """Add the new losses' tangents to the previous minorant. The cost does not depend on the history's length."""
 
     name = WARM_START
+    lets_decisions_stand = True
 
     def applies(self, task: Task, best: Solution) -> bool:
         if task.previous.minorant is None or task.previous.dual_state is not None:

@@ -20,6 +20,8 @@ def optional_positive(name: str, value: Any) -> float | None:
 
 
 def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    if type(value) is int and least <= value <= most:  # Far quicker than the general test.
+        return value
     if isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most:
         return int(value)
     allowed = f">= {least}" if most == math.inf else f"from {least} to {most:,}"

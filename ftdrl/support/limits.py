@@ -1,6 +1,7 @@
 """Sizes past which ftdrl refuses, or changes method. docs/limits.md gives the reasons."""
 
-MAX_DIMENSION = 1_000_000
+# This has room for 2^24 hashed columns, with an intercept and some dense features.
+MAX_DIMENSION = 20_000_000
 MAX_HESSIAN_DIMENSION = 2_000
 MAX_EXPRESSION_DEPTH = 100
 MAX_FILE_BYTES = 2**30

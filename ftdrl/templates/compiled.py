@@ -65,8 +65,8 @@ class CompiledLoss:
         self._add(expression, 1.0)
         if self._score is None:
             raise Unusual
-        self._kinds = tuple(piece.kind for piece in self._pieces)
-        self._has_domain = any(kind.restricted for kind in self._kinds)
+        self._kinds: tuple[ScalarFunction, ...] = tuple(piece.kind for piece in self._pieces)
+        self._has_domain: bool = any(kind.restricted for kind in self._kinds)
 
     def bound_to(self, values: Values) -> Loss:
         """It raises one of `NOT_COMPILED` if these values are out of the ordinary."""

@@ -16,8 +16,8 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from ftdrl.expressions.reader import Reader
-from ftdrl.numerics.arrays import DENSE_WIDTH, Array, nonzero_entries, to_dense
-from ftdrl.numerics.wide import SparseRow
+from ftdrl.numerics.arrays import DENSE_WIDTH, Array, dot, nonzero_entries, to_dense
+from ftdrl.numerics.wide import Point, SparseRow
 
 Values: TypeAlias = Sequence[Any]
 # A number, or a function that works it out from a template's values.
@@ -82,6 +82,21 @@ class Score:
     def is_same_as(self, other: "Score") -> bool:
         return self.blocks == other.blocks and self.fixed == other.fixed
 
+    def at(self, x: Point, values: Values) -> float:
+        if type(x) is not np.ndarray:
+            entries, columns = self._sparse_row(values)
+            return dot(entries, x.take(columns))
+        total = 0.0
+        for place, start, stop, factor in self.blocks:
+            value = values[place]
+            own = x[start:stop]
+            total += factor * (
+                dot(value.entries, own.take(value.columns)) if type(value) is SparseRow else dot(value, own)
+            )
+        for column, entry in self.fixed.items():
+            total += entry * x.item(column)
+        return total
+
     def row(self, values: Values) -> tuple[Array, Array | None]:
         """Return its entries and, if it is sparse, their columns."""
         if self._is_one_value:
@@ -106,9 +121,9 @@ class Score:
         entries = []
         for place, start, stop, factor in self.blocks:
             value = values[place]
-            own = value if type(value) is SparseRow else SparseRow(np.arange(stop - start), value)
-            columns.append(own.columns + start if start else own.columns)
-            entries.append(own.entries if factor == 1 else factor * own.entries)
+            own_columns, own = value if type(value) is SparseRow else (np.arange(stop - start), value)
+            columns.append(own_columns + start if start else own_columns)
+            entries.append(own if factor == 1 else factor * own)
         columns.append(self._fixed_row.columns)
         entries.append(self._fixed_row.entries)
         return np.concatenate(entries), np.concatenate(columns)

@@ -62,7 +62,7 @@ class Template:
     def __call__(self, *values: Any) -> "Binding":
         if len(values) != len(self._places):
             raise self._wrong_count(len(values))
-        return Binding(self, [place.checked(value) for place, value in zip(self._places, values)])
+        return Binding(self, list(map(Place.checked, self._places, values)))
 
     def over(self, *columns: Any) -> "Bindings":
         """One loss for each row, for `run`, a `Problem` or one `update`. Each column has a Parameter's values.
@@ -158,13 +158,11 @@ class Binding(_Deferred):
         if form is None or form.score is None:
             return None
         values = self.values
-        row, columns = form.score.row(values)
-        # Unlike dot, vdot does not warn of an overflow.
-        score = np.vdot(row, np.asarray(x) if columns is None else x.take(columns))
+        score = form.score.at(x, values)
         if form.scale == 1 and form.shift == 0:
-            return score
+            return np.float64(score)
         try:
-            return np.float64(evaluated(form.scale, values) * float(score) + evaluated(form.shift, values))
+            return np.float64(evaluated(form.scale, values) * score + evaluated(form.shift, values))
         except ArithmeticError:
             return None
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ftdrl.exceptions import InvalidLoss
-from ftdrl.numerics.arrays import DENSE_WIDTH, Array, canonical, to_dense
+from ftdrl.numerics.arrays import DENSE_WIDTH, Array, canonical, dot, to_dense
 from ftdrl.numerics.wide import SparseRow, stacked_rows
 
 # Each declared sign, with its name and its test.
@@ -40,6 +40,7 @@ class Place:
         self._signs = [_SIGNS[name] for name in declared & _SIGNS.keys()]
         self._has_other_attributes = bool(declared - _SIGNS.keys())
         self._is_free = not declared
+        self._is_long = len(self.shape) == 1 and self.shape[0] > DENSE_WIDTH
 
     def checked(self, value: Any) -> Any:
         """Return a copy of one value. The commonest kinds come first, since this runs in every round."""
@@ -49,14 +50,16 @@ class Place:
                 return float(value)
             if kind is np.ndarray and value.shape == self.shape and value.ndim == 1 and value.dtype.char == "d":
                 value = value.copy()
-                if math.isfinite(np.vdot(value, value)):
+                if math.isfinite(dot(value, value)):
                     return value
+            elif kind is dict and self._is_long and (row := _plain_row(value, self.shape[0])) is not None:
+                return row
         try:
             value = self._converted(value)
             self._require_allowed(value)
         except InvalidLoss as error:
             raise InvalidLoss(f"The value for {self._name} {error}.") from None
-        if type(value) is SparseRow and self.shape[0] <= DENSE_WIDTH:
+        if type(value) is SparseRow and not self._is_long:
             return value.dense(self.shape[0])
         return value if self.shape else float(value)
 
@@ -116,8 +119,7 @@ class Place:
         if len(self.shape) != 1:
             raise InvalidLoss(f"is a dict, which can stand only for a vector, and needs shape {self.shape}")
         try:
-            # Unlike NumPy's arrays, these refuse text, and an index that is not whole.
-            row = SparseRow(np.frombuffer(array("q", value), np.int64), np.frombuffer(array("d", value.values())))
+            row = _row_of_mapping(value)
         except (TypeError, OverflowError):
             raise InvalidLoss("must map whole-number indices to real numbers") from None
         if value and not (min(value) >= 0 and max(value) < self.shape[0]):
@@ -177,6 +179,20 @@ def as_constant(value: Any, shape: tuple[int, ...]) -> Any:
     if type(value) is SparseRow:
         return sp.coo_array((value.entries, (value.columns,)), shape=shape)
     return np.asarray(value) if isinstance(value, float) else value
+
+
+def _row_of_mapping(value: Mapping[Any, Any]) -> SparseRow:
+    """Unlike NumPy's arrays, Python's refuse text, and an index that is not whole."""
+    return SparseRow(np.asarray(array("q", list(value))), np.asarray(array("d", list(value.values()))))
+
+
+def _plain_row(value: dict[Any, Any], size: int) -> SparseRow | None:
+    """Return None if anything is amiss with it."""
+    try:
+        row = _row_of_mapping(value)
+        return row if min(value) >= 0 and max(value) < size and math.isfinite(dot(row.entries, row.entries)) else None
+    except (TypeError, ValueError, OverflowError):
+        return None
 
 
 def _nonzeros(row: Array) -> SparseRow:

@@ -14,6 +14,7 @@ from ftdrl.history.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.points import PointTable
 from ftdrl.runs.play import Hint
 
 HINT_DIFFERS = "the run and the problem differ on whether there is a hint; pass a Problem with just the run's hint"
@@ -102,7 +103,7 @@ def stored_gradients(setting: Setting, rounds: Array) -> list[Gradient]:
 class _Hints:
     """Asks for each round's hint once and in order, as the run did, since the function may keep a state."""
 
-    def __init__(self, hint: Hint | None, decisions: Array) -> None:
+    def __init__(self, hint: Hint | None, decisions: PointTable) -> None:
         self._hint = hint
         self._decisions = decisions
         self._asked = 0

@@ -1,6 +1,7 @@
 """Checks a pool's mixing from its definition, and proves each member's steps as those of any learner."""
 
 import math
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,6 +21,7 @@ from ftdrl.guarantees.verdicts import HOLDS, Check
 from ftdrl.history.history import History
 from ftdrl.learners import Learner, Pool, guarantee_of
 from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.points import PointTable
 from ftdrl.runs.play import Hint
 from ftdrl.runs.problem import Problem
 from ftdrl.verification.audit import Audit
@@ -34,6 +36,7 @@ from ftdrl.workflows.earlier import history_of
 _WEIGHT_TOLERANCE = 1e-6
 # The mean of the members' points may have been drawn back into X, by no more than a learner of the user's may stray.
 _POINT_TOLERANCE = 1e-6
+_DIRECTIONS = 2
 
 
 def prove_pool(
@@ -82,7 +85,7 @@ def _prove_member(
     audit.checks.append(decisions_in_set(trace.decisions, pool.geometry, scope.progress))
     audit.require("it counts the pool's earlier rounds", method.earlier_rounds == pool.method.earlier_rounds)
     if method.algorithm == NEVER_MOVING:
-        audit.forbid("one that never moves stays", np.flatnonzero((trace.decisions != trace.decisions[0]).any(axis=1)))
+        audit.forbid("one that never moves stays", np.flatnonzero(trace.decisions.moved)[1:])
         return Proved([] if audit.is_violated else asked, [], audit.checks, None)
 
     losses = pool.losses.window(0, member.lasted)
@@ -102,7 +105,7 @@ def _prove_member(
     return found._replace(checks=[*audit.checks, *found.checks])
 
 
-def _once_a_round(hint: Hint | None, decisions: Array) -> Hint | None:
+def _once_a_round(hint: Hint | None, decisions: PointTable) -> Hint | None:
     """The run asked for each hint once, at the pool's decision, and gave it to every member."""
     if hint is None:
         return None
@@ -120,11 +123,7 @@ def _check_mixing(setting: Setting, start: Mixing | None, audit: Audit) -> None:
     trace = setting.trace
     assert trace.pool_weights is not None
     rounds = np.arange(len(trace))
-    mean = sum(
-        weights[:, None] * member.trace.decisions for weights, member in zip(trace.pool_weights.T, trace.members)
-    )
-    claim = "each decision is the weighted mean of the members'"
-    audit.checks.append(agree(claim, trace.decisions, np.asarray(mean), rounds, _POINT_TOLERANCE))
+    audit.checks.append(_mean_check(trace, trace.pool_weights))
     audit.forbid("the pool's gap and rho are a member's, and miss if any does", _unlike_the_members(trace))
     audit.checks.append(_losses_check(setting))
     if start is None:
@@ -134,12 +133,29 @@ def _check_mixing(setting: Setting, start: Mixing | None, audit: Audit) -> None:
         audit.checks.append(agree(claim, trace.pool_weights, _weights(trace, start, audit), rounds, _WEIGHT_TOLERANCE))
 
 
+def _mean_check(trace: Trace, weights: Array) -> Check:
+    claim = "each decision is the weighted mean of the members'"
+    rounds = np.arange(len(trace))
+    tables = [member.trace.decisions for member in trace.members]
+    if not trace.decisions.is_wide:
+        mean = sum(own[:, None] * np.asarray(table) for own, table in zip(weights.T, tables))
+        return agree(claim, np.asarray(trace.decisions), np.asarray(mean), rounds, _POINT_TOLERANCE)
+    # Wide decisions are compared along a few random directions, in which any difference shows. They are seeded by the
+    # decisions, so that those cannot be chosen to suit them.
+    directions = np.random.default_rng(zlib.crc32(trace.decisions.distinct.data)).normal(
+        size=(trace.decisions.shape[1], _DIRECTIONS)
+    )
+    mean = sum(own[:, None] * table.times(directions) for own, table in zip(weights.T, tables))
+    return agree(claim, trace.decisions.times(directions), np.asarray(mean), rounds, _POINT_TOLERANCE)
+
+
 def _losses_check(setting: Setting) -> Check:
     members = setting.trace.members
     psi = setting.geometry.potential
     rounds = np.arange(len(setting.trace))
     fresh = [
-        [loss.value(member.trace.decisions[t], psi) for member in members] for t, loss in enumerate(setting.losses)
+        [loss.value(member.trace.decisions.point(t), psi) for member in members]
+        for t, loss in enumerate(setting.losses)
     ]
     stored = np.column_stack([member.trace.losses for member in members])
     return agree("the members' losses = our reading's values at their decisions", stored, np.array(fresh), rounds)

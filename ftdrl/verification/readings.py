@@ -11,7 +11,8 @@ from ftdrl.geometry import Geometry
 from ftdrl.geometry.region import equality_tolerances
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.verdicts import HOLDS, VIOLATED, Check, at_most, not_applicable
-from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.arrays import Array, norm
+from ftdrl.numerics.points import PointTable
 from ftdrl.runs.problem import Problem
 from ftdrl.runs.run_folder import RunFolder
 from ftdrl.support.limits import EQUALITY_TOLERANCE
@@ -26,11 +27,11 @@ _LONG_VECTOR = 20_000
 
 def feasibility_checks(stored: RunFolder, geometry: Geometry, progress: bool) -> Iterator[Check]:
     yield decisions_in_set(stored.findings.trace.decisions, geometry, progress)
-    of_comparator = decisions_in_set(stored.findings.comparator[None, :], geometry, False)
+    of_comparator = decisions_in_set(PointTable.of_rows(stored.findings.comparator[None, :]), geometry, False)
     yield whole_run(of_comparator._replace(claim="the comparator lies in X"))
 
 
-def decisions_in_set(decisions: Array, geometry: Geometry, progress: bool) -> Check:
+def decisions_in_set(decisions: PointTable, geometry: Geometry, progress: bool) -> Check:
     x = cp.Variable(geometry.dim)
     rows, levels = geometry.region.equalities
     inequalities = [rule for rule in geometry.region.constraints(x) if not isinstance(rule, Equality)]
@@ -44,8 +45,20 @@ def decisions_in_set(decisions: Array, geometry: Geometry, progress: bool) -> Ch
         violations = [np.abs(rows @ point - levels) - rounding, *(rule.violation() for rule in inequalities)]
         return max(float(np.max(each, initial=0.0)) for each in violations)
 
-    moved = np.flatnonzero(np.append(True, (decisions[1:] != decisions[:-1]).any(axis=1)))
-    violations = np.array([violation(decisions[t]) for t in with_progress(moved, progress, "Feasibility", "round")])
+    def wide_violation(t: int) -> float:
+        length = norm(decisions.point(t).sparse().entries)
+        return max(length - geometry.radius, 0.0) if length < math.inf else math.inf
+
+    is_wide = decisions.is_wide and geometry._is_round
+    if is_wide and geometry.radius == math.inf and decisions.largest_entry() < math.inf:
+        decisions = decisions[:1]
+    moved = np.flatnonzero(decisions.moved)
+    violations = np.array(
+        [
+            wide_violation(t) if is_wide else violation(decisions[t])
+            for t in with_progress(moved.tolist(), progress, "Feasibility", "round")
+        ]
+    )
     return at_most("decisions lie in X", violations, EQUALITY_TOLERANCE, moved)
 
 
@@ -95,7 +108,7 @@ def _figure_checks(stored: RunFolder, problem: Problem) -> Iterator[Check]:
     decisions = findings.trace.decisions
     comparator = findings.comparator
     if findings.metrics:
-        fresh = {} if problem.metrics is None else dict(problem.metrics(decisions, comparator))
+        fresh = {} if problem.metrics is None else dict(problem.metrics(decisions.if_small(), comparator))
         if stored.summary["format_version"] == 1 and problem.model is not None and "accuracy" in fresh:
             yield not_applicable("the accuracy", "this format counted a tie as wrong")
         else:

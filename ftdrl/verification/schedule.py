@@ -169,7 +169,7 @@ class DerivedSchedule:
         if (is_new & ~solved & ~self._is_replaced).any():
             self._audit.trust("rho, where it follows a replaced point")
         carried = rounds[~is_new]
-        has_changed = (trace.decisions[carried] != trace.decisions[carried - 1]).any(axis=1)
+        has_changed = trace.decisions.moved[carried]
         for column in (trace.uppers, trace.lowers, trace.rhos, trace.etas, trace.methods):
             has_changed |= column[carried] != column[carried - 1]
         self._audit.forbid("a decision and its figures stand while nothing changes", carried[has_changed])

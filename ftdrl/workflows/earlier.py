@@ -77,4 +77,8 @@ def learner_of_earlier_run(reference: dict[str, Any] | None) -> Learner | None:
 
 def history_of(learner: Learner | None) -> History | None:
     """Return a leader's history, weighted as in its last round."""
-    return learner._state.algorithm.history.in_true_units(learner.round) if isinstance(learner, Leader) else None
+    return (
+        learner._state.algorithm.buffered.written_out().in_true_units(learner.round)
+        if isinstance(learner, Leader)
+        else None
+    )

@@ -1,7 +1,7 @@
 """A learner and a delay pattern, chosen by name, and their tuning to a problem."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,7 @@ class Stream:
         else:
             twin = geometry.euclidean()
             found = 0.0
-            for loss in (replace(each, psi_weight=0.0) for each in self.losses):
+            for loss in (Loss(each.terms, formula=each.formula) for each in self.losses):
                 derive_constants(loss, twin)
                 found = max(found, loss.lipschitz)
         return found if 0 < found < math.inf else None

@@ -87,7 +87,7 @@ def run_named(
                 learner = earlier.learner(problem.geometry.x)
                 learner.strict = plan.strict
             learn_late(learner, late, earlier_rounds)
-        fitted = Fitted.of(problem.model, result.decisions, result.comparator, learner.decision)
+        fitted = Fitted.of(problem.model, result._findings.trace.decisions, result.comparator, learner.decision)
         preparation = like if has_no_new_rows(problem) else fitted.preparation
         preparation = preparation and with_rows_logged(preparation, problem.model, lags, earlier_rounds, late)
         fitted = replace(fitted, preparation=preparation, prepared_like=like)

@@ -29,6 +29,7 @@ from ftdrl.history.history import History
 from ftdrl.learners.saving.functions import read_formula, write_formula
 from ftdrl.losses.loss import Loss
 from ftdrl.numerics.batches import lengths
+from ftdrl.templates.template import Binding, Bindings
 
 DIM, VARIANTS = 4, 12
 CENTRE = np.array([0.3, -0.2, 0.1, 0.4])
@@ -224,7 +225,11 @@ def moved(formula, factor) -> Formula:
 
 def test_the_catalogue_covers_every_rule_and_every_atom():
     cases = [Case(name, variant) for name in ATOMS for variant in range(VARIANTS)]
-    assert set(RULES) - {atom for case in cases for atom in case.expression.atoms()} == {PartialProblem}
+    assert set(RULES) - {atom for case in cases for atom in case.expression.atoms()} == {
+        PartialProblem,
+        Binding,
+        Bindings,
+    }
     used = {call.atom.name for case in cases for call in case.formula.calls}
     # tests/atoms/test_known_faults.py has the matrices that are not symmetric, and test_recourse.py the programs.
     assert set(base.ATOMS) - used == {"Vanishes", "LinearProgram", "ConicProgram"}

@@ -98,7 +98,7 @@ def test_constraints_alone_can_bound_x():
         (lambda x: ftdrl.Euclidean(cp.Variable(2, integer=True)), "integer"),
         (lambda x: ftdrl.Euclidean(cp.Variable(2, complex=True)), "complex"),
         (lambda x: ftdrl.Euclidean([x, x]), "twice"),
-        (lambda x: ftdrl.Euclidean(cp.Variable(10**9)), "1,000,000"),
+        (lambda x: ftdrl.Euclidean(cp.Variable(10**9)), "20,000,000"),
         (lambda x: ftdrl.Geometry(x, cp.sum_squares(x), 3), "lower sigma"),
         (lambda x: ftdrl.Geometry(x, -cp.sum_squares(x), 1), "concave"),
         (lambda x: ftdrl.FTDRL(ftdrl.Euclidean(x), rho=-1), "rho must"),

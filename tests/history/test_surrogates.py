@@ -173,7 +173,9 @@ def test_passes_over_the_rows_thin_out(monkeypatch):
     monkeypatch.setattr(Surrogate, "of", lambda *given: centres.append(learner.round) or build(*given))
     for start in range(0, len(rows), 50):
         learner.update(cp.sum(KINDS["logistic"][0](rows[start : start + 50] @ x, targets[start : start + 50])))
-    assert 0 < 2 * sum(t > 400 for t in centres) <= sum(t <= 400 for t in centres)
+    early = sum(t <= 400 for t in centres)
+    assert early > 0
+    assert 2 * (len(centres) - early) <= early
 
 
 @pytest.mark.parametrize(

@@ -102,7 +102,8 @@ def test_each_member_decides_as_it_would_alone_and_the_pool_plays_their_mean():
 
     def members():
         return [
-            ftdrl.FTDRL(geometry, "adaptive", half_life=5),
+            # With no rho of its own, an adaptive member of slight weight would be solved for less often.
+            ftdrl.FTDRL(geometry, "adaptive", 1e-3, half_life=5),
             ftdrl.LinearisedFTDRL(geometry, "adaptive"),
             ftdrl.SDMD(geometry, 0.1),
             ftdrl.DMD(geometry),

@@ -13,6 +13,7 @@ from judge import quietly
 import ftdrl
 from ftdrl.guarantees.trace import Moves
 from ftdrl.learners import guarantee_of
+from ftdrl.numerics.points import PointTable
 from ftdrl.runs.run_folder import write_run
 from ftdrl.verification.recourse import solved_value
 from ftdrl.verification.values import SecondOpinion
@@ -49,6 +50,10 @@ def verified(problem, tmp_path):
     return call
 
 
+def as_table(numbers):
+    return PointTable.of_rows(numbers[:, None])
+
+
 def objections(found):
     return [check.claim for check in found.checks if check.violated or "did not keep" in check.verdict]
 
@@ -76,7 +81,7 @@ def test_a_run_under_another_learners_name(played, eta, settings, claim, problem
 def test_restarts_that_the_learner_does_not_have(problem, verified):
     def edit(trace):
         zero = np.zeros(ROUNDS)
-        stays = {"decisions": zero[:, None], "losses": TARGETS**2, "uppers": zero + 1e-12, "lowers": zero - 1e-12}
+        stays = {"decisions": as_table(zero), "losses": TARGETS**2, "uppers": zero + 1e-12, "lowers": zero - 1e-12}
         return replace(trace, epochs=np.arange(ROUNDS), **stays)
 
     assert objections(verified(ftdrl.FTDRL(problem.geometry, 0.05, 1e-6), edit=edit)) == ["there is no restart"]
@@ -86,11 +91,11 @@ def playing_the_answer(rounds, rho):
     """An edit of a run at eta = 1, whose brackets stay true."""
 
     def edit(trace):
-        decisions = np.where(rounds, TARGETS, trace.decisions[:, 0])
+        decisions = np.where(rounds, TARGETS, np.asarray(trace.decisions)[:, 0])
         values = np.array([((x - TARGETS[:known]) ** 2).sum() + x * x / 2 for x, known in zip(decisions, trace.known)])
         return replace(
             trace,
-            decisions=decisions[:, None],
+            decisions=as_table(decisions),
             losses=(decisions - TARGETS) ** 2,
             uppers=np.where(rounds, values + 1e-9, trace.uppers),
             rhos=np.where(rounds, rho, trace.rhos),
@@ -126,12 +131,12 @@ def test_a_jump_that_is_called_a_pull_towards_the_start(problem, verified):
         """The last step that is played is followed by an exact one, whose centre is the next target."""
         place = np.searchsorted(trace.moves.rounds, 15)
         x = TARGETS[15]
-        value = -((x - trace.decisions[15, 0]) ** 2) / 0.2
+        value = -((x - trace.decisions[15][0]) ** 2) / 0.2
         jump = (14, 0, 0.1, value + 1e-12, value - 1e-12, True, 0.0, x, x, x)
         moves = Moves(*(np.insert(array, place, entry, 0) for array, entry in zip(vars(trace.moves).values(), jump)))
-        decisions = np.where(np.arange(ROUNDS) >= 15, x, trace.decisions[:, 0])
+        decisions = np.where(np.arange(ROUNDS) >= 15, x, np.asarray(trace.decisions)[:, 0])
         losses = (decisions - TARGETS) ** 2
-        return replace(trace, moves=moves, decisions=decisions[:, None], losses=losses)
+        return replace(trace, moves=moves, decisions=as_table(decisions), losses=losses)
 
     found = verified(ftdrl.DMD(problem.geometry, 0.1, 1e-6), edit=edit)
     assert "the inner steps applied just the feedback that had arrived" in objections(found)

@@ -8,6 +8,7 @@ import pytest
 
 import ftdrl
 from ftdrl.guarantees.trace import PsiScales
+from ftdrl.numerics.points import PointTable
 from ftdrl.runs.run_folder import write_run
 
 ROUNDS = 16
@@ -45,14 +46,17 @@ def with_even_weights(trace):
     return replace(trace, pool_weights=np.full(trace.pool_weights.shape, 0.25))
 
 
+def with_smaller_scales(trace):
+    rounds, values = trace.members[0].trace.scales
+    return with_first_member(trace, scales=PsiScales(rounds, PointTable.of_rows(np.asarray(values) / 3)))
+
+
 EDITS = {
     "weighted mean": with_even_weights,
     "weights follow": with_even_weights,
     "members' losses": lambda trace: with_first_member(trace, losses=trace.members[0].trace.losses * 0.9),
     "member 1: objective at the decision": lambda trace: with_first_member(trace, etas=trace.members[0].trace.etas / 9),
-    "member 1: stored lower": lambda trace: with_first_member(
-        trace, scales=PsiScales(trace.members[0].trace.scales.rounds, trace.members[0].trace.scales.values / 3)
-    ),
+    "member 1: stored lower": with_smaller_scales,
     "gap and rho are a member's": lambda trace: replace(trace, uppers=trace.uppers / 2),
 }
 

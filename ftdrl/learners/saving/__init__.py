@@ -15,7 +15,7 @@ from ftdrl.learners.tolerance import Rho, as_rho
 from ftdrl.storage.archive import opened, require_version, write_archive
 
 FORMAT = "ftdrl learner"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def save_learner(learner: Learner, path: Path) -> None:

@@ -34,6 +34,8 @@ def write_geometry(geometry: Geometry) -> Document:
         document["psi"] = write_formula(psi.formula)
     else:
         document |= {"floor": base.floor} if isinstance(base, Simplex) else {"radius": base.radius}
+    if not extra:
+        return document
     return document | {
         "lower": extra.lower,
         "upper": extra.upper,
@@ -56,7 +58,19 @@ def read_geometry(document: Document, x: Any) -> Geometry:
     kind = document["kind"]
     dim = variables.dim
     variables = variables if x is None else variables.bound_to(x)
-    extra = Constraints(
+    extra = _read_constraints(document, dim) if "lower" in document else Constraints.none(dim)
+    psi: Potential
+    if kind == "own":
+        psi = Symbolic(read_formula(document["psi"], dim))
+    elif kind == "entropic":
+        psi = Entropy(Simplex(dim, float(document["floor"])))
+    else:
+        psi = HalfSquaredNorm(Ball(dim, float(document["norm"]), float(document["radius"])))
+    return _KINDS[kind].restored(variables, psi, float(document["sigma"]), float(document["norm"]), extra)
+
+
+def _read_constraints(document: Document, dim: int) -> Constraints:
+    return Constraints(
         vector(document["lower"], dim),
         vector(document["upper"], dim),
         document["rows"].reshape(document["limits"].size, dim),
@@ -67,11 +81,3 @@ def read_geometry(document: Document, x: Any) -> Geometry:
         tuple(document["names"]),
         document["origins"],
     )
-    psi: Potential
-    if kind == "own":
-        psi = Symbolic(read_formula(document["psi"], dim))
-    elif kind == "entropic":
-        psi = Entropy(Simplex(dim, float(document["floor"])))
-    else:
-        psi = HalfSquaredNorm(Ball(dim, float(document["norm"]), float(document["radius"])))
-    return _KINDS[kind].restored(variables, psi, float(document["sigma"]), float(document["norm"]), extra)

@@ -1,5 +1,6 @@
 """The part of the schema that holds a pool. Its members are stored as learners are, but without a geometry."""
 
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from ftdrl.guarantees.pool import NEVER_MOVING, POOL, Mixing
 from ftdrl.learners.members import NeverMoving, SharingMember, Standing
 from ftdrl.learners.pool import Pool, PoolState
 from ftdrl.learners.saving import schema
-from ftdrl.learners.saving.functions import Document, read_history, vector, write_history
+from ftdrl.learners.saving.functions import Document, vector
 from ftdrl.learners.saving.geometry import read_geometry, write_geometry
+from ftdrl.learners.saving.vectors import read_buffered, read_points, write_buffered, write_points
 from ftdrl.learners.tolerance import Rho
 
 
@@ -33,8 +35,8 @@ def write_pool(pool: Pool) -> Document:
         "paid": state.mixing.paid,
         "temperature": state.mixing.temperature,
         "rounds": list(state.points),
-        "points": np.array(list(state.points.values())),
-        "history": state.history and write_history(state.history),
+        "points": write_points((point for points in state.points.values() for point in points), pool.geometry.dim),
+        "history": state.history and write_buffered(state.history),
     }
 
 
@@ -42,7 +44,7 @@ def read_pool(document: Document, function: Rho, variables: Any) -> Pool:
     geometry = read_geometry(document["geometry"], variables)
     stored = document["members"]
     learners = [
-        NeverMoving(geometry, x1=each["settings"]["x1"])
+        NeverMoving(geometry, x1=each["settings"].get("x1"))
         if each["algorithm"] == NEVER_MOVING
         else schema.new_learner(each, geometry, function)
         for each in stored
@@ -57,11 +59,11 @@ def read_pool(document: Document, function: Rho, variables: Any) -> Pool:
     )
     if min(mixing.deficits) != 0 or not mixing.temperature >= 0:
         raise ValueError("its members' weights are not weights")
-    table = document["points"].reshape(len(document["rounds"]), len(stored), geometry.dim)
-    points = {played: tuple(row.copy() for row in rows) for played, rows in zip(document["rounds"], table)}
-    history = document["history"] and read_history(document["history"], geometry.dim)
+    listed = iter(read_points(document["points"], len(document["rounds"]) * len(stored), geometry.dim))
+    points = {played: tuple(islice(listed, len(stored))) for played in document["rounds"]}
+    history = document["history"] and read_buffered(document["history"], geometry)
 
-    state = schema.read_shared_state(document["state"], PoolState(standings, mixing, points, history), geometry.dim)
+    state = schema.read_shared_state(document["state"], PoolState(standings, mixing, points, history), geometry)
     state.step.members = tuple(standing.step for standing in standings)
     pool._state = state
     pool._round_ended(state, None)
@@ -78,7 +80,7 @@ def _write_member(learner: Any, standing: Standing) -> Document:
 
 def _read_standing(stored: Document, learner: Any) -> Standing:
     if type(learner) is NeverMoving:
-        state = schema.read_shared_state(stored["state"], None, learner.geometry.dim)
+        state = schema.read_shared_state(stored["state"], None, learner.geometry)
     else:
         state = schema.read_state(stored["state"], learner)
     return Standing(state.step, state, stored["why_out"])

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
 from ftdrl.guarantees.trace import ADAPTIVE
@@ -12,17 +14,17 @@ from ftdrl.learners.base import Learner, State
 from ftdrl.learners.descent import DescentState
 from ftdrl.learners.doubling import Doubling, Epoch
 from ftdrl.learners.error_models import Errors, as_errors
-from ftdrl.learners.leader import LeaderState
+from ftdrl.learners.leader_state import LeaderState
 from ftdrl.learners.rates import Observed
 from ftdrl.learners.saving.cache import read_cache, write_cache
 from ftdrl.learners.saving.functions import Document, read_history, vector, write_history
 from ftdrl.learners.saving.geometry import read_geometry, write_geometry
 from ftdrl.learners.saving.measurements import read_pending, read_tuning, write_pending, write_tuning
+from ftdrl.learners.saving.vectors import read_point, read_space, write_point, write_space
 from ftdrl.learners.saving.version2 import estimated_load, recounted
 from ftdrl.learners.step import Step
 from ftdrl.learners.tolerance import AdaptiveRho, Decay, Rho, TheoremRho
-from ftdrl.numerics.arrays import Array
-from ftdrl.solvers.certificate import Certificate, RescaledCertificate, Witness
+from ftdrl.solvers.certificate import Certificate, HeldWitness, RescaledCertificate
 from ftdrl.solvers.closed_form import Centre
 from ftdrl.solvers.solution import Solution
 
@@ -118,14 +120,14 @@ def write_shared_state(state: State) -> Document:
         "received": state.received,
         "waiting": state.waiting,
         "step": _write_step(state.step),
-        "ledger": state.pending and write_pending(state.pending),
+        "ledger": state.pending and write_pending(state.pending, state.step.point.size),
     }
 
 
-def read_shared_state(state: Document, algorithm: Any, dim: int) -> State:
-    pending = read_pending(state["ledger"], dim) if state.get("ledger") else None
+def read_shared_state(state: Document, algorithm: Any, geometry: Geometry) -> State:
+    pending = read_pending(state["ledger"], geometry) if state.get("ledger") else None
     counts = (int(state["round"]), int(state["received"]), int(state["waiting"]))
-    return State(_read_step(state["step"], dim), algorithm, *counts, pending)
+    return State(_read_step(state["step"], geometry.dim), algorithm, *counts, pending)
 
 
 def _write_state(state: State) -> Document:
@@ -142,7 +144,7 @@ def _write_state(state: State) -> Document:
 
 def read_state(state: Document, learner: Any) -> State:
     dim = learner.geometry.dim
-    shared = read_shared_state(state, None, dim)
+    shared = read_shared_state(state, None, learner.geometry)
     step = shared.step
     own: Epoch | DescentState | LeaderState
     if epoch := state.get("epoch"):
@@ -154,15 +156,17 @@ def read_state(state: Document, learner: Any) -> State:
         start = _read_centre(descent["start"], dim)
         own = DescentState(centre, start, float(descent["eta"]), float(descent["steepest"]))
     else:
-        own = _read_leader(state, step.decision, learner)
+        own = _read_leader(state, step, learner)
     if type(own) is not type(learner._state.algorithm):
         raise ValueError("its state is another algorithm's")
     return shared._replace(algorithm=own)
 
 
 def _write_leader(leader: LeaderState) -> Document:
-    history, solution, observed = leader
+    space, history, solution, observed, stood, *_ = leader.settled()
     return {
+        "space": write_space(space),
+        "stood": stood,
         "history": write_history(history),
         "halvings": 0 if history.clock is None else history.clock.halvings,
         "load": observed.load,
@@ -173,11 +177,12 @@ def _write_leader(leader: LeaderState) -> Document:
     }
 
 
-def _read_leader(state: Document, decision: Array, learner: Any) -> LeaderState:
+def _read_leader(state: Document, step: Step, learner: Any) -> LeaderState:
     half_life = learner.half_life
     leader = state["leader"]
-    history = read_history(leader["history"], decision.size)
-    solution = Solution(decision)
+    space = read_space(leader.get("space"), learner.geometry)
+    history = read_history(leader["history"], space.geometry.dim)
+    solution = Solution(space.inner(step.point))
     if "cache" in leader:
         history, solution = read_cache(leader["cache"], history)
     if half_life is not None and "halvings" in leader:
@@ -188,15 +193,19 @@ def _read_leader(state: Document, decision: Array, learner: Any) -> LeaderState:
 
     load = leader.get("load") or estimated_load(state["round"], state["waiting"], half_life)
     fresh = learner._state.algorithm.observed.tuning
-    tuning = read_tuning(leader["tuning"], learner.geometry, fresh) if leader.get("tuning") and fresh else None
-    return LeaderState(history, solution, Observed(float(leader["steepest"]), float(leader["flattest"]), load, tuning))
+    tuning = read_tuning(leader["tuning"], space, fresh) if leader.get("tuning") and fresh else None
+    observed = Observed(float(leader["steepest"]), float(leader["flattest"]), load, tuning)
+    # A decision can stand only if it is known to be the solution.
+    if space.is_whole and np.array_equal(step.point, solution.x):
+        step.point = solution.x
+    return LeaderState(space, history, solution, observed, int(leader.get("stood", 0)))
 
 
 def _write_step(step: Step) -> Document:
     certificate = step.certificate
     witness = step.certificate.witness
     return {
-        "decision": step.decision,
+        "decision": write_point(step.point),
         "rho": step.rho,
         "eta": step.eta,
         "hinted": step.hinted,
@@ -205,11 +214,11 @@ def _write_step(step: Step) -> Document:
         "lower": certificate.lower,
         "method": certificate.method,
         "allowance": certificate.allowance,
-        "psi_scales": certificate.psi_scales,
+        "psi_scales": write_point(getattr(certificate, "_scales", None)),
         "witness": witness
         and {
             "intercept": witness.intercept,
-            "slope": witness.slope,
+            "slope": write_point(witness[1]),
             "psi_weight": witness.psi_weight,
             "dual": witness.dual,
         },
@@ -218,12 +227,14 @@ def _write_step(step: Step) -> Document:
 
 def _read_step(step: Document, dim: int) -> Step:
     witness = step["witness"]
-    witness = witness and Witness(witness["intercept"], witness["slope"], witness["psi_weight"], witness["dual"])
+    witness = witness and HeldWitness(
+        witness["intercept"], read_point(witness["slope"], dim), witness["psi_weight"], witness["dual"]
+    )
     certificate = Certificate(float(step["upper"]), float(step["lower"]), step["method"], witness, step["allowance"])
     if step.get("psi_scales") is not None:
-        certificate = RescaledCertificate.of(certificate, vector(step["psi_scales"], dim))
+        certificate = RescaledCertificate.of(certificate, read_point(step["psi_scales"], dim))
     return Step(
-        vector(step["decision"], dim),
+        read_point(step["decision"], dim),
         float(step["rho"]),
         certificate,
         float(step["eta"]),

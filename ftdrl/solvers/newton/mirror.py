@@ -17,14 +17,15 @@ needs w > 0 and no extra constraints, and hands over when progress is poor.
 
 G is the normal map of Robinson (1992), and this is the semismooth Newton method of Qi and Sun (1993) on it. The inverse
 is lagged, within a solve and from one round to the next, as in the chord method (Kelley, 1995, chapter 5). Wide
-problems use GMRES instead (Dembo, Eisenstat and Steihaug, 1982). Kinks are smoothed by tau, as `smoothed.py` says.
+problems use conjugate gradients with a diagonal preconditioner instead, or GMRES where J is not diagonal (Dembo,
+ Eisenstat and Steihaug, 1982). Kinks are smoothed by tau, as `smoothed.py` says.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.sparse.linalg import LinearOperator, cg, gmres
 
 from ftdrl.geometry.potentials import Jacobian
 from ftdrl.history.history import History
@@ -53,6 +54,7 @@ _MAX_MATRIX_FREE_STEPS = 150
 _LARGE = 300
 # A large history with fewer stored entries than this for each coordinate is solved without a Hessian.
 _SPARSE_ENTRIES = 20
+_CG = {"rtol": 0.1, "maxiter": 100}
 _GMRES = {"rtol": 0.03, "restart": 30, "maxiter": 3}
 # The Hessian may leave out kinks that add up to this share of psi's curvature.
 _NEGLIGIBLE = 0.2
@@ -182,7 +184,9 @@ class _Iteration:
         local = self.local or SmoothedHistory(self.history, self.x, self.smoothing.tau)
         weights = local.hessian_weights(self.multipliers or local.multipliers)
         jacobian = self.psi.jacobian(self.theta, self.x)
-        if self.is_matrix_free:
+        if self.is_matrix_free and _is_diagonal(jacobian) and not local.groups and self.history.model is None:
+            direction = self._solve_by_conjugate_gradients(local, weights, jacobian.diagonal)
+        elif self.is_matrix_free:
             direction = self._solve_by_gmres(local, weights, jacobian)
         else:
             direction = self._solve_densely(local, weights, jacobian)
@@ -201,6 +205,16 @@ class _Iteration:
         # That cost about as much as this many steps.
         self.spare_steps = 5 + dim // 10
         return -(self.inverse @ self._residual())
+
+    def _solve_by_conjugate_gradients(self, local: SmoothedHistory, weights: HessianWeights, diagonal: Any) -> Array:
+        """Where J is diagonal, the system in J d is symmetric."""
+        of_psi = self.objective.psi_weight / diagonal
+        times_hessian, of_history = local.hessian_operator(weights)
+        inverse = 1 / (of_psi + of_history)
+        shape = (self.x.size, self.x.size)
+        system = LinearOperator(shape, matvec=lambda move: of_psi * move + times_hessian(move), dtype=float)
+        preconditioner = LinearOperator(shape, matvec=lambda residual: inverse * residual, dtype=float)
+        return -cg(system, self._residual(), M=preconditioner, **_CG)[0] / diagonal
 
     def _solve_by_gmres(self, local: SmoothedHistory, weights: HessianWeights, jacobian: Jacobian) -> Array:
         def times(vector: Array) -> Array:
@@ -265,6 +279,10 @@ class _Iteration:
     def _gap_from_smoothing(self) -> float:
         """Return how far the minorant's plane is below the history at x."""
         return self.minorant.value - self.minorant.intercept - float(self.minorant.slope.dot(self.x))
+
+
+def _is_diagonal(jacobian: Jacobian) -> bool:
+    return (jacobian.vector is None or not jacobian.weight) and bool(np.min(jacobian.diagonal) > 0)
 
 
 def _is_matrix_free(history: History) -> bool:

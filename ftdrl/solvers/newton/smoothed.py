@@ -8,8 +8,9 @@ row's weight in the Hessian is c (1 - u r / h) / h. Unlike the plain second deri
 Golub and Mulet, 1999).
 """
 
+from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from ftdrl.geometry.potentials import ClosedForm
 from ftdrl.history.history import History
 from ftdrl.losses.rows import Rows
 from ftdrl.numerics.arrays import Array, Matrix, add_gram
+from ftdrl.numerics.batches import entrywise
 from ftdrl.numerics.minorant import Minorant
 from ftdrl.solvers.objective import Objective
 from ftdrl.support.limits import MAX_HESSIAN_DIMENSION
@@ -175,6 +177,19 @@ class SmoothedHistory:
         for group, curvatures in zip(self.groups, weights.groups):
             total += group.sweep.hessian_times(curvatures, vector)
         return total
+
+    def hessian_operator(self, weights: HessianWeights) -> tuple[Callable[[Array], Array], Array]:
+        """For a history of rows alone, return a function that multiplies by the Hessian, and the Hessian's diagonal."""
+        # SciPy takes longer to transpose a small matrix than to multiply by it.
+        factors = [(rows.matrix.T, own, rows.matrix) for rows, own in zip(self.row_sets, weights.rows)]
+
+        def times(vector: Array) -> Any:
+            return sum(transposed @ (own * (matrix @ vector)) for transposed, own, matrix in factors)
+
+        diagonal = np.zeros(self.x.size)
+        for _, own, matrix in factors:
+            diagonal += entrywise(np.square, matrix).T @ own
+        return times, diagonal
 
     def predicted(self, weights: HessianWeights, move: Array) -> Multipliers:
         """Return the multipliers that Newton's method expects after the move, with the signs kept in [-1, 1]."""

@@ -140,7 +140,7 @@ class ExactReader:
         if isinstance(node, cp.Constant | cp.Parameter):
             return _each(lambda number: Form(arb(number)), _dense(node.value))
         if isinstance(node, Frozen):
-            return self.read(node.args[0])
+            return self.read(node.args[0])  # type: ignore[attr-defined]
         if name == "MulExpression" and all(arg.ndim in (1, 2) for arg in node.args):
             return self._matrix_product(*node.args)
         if not type(node).__module__.startswith("cvxpy.") or name not in (*_RULES, *_REARRANGING, "special_index"):
