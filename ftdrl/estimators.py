@@ -16,9 +16,10 @@ from ftdrl.data.rounds.supervised import with_intercept
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Euclidean
 from ftdrl.learners import FTDRL
-from ftdrl.models.named_losses import checked_loss, likeliest, losses_of, probabilities
+from ftdrl.models.named_losses import checked_loss, likeliest, losses_of, probabilities, require_targets, template_of
 from ftdrl.numerics.arrays import Array, to_dense
 from ftdrl.runs.streams import read_whole
+from ftdrl.templates.template import Template
 
 LossFunction = Callable[[cp.Expression, Any], cp.Expression]
 Constraints = Callable[[cp.Expression], Iterable[cp.Constraint] | cp.Constraint]
@@ -30,11 +31,33 @@ def _is_named(loss: Any, name: str) -> bool:
     return isinstance(loss, str) and loss.lower() == name
 
 
-def _less(features: Any, row: Array) -> Any:
+def _less(features: Any, row: Any) -> Any:
     """Subtract the row from each of the features' rows. Sparse ones stay sparse."""
     if not sp.issparse(features):
-        return features - row
-    return features - sp.csr_array(np.ones((features.shape[0], 1))) @ sp.csr_array(row[None, :])
+        return features - to_dense(row)
+    row = row if sp.issparse(row) else sp.csr_array(row[None, :])
+    count = features.shape[0]
+    return features - (row if count == 1 else sp.csr_array(np.ones((count, 1))) @ row)
+
+
+def _is_ready(X: Any, model: BaseEstimator) -> bool:
+    """Say whether scikit-learn's validation would pass the rows as they are. It takes longer than learning one does."""
+    if type(X) is np.ndarray:
+        entries = X
+    elif type(X) in (sp.csr_array, sp.csr_matrix):
+        entries = X.data
+    else:
+        return False
+    has_shape = X.ndim == 2 and X.shape[0] > 0 and X.shape[1] == model.n_features_in_
+    return has_shape and X.dtype == np.float64 and not hasattr(model, "feature_names_in_") and _is_finite(entries)
+
+
+def _is_column_for(y: Any, X: Any, kinds: str) -> bool:
+    return type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype.kind in kinds
+
+
+def _is_finite(numbers: Array) -> bool:
+    return bool(np.isfinite(numbers).all())
 
 
 def _is_of_errors(loss: str | LossFunction, target: float) -> bool:
@@ -73,8 +96,9 @@ class _OnlineModel(BaseEstimator):
     learner_: FTDRL
     _fitted_with: _Settings
     # With an intercept, the learner sees each row and target less the first, so that shifts do not matter.
-    _first_row: Array | None = None
+    _first_row: Any = None
     _first_target = 0.0
+    _template: Template | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -114,7 +138,8 @@ class _OnlineModel(BaseEstimator):
 
     def _atomically(self, learn: Callable[[Any], None]) -> Self:
         """On a copy, so that an error or Ctrl-C leaves this one as it was."""
-        twin = copy.copy(self)
+        twin = object.__new__(type(self))
+        twin.__dict__ = self.__dict__.copy()
         if hasattr(self, "learner_"):
             twin.learner_ = copy.copy(self.learner_)
         learn(twin)
@@ -131,39 +156,60 @@ class _OnlineModel(BaseEstimator):
 
     def _learn(self, features: Any, targets: Array, columns: tuple[int, ...]) -> None:
         settings = self._settings()
-        learner = self._learner_going_on(settings) if hasattr(self, "learner_") else self._new_learner(columns)
-        x = learner.geometry.x
+        is_new = not hasattr(self, "learner_")
+        learner = self._new_learner(columns) if is_new else self._learner_going_on(settings)
         if sp.issparse(features):
             features = sp.csr_array(features)
-        if not hasattr(self, "learner_"):
+        if is_new:
+            self._template = None
             self._choose_origin(settings, features, targets)
         if self._first_row is not None:
             features = _less(features, self._first_row)
-        if x.shape[0] > self.n_features_in_:
-            features = with_intercept(features)
+
+        before = learner.last_step.point
+        with np.errstate(all="ignore"):
+            for loss in self._losses(settings, learner, features, targets):
+                learner.update([loss])
+        step = learner.last_step
+        self.learner_ = learner
+        self.certificate_ = step.certificate
+        self._fitted_with = settings
+        # Writing the coefficients out costs in proportion to their number, and most rows leave them as they are.
+        if is_new or step.point is not before:
+            self._write_coefficients(step.decision.reshape(learner.geometry.x.shape))
+
+    def _losses(self, settings: _Settings, learner: FTDRL, features: Any, targets: Array) -> Iterable[Any]:
+        x = learner.geometry.x
+        has_intercept = x.shape[0] > self.n_features_in_
         if callable(settings.loss):
+            features = with_intercept(features) if has_intercept else features
             rows = (features[[t]].toarray()[0] if sp.issparse(features) else features[t] for t in range(len(targets)))
             # The user's loss gets the true target, so a wrong guess at its form costs only speed of learning.
             scores = (row @ x + self._first_target if self._first_target else row @ x for row in rows)
-            stream: Any = [settings.loss(score, target) for score, target in zip(scores, targets.tolist())]
-        else:
-            targets = targets - self._first_target if self._first_target else targets
-            stream = losses_of(self._task, settings.loss, features @ x, targets, settings.quantile or _MEDIAN)
-        with np.errstate(all="ignore"):
-            for loss in read_whole(stream, learner.geometry):
-                learner.update([loss])
-        weights = learner.decision.reshape(x.shape)
-        self.learner_ = learner
-        self.certificate_ = learner.last_step.certificate
-        self._fitted_with = settings
+            losses = [settings.loss(score, target) for score, target in zip(scores, targets.tolist())]
+            return read_whole(losses, learner.geometry)
+
+        require_targets(settings.loss, targets)
+        targets = targets - self._first_target
+        quantile = settings.quantile or _MEDIAN
+        if x.ndim > 1:
+            scores = (with_intercept(features) if has_intercept else features) @ x
+            return read_whole(losses_of(self._task, settings.loss, scores, targets, quantile), learner.geometry)
+        if self._template is None:
+            parts = (x[:-1], x[-1]) if has_intercept else (x,)
+            self._template = template_of(self._task, settings.loss, quantile, *parts)
+        return self._template.over(features, targets)
+
+    def _write_coefficients(self, weights: Array) -> None:
         slopes = weights[: self.n_features_in_]
         intercept = weights[self.n_features_in_ :].sum(axis=0)
-        if self._first_row is not None:
-            intercept = intercept + self._first_target - self._first_row @ slopes
+        if (first := self._first_row) is not None:
+            intercept = intercept + self._first_target - (first @ slopes).reshape(slopes.shape[1:])
         self._set_coefficients(slopes.T, intercept)
 
     def _choose_origin(self, settings: _Settings, features: Any, targets: Array) -> None:
-        self._first_row = np.array(to_dense(features[[0]])[0]) if settings.fit_intercept else None
+        first = features[[0]] if sp.issparse(features) else features[0].copy()
+        self._first_row = first if settings.fit_intercept else None
         can_shift = settings.fit_intercept and self._task == "regression" and _is_of_errors(settings.loss, targets[0])
         self._first_target = float(targets[0]) if can_shift else 0.0
 
@@ -172,10 +218,10 @@ class _OnlineModel(BaseEstimator):
         self.intercept_ = intercept
 
     def _scores(self, X: Any) -> Array:
-        check_is_fitted(self)
-        return (
-            validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False) @ self.coef_.T + self.intercept_
-        )
+        if not (hasattr(self, "learner_") and _is_ready(X, self)):
+            check_is_fitted(self)
+            X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return X @ self.coef_.T + self.intercept_
 
 
 class OnlineClassifier(ClassifierMixin, _OnlineModel):
@@ -228,11 +274,12 @@ class OnlineClassifier(ClassifierMixin, _OnlineModel):
     def _fit(self, X: Any, y: Any, classes: Any, afresh: bool) -> None:
         if afresh:
             self._forget()
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, reset=afresh)
-        check_classification_targets(y)
+        if afresh or not (_is_ready(X, self) and _is_column_for(y, X, "biuU")):
+            X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, reset=afresh)
+            check_classification_targets(y)
         if afresh:
             self.classes_ = unique_labels(y if classes is None else classes)
-        elif classes is not None and not np.array_equal(unique_labels(classes), self.classes_):
+        elif not (classes is None or self._has_classes(classes)):
             raise ValueError(f"classes={classes!r} are not those of the first call, {self.classes_!r}.")
         if len(self.classes_) < 2:
             raise ValueError("There is only one class; give rows of at least two, or name them all with classes=.")
@@ -243,6 +290,9 @@ class OnlineClassifier(ClassifierMixin, _OnlineModel):
         places = np.searchsorted(self.classes_, y)
         many = len(self.classes_) > 2
         self._learn(X, places if many else 2 * places - 1, (len(self.classes_),) * many)
+
+    def _has_classes(self, classes: Any) -> bool:
+        return np.array_equal(classes, self.classes_) or np.array_equal(unique_labels(classes), self.classes_)
 
     def _set_coefficients(self, slopes: Array, intercept: Any) -> None:
         self.coef_ = np.atleast_2d(slopes)
@@ -315,7 +365,8 @@ class OnlineRegressor(RegressorMixin, _OnlineModel):
     def _fit(self, X: Any, y: Any, afresh: bool) -> None:
         if afresh:
             self._forget()
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, reset=afresh)
+        if afresh or not (_is_ready(X, self) and _is_column_for(y, X, "iuf") and _is_finite(y)):
+            X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, reset=afresh)
         self._learn(X, y.astype(float), ())
 
     def predict(self, X: Any) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from ftdrl.data.dataset import Dataset
 from ftdrl.data.messages import TARGET_STANDARDISED
 from ftdrl.exceptions import FtdrlError
-from ftdrl.models.named_losses import checked_loss, losses_of
+from ftdrl.models.named_losses import checked_loss, losses_of, require_targets, template_of
 from ftdrl.models.scorecard import Aim, Scorecard, judged
 from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.points import PointTable
@@ -63,10 +63,15 @@ class LinearModel:
 
     def losses(self, x: cp.Expression) -> cp.Expression:
         """A vector with each round's loss. That of a row with no target is zero."""
-        is_known = ~np.isnan(self.targets)
-        losses = losses_of(
-            self.task, str(self.loss), self.data.features @ x, np.nan_to_num(self.targets), self.quantile
-        )
+        features = self.data.features
+        targets = self.targets
+        loss = str(self.loss)
+        require_targets(loss, targets)
+        is_known = ~np.isnan(targets)
+        if type(x) is cp.Variable and x.shape == features.shape[1:] and is_known.all():
+            columns = [features] if self.task == "portfolio" else [features, targets]
+            return template_of(self.task, loss, self.quantile, x).over(*columns)
+        losses = losses_of(self.task, loss, features @ x, np.nan_to_num(targets), self.quantile)
         return losses if is_known.all() else cp.multiply(1.0 * is_known, losses)
 
     def evaluate(self, decisions: Array | PointTable, comparator: Array) -> dict[str, tuple[float, float, float]]:

@@ -10,6 +10,7 @@ from scipy.special import expit, softmax
 from ftdrl.exceptions import FtdrlError
 from ftdrl.numerics.arrays import Array
 from ftdrl.support import arguments
+from ftdrl.templates.template import Template
 
 # In deviations of the target: the usual choice, which loses 5% of least squares' efficiency on normal noise.
 HUBER_WIDTH = 1.345
@@ -63,15 +64,27 @@ def checked_loss(task: str, loss: str | None, quantile: float) -> str:
     return arguments.one_of(f"The loss for {task}", "logistic" if name == "softmax" else name, tuple(LOSSES[task]))
 
 
-def losses_of(task: str, loss: str, scores: cp.Expression, targets: Array, quantile: float) -> cp.Expression:
-    """A vector with an entry for each row. Scores with a column for each class take the classes' numbers."""
-    named = LOSSES[task][loss]
+def require_targets(loss: str, targets: Array) -> None:
     if loss == "poisson" and (targets < 0).any():
         row = int((targets < 0).argmax())
         raise FtdrlError(f"The Poisson loss is for counts, but the target of round {row + 1} is {targets[row]:g}.")
+
+
+def losses_of(task: str, loss: str, scores: cp.Expression, targets: Array, quantile: float) -> cp.Expression:
+    """A vector with an entry for each row. Scores with a column for each class take the classes' numbers."""
+    named = LOSSES[task][loss]
     if scores.ndim == 1 or named.of_many is None:
         return named.of_one(scores, targets, quantile)
     return named.of_many(scores, 1.0 * (targets[:, None] == np.arange(scores.shape[1])))
+
+
+def template_of(task: str, loss: str, quantile: float, weights: cp.Expression, intercept: Any = None) -> Template:
+    """The loss of one row with one score. Its Parameters are the row and the target."""
+    row = cp.Parameter(weights.size, name="row")
+    target = cp.Parameter(name="target")
+    score = row @ weights if intercept is None else row @ weights + intercept
+    parameters = [row] if task == "portfolio" else [row, target]
+    return Template(LOSSES[task][loss].of_one(score, target, quantile), parameters)
 
 
 def probabilities(scores: Array) -> Array:

@@ -169,13 +169,21 @@ def test_copies_and_saved_learners_go_on_alike_with_hints_and_regret(kind, eager
 
 def test_passes_over_the_rows_thin_out(monkeypatch):
     x, (rows, targets), build, centres = cp.Variable(N), stream("steady", 40_000), Surrogate.of, []
-    learner = ftdrl.FTDRL(ftdrl.Euclidean(x), "adaptive", strict=True)
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x), eta=1, rho=0.02, strict=True)
     monkeypatch.setattr(Surrogate, "of", lambda *given: centres.append(learner.round) or build(*given))
     for start in range(0, len(rows), 50):
         learner.update(cp.sum(KINDS["logistic"][0](rows[start : start + 50] @ x, targets[start : start + 50])))
     early = sum(t <= 400 for t in centres)
     assert early > 0
     assert 2 * (len(centres) - early) <= early
+
+
+def test_the_adaptive_rate_solves_ever_more_rarely():
+    x, (rows, targets) = cp.Variable(N), stream("steady", 40_000)
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x), "adaptive", strict=True)
+    sums = [cp.sum(KINDS["logistic"][0](rows[t : t + 50] @ x, targets[t : t + 50])) for t in range(0, len(rows), 50)]
+    solves = np.array([learner.update(loss).iterations > 0 for loss in sums])
+    assert 0 < 2 * solves[400:].sum() <= solves[:400].sum()
 
 
 @pytest.mark.parametrize(
