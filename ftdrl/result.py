@@ -17,9 +17,10 @@ from ftdrl.numerics.arrays import Array
 from ftdrl.reports.summary import run_text
 from ftdrl.runs import hindsight
 from ftdrl.runs.findings import Findings
-from ftdrl.runs.play import Hint, Replay, warn_of_infinite_losses
+from ftdrl.runs.play import Replay, warn_of_infinite_losses
 from ftdrl.runs.players import player_for
 from ftdrl.runs.run_warnings import run_warnings
+from ftdrl.runs.steering import OfRound, Steering
 from ftdrl.support import arguments
 from ftdrl.support.progress import with_progress
 
@@ -30,7 +31,15 @@ if TYPE_CHECKING:
 _PREFIXES = 20
 
 
-def run(learner: Any, losses: Any, delays: Any, *, hint: Hint | None = None, progress: bool = False) -> "Result":
+def run(
+    learner: Any,
+    losses: Any,
+    delays: Any,
+    *,
+    hint: OfRound | None = None,
+    constraints: OfRound | None = None,
+    progress: bool = False,
+) -> "Result":
     """Replay `losses` to a new learner, and measure its regret.
 
     Args:
@@ -39,6 +48,7 @@ def run(learner: Any, losses: Any, delays: Any, *, hint: Hint | None = None, pro
             run. A generator is drawn as the rounds go.
         delays: one for each loss, or one number for all. 1 is no delay, and infinity or None is never.
         hint: gives each update's hint, or None, from the round that is ending and the point played in it.
+        constraints: gives each update's constraints in the same way.
         progress: show progress bars on standard error, here and when the result is checked or saved.
 
     >>> x, demand = cp.Variable(), np.random.default_rng(0).normal(2, 1, 200)
@@ -47,7 +57,7 @@ def run(learner: Any, losses: Any, delays: Any, *, hint: Hint | None = None, pro
     >>> learner.decision.round(), result.regret <= result.bound
     (array([2.]), True)
     """
-    return result_of(Replay(player_for(learner), losses, delays, hint), progress)
+    return result_of(Replay(player_for(learner), losses, delays, Steering(hint, constraints)), progress)
 
 
 @np.errstate(all="ignore")

@@ -61,6 +61,26 @@ class Constraints:
         is_bounded = self.lower.max() > -math.inf or self.upper.min() < math.inf
         return bool(is_bounded or self.limits.size or self.levels.size or self.curved)
 
+    def joined(self, other: "Constraints") -> "Constraints":
+        """Return the constraints of both."""
+        lower = np.maximum(self.lower, other.lower)
+        upper = np.minimum(self.upper, other.upper)
+        fixed = np.flatnonzero((lower == upper) & (self.lower < self.upper) & (other.lower < other.upper))
+        mine = np.split(self.origins, np.cumsum([2 * lower.size, self.limits.size]))
+        theirs = np.split(other.origins + len(self.names), np.cumsum([2 * lower.size, other.limits.size]))
+        is_theirs = np.concatenate([other.lower > self.lower, other.upper < self.upper])
+        return Constraints(
+            lower,
+            upper,
+            np.vstack([self.rows, other.rows]),
+            np.concatenate([self.limits, other.limits]),
+            np.vstack([self.equalities, other.equalities, fixed[:, None] == np.arange(lower.size)]),
+            np.concatenate([self.levels, other.levels, lower[fixed]]),
+            self.curved + other.curved,
+            self.names + other.names,
+            np.concatenate([np.where(is_theirs, theirs[0], mine[0]), mine[1], theirs[1], mine[2], theirs[2]]),
+        )
+
     def slack_forms(self, builder: Builder, lower: Array) -> Linear:
         """Above `lower`, below `upper`, the rows, then the curved. A bound that is missing has an infinite offset."""
         linear = [builder.x - lower, -builder.x + self.upper, -builder.x.after(self.rows) + self.limits]

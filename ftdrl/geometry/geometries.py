@@ -263,6 +263,15 @@ class Geometry:
         twin.dual_norm = 2.0
         return twin
 
+    def _on_region(self, region: Region) -> "Geometry":
+        """Return the same psi on a part of X."""
+        twin = copy.copy(self)
+        twin.variables = self.variables
+        twin.region = region
+        # Measuring the part would take conic solves, and whatever bounds X bounds it too.
+        twin.extent = self.extent
+        return twin
+
     def __repr__(self) -> str:
         base = self.region.base
         parts = [f"n={self.dim}"]

@@ -43,7 +43,7 @@ class _LeaderGuarantee(AlgorithmGuarantee):
                 weights = trace.weights(t, trace.order[: known[t]], half_life).tolist()
                 used = known[t]
                 buffered = BufferedHistory.of(geometry, [seen[k].scaled(w) for k, w in zip(trace.order, weights) if w])
-            if trace.hinted is not None and trace.hinted[t]:
+            if trace.steered[t]:
                 continue
             if modulus := self.modulus(setting, trace.etas[t], used):
                 space, history, _ = buffered.settled()

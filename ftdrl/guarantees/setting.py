@@ -301,6 +301,8 @@ def _require_plain_objectives(setting: Setting) -> None:
         raise NotApplicable("a half-life forgets old losses, and regret counts them all")
     if trace.hinted is not None and trace.hinted.any():
         raise NotApplicable(f"a hint was in the objective of the decision of round {trace.hinted.argmax() + 1}")
+    if trace.constrained is not None and trace.constrained.any():
+        raise NotApplicable(f"the decision of round {trace.constrained.argmax() + 1} had constraints of its own")
 
 
 def constant_rate(setting: Setting, etas: Array) -> float:

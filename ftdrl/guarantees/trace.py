@@ -97,8 +97,9 @@ class MemberTrace(NamedTuple):
 class Trace:
     """One row a round. The bracket, rho and eta are those of the point played; the work is the round's own update.
 
-    `epochs` holds the first round of each round's epoch, which is 0 without the doubling trick. `hinted` is
-    None where no round was, `rules` where the rate is not adaptive, and `scales` where psi was never rescaled.
+    `epochs` holds the first round of each round's epoch, which is 0 without the doubling trick. `hinted` and
+    `constrained` are None where no round was, `rules` where the rate is not adaptive, and `scales` where psi was never
+    rescaled.
     `loss_errors` has two columns: how far below and above each loss the true one may be.
     It is not stored, since a folder's brackets already allow for it.
     """
@@ -123,6 +124,7 @@ class Trace:
     # A pool has its members' traces, and a column of weights for each.
     members: tuple[MemberTrace, ...] = ()
     pool_weights: Array | None = None
+    constrained: Array | None = None
 
     def __len__(self) -> int:
         return self.losses.size
@@ -148,6 +150,12 @@ class Trace:
     @property
     def gaps(self) -> Array:
         return self.uppers - self.lowers
+
+    @cached_property
+    def steered(self) -> Array:
+        """For each round, whether its decision had a hint or constraints of its own."""
+        marks = [column for column in (self.hinted, self.constrained) if column is not None]
+        return np.any([np.zeros(len(self), dtype=bool), *marks], axis=0)
 
     @cached_property
     def arrivals(self) -> Array:

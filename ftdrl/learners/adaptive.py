@@ -99,7 +99,7 @@ class AdaptiveRate(Rate):
         """Measure the new losses as `Tuner` does, but leave w as it is."""
         standing = stands.standing
         tuning = self._aged(observed.tuning)
-        if now.stamps is None:
+        if now.stamps is None or tuning.was_constrained:
             tuning.rule = RateRule.UNWATCHED if now.batch else tuning.rule
             played = tuning.estimate_played(standing.point, now)
             paid = sum(loss.value(played, self.geometry.potential) for loss in stands.losses)
@@ -156,7 +156,8 @@ class Tuner:
         self._now = now
         # These new losses were infinite where they were played.
         self._unpriced: list[Loss] = []
-        if now.hint is not None or now.is_backfill or (now.batch and now.stamps is None):
+        tuning.was_constrained |= now.restriction is not None
+        if now.is_steered or now.is_backfill or (now.batch and now.stamps is None):
             tuning.rule = RateRule.UNWATCHED
         before = tuning.geometry
         tuning.see_scales(argmin.losses, argmin.space.geometry, rate.rescale)
@@ -173,7 +174,7 @@ class Tuner:
         tuning = self.tuning
         now = self._now
         psi = self._rate.geometry.potential
-        if now.stamps is not None and not now.is_backfill:
+        if now.stamps is not None and not (now.is_backfill or tuning.was_constrained):
             stamps = now.stamps
         else:
             point = decision if now.is_backfill else tuning.estimate_played(decision, now)

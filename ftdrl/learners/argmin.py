@@ -2,6 +2,7 @@
 
 from ftdrl.geometry import Geometry
 from ftdrl.geometry.rescaled import RescaledSquares
+from ftdrl.geometry.restriction import Restriction
 from ftdrl.history.history import History
 from ftdrl.history.spaces import Space
 from ftdrl.learners.error_models import ErringSolver
@@ -53,19 +54,16 @@ class Argmin:
 
     def step(self, eta: float, rho: float) -> Step:
         """Find the next decision, to within rho. With rho = 0, the step reports the gap that counts as exact."""
-        hint = self._now.hint
-        if hint is not None:
-            objective, solved = self._solve_with_hint(hint, eta, rho)
+        now = self._now
+        if now.restriction is None:
+            objective, solved = self._solve_on_x(eta, rho)
         else:
-            if self._solved_for != (eta, rho):
-                self.solve(eta, rho)
-            objective = self._solved
-            solved = self.solution
-
-        played = self._solver.with_errors(objective, solved, rho * self._unit, self._now)
+            objective, solved = self._solve_within(now.restriction, eta, rho)
+        played = self._solver.with_errors(objective, solved, rho * self._unit, now)
         if played is not solved:
             self._iterations += played.iterations - solved.iterations
-            self.solution = self.solution._replace(memory=played.memory)
+            if now.restriction is None:
+                self.solution = self.solution._replace(memory=played.memory)
         if self._iterations and self._solver.solvers.uses_surrogate:
             self._renew_surrogate(eta, rho)
 
@@ -77,7 +75,10 @@ class Argmin:
             self.solution = self.solution._replace(x=space.inner(space.outer_vector(self.solution.x)))
         if isinstance(objective.psi, RescaledSquares):
             certificate = RescaledCertificate.of(certificate, space.outer_vector(objective.psi.scales, 1.0))
-        return Step(point, rho or certificate.exact_tolerance, certificate, eta, self._iterations, hinted=bool(hint))
+        step = Step(point, rho or certificate.exact_tolerance, certificate, eta, self._iterations)
+        step.hinted = now.hint is not None
+        step.constrained = now.restriction is not None
+        return step
 
     def solve(self, eta: float, rho: float) -> Solution:
         """Minimise to within rho, without any hint or errors."""
@@ -117,6 +118,33 @@ class Argmin:
         found = minimise(objective, Solution(x), max(room / 4, 0.0))
         self._iterations += found.iterations
         return found.certificate.lower >= level
+
+    def _solve_on_x(self, eta: float, rho: float) -> tuple[Objective, Solution]:
+        if self._now.hint is not None:
+            return self._solve_with_hint(self._now.hint, eta, rho)
+        if self._solved_for != (eta, rho):
+            self.solve(eta, rho)
+        return self._solved, self.solution
+
+    def _solve_within(self, restriction: Restriction, eta: float, rho: float) -> tuple[Objective, Solution]:
+        """What is proved here holds on the smaller set only, so none of it is kept for the next round."""
+        if self._objective(self.history, eta).is_open_ended:
+            # There may be no minimum on all of X.
+            start = self.solution = self.solution.as_start()
+            hints = [] if self._now.hint is None else [self._now.hint.scaled(self._unit)]
+            history = self.history.plus(hints)
+        else:
+            objective, start = self._solve_on_x(eta, rho)
+            # The minimum over a smaller set is no lower, so a point that lies in it keeps its certificate.
+            if self._solver.errors.mode == "lazy" and restriction.allows(start.x):
+                return objective, start
+            history = objective.history
+
+        objective = Objective(restriction.applied_to(self._geometry), history, self._unit / eta)
+        inside = Solution(restriction.region.restore(start.x))
+        solved = self._solver.solve(objective, inside, rho * self._unit, self._now, [])
+        self._iterations += solved.iterations
+        return objective, solved
 
     def _solve_with_hint(self, hint: Loss, eta: float, rho: float) -> tuple[Objective, Solution]:
         hint = hint.scaled(self._unit)

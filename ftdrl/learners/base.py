@@ -17,6 +17,7 @@ import numpy as np
 
 from ftdrl.exceptions import CertificationError, FtdrlError, FtdrlWarning, InvalidLoss
 from ftdrl.geometry import Geometry
+from ftdrl.geometry.restriction import Restriction
 from ftdrl.guarantees.setting import AlgorithmGuarantee
 from ftdrl.guarantees.trace import Method
 from ftdrl.history.buffered import BufferedHistory
@@ -201,7 +202,9 @@ class Learner(ABC):
         geometry, history = self._solved_problem(self._state.algorithm)
         return geometry_obstacle(geometry) or history.newton_obstacle
 
-    def update(self, feedback: Any = (), *, rounds: Any = None, hint: Any = None, upcoming: Any = None) -> Step:
+    def update(
+        self, feedback: Any = (), *, rounds: Any = None, hint: Any = None, upcoming: Any = None, constraints: Any = None
+    ) -> Step:
         """End the round with what arrived: none, one or many pieces of feedback.
 
         Args:
@@ -210,11 +213,21 @@ class Learner(ABC):
             hint: an expression that a leader adds to this step's objective only, such as a forecast of the
                 outstanding losses, or a trading cost.
             upcoming: the next round's loss, for adversarial errors. Without it they aim at the newest feedback.
+            constraints: cvxpy constraints on a leader's next decision only, such as a budget or a turnover limit.
         """
-        return self._update(feedback, rounds, hint, upcoming)
+        return self._update(feedback, rounds, hint, upcoming, constraints)
 
     @np.errstate(all="ignore")
-    def _update(self, feedback: Any, rounds: Any, hint: Any, upcoming: Any, is_backfill: bool = False) -> Step:
+    def _update(
+        self,
+        feedback: Any,
+        rounds: Any,
+        hint: Any,
+        upcoming: Any,
+        constraints: Any = None,
+        *,
+        is_backfill: bool = False,
+    ) -> Step:
         started = perf_counter()
         state = self._state
         t = state.round + 1
@@ -222,11 +235,12 @@ class Learner(ABC):
         batch = read_batch(feedback, self.feedback, self.geometry, t)
         played = None if rounds is None else read_rounds(rounds, len(batch), t)
         hint = None if hint is None else self._read_hint(hint, t)
+        restriction = None if constraints is None else self._read_constraints(constraints, t)
         received = state.received + len(batch)
         waiting = state.waiting + max(t - received, 0)
         try:
             pending, stamps = self._stamped(state, batch, played)
-            now = Round(t, batch, received, waiting, upcoming, played, stamps, hint, is_backfill, 0.0, {})
+            now = Round(t, batch, received, waiting, upcoming, played, stamps, hint, is_backfill, 0.0, {}, restriction)
             step, algorithm = self._advance(state, now)
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the feedback cannot be used: {error}.") from None
@@ -260,6 +274,12 @@ class Learner(ABC):
             return read_loss(hint, self.geometry)
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the hint cannot be used: {error}.") from None
+
+    def _read_constraints(self, constraints: Any, t: int) -> Restriction | None:
+        restriction = Restriction.of(self.geometry, constraints, t)
+        if restriction is not None and self.guarantee.has_moves:
+            raise FtdrlError("Mirror descent takes no constraints for one round; use FTDRL, LinearisedFTDRL or FTDL.")
+        return restriction
 
     def _stamped(
         self, state: State, batch: list[Any], played: list[int] | None

@@ -104,7 +104,7 @@ class Doubling(Learner):
         load = epoch.load + 1 + 2 * max(now.t - epoch.first + 1 - received, 0)
         if load > 2**epoch.number:
             step, epoch = self._open(epoch.number + 1, now.t + 1)
-            if now.hint is None:
+            if not now.is_steered:
                 return step, epoch
             batch = []
             received = 0
@@ -112,9 +112,8 @@ class Doubling(Learner):
         for name in ("rho", "solver", "errors"):
             if getattr(epoch.learner, name) is not getattr(self, name):
                 setattr(epoch.learner, name, getattr(self, name))
-        step, algorithm = epoch.learner._advance(
-            epoch.state, Round(now.t, batch, received, 0, now.upcoming, hint=now.hint, asked=now.asked)
-        )
+        in_epoch = now._replace(batch=batch, received=received, waiting=0, played=None, stamps=None)
+        step, algorithm = epoch.learner._advance(epoch.state, in_epoch._replace(is_backfill=False, patience=0.0))
         step.epoch_start = epoch.first
         return step, epoch._replace(state=State(step.carried(), algorithm, now.t, received), load=load)
 

@@ -113,7 +113,8 @@ class ErringSolver(NamedTuple):
         if self.errors.leaves_exact(inner):
             return solved
         if self.errors.mode == "shift":
-            x = inexact.shifted(self.geometry, solved.x, self.errors.shift(now.t))
+            geometry = self.geometry if now.restriction is None else now.restriction.applied_to(self.geometry)
+            x = inexact.shifted(geometry, solved.x, self.errors.shift(now.t))
             return inexact.played_at(objective, solved, x)
         return inexact.spend_budget(objective, solved, rho, self._direction(solved.x, now, inner), self.solvers)
 

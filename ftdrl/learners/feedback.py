@@ -15,6 +15,7 @@ from ftdrl.exceptions import FtdrlError, InvalidLoss
 from ftdrl.expressions.parameters import Use
 from ftdrl.expressions.reader import Reader
 from ftdrl.geometry import Geometry
+from ftdrl.geometry.restriction import Restriction
 from ftdrl.learners.tolerance import TheoremRho, tolerance
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
@@ -49,6 +50,7 @@ class Round(NamedTuple):
         is_backfill: whether the batch fills in an earlier run's labels. The adaptive rate ignores their delay.
         patience: for how many losses the adaptive rate may let a decision stand, however short its memory is.
         asked: what each rho that is a function has answered in this round, by its id.
+        restriction: the constraints on the next decision alone.
     """
 
     t: int
@@ -62,6 +64,12 @@ class Round(NamedTuple):
     is_backfill: bool = False
     patience: float = 0.0
     asked: dict[int, float] | None = None
+    restriction: Restriction | None = None
+
+    @property
+    def is_steered(self) -> bool:
+        """Whether the next decision has a hint or constraints of its own."""
+        return self.hint is not None or self.restriction is not None
 
     @property
     def outstanding(self) -> int:

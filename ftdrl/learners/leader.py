@@ -60,7 +60,9 @@ class Leader(Learner):
 
         leader, losses, now = leader._replace(observed=observed).ready_for(losses, now, self._solver.errors)
         argmin = Argmin(self._solver, leader.space, leader.history, leader.solution, losses, now)
-        choice = self._rate.choose(leader.observed, argmin, state.step.point, now)
+        # The rate is tuned to the leader on all of X, which a constrained step did not play.
+        decision = leader.solution.x if state.step.constrained else state.step.point
+        choice = self._rate.choose(leader.observed, argmin, decision, now)
         step = argmin.step(choice.eta, choice.rho)
         self._rate.annotate(step, choice)
         return step, LeaderState(leader.space, argmin.history, argmin.solution, choice.observed)
@@ -70,7 +72,13 @@ class Leader(Learner):
     ) -> tuple[Step, LeaderState] | None:
         """End the round with no solve and no work on the history, if the decision is still within rho."""
         rate = self._rate
-        if step.hinted or now.hint is not None or now.is_backfill or not self._solver.lets_decisions_stand:
+        if (
+            step.hinted
+            or step.constrained
+            or now.is_steered
+            or now.is_backfill
+            or not self._solver.lets_decisions_stand
+        ):
             return None
         stood = leader.stood + len(losses)
         eta = rate.standing_eta(observed, step, stood, now)
@@ -90,9 +98,9 @@ class Leader(Learner):
         return step, leader.with_backlog(losses, unit, choice.observed, standing)
 
     def _history_stands(self, state: State, now: Round) -> bool:
-        """Say whether nothing has arrived or faded, and no hint has come or gone."""
+        """Say whether nothing has arrived or faded, and no hint or constraint has come or gone."""
         is_fading = self.half_life is not None and now.received > 0
-        return not (now.batch or is_fading or state.step.hinted or now.hint is not None)
+        return not (now.batch or is_fading or state.step.hinted or state.step.constrained or now.is_steered)
 
     def _losses(self, batch: list[Any]) -> list[Loss]:
         return batch

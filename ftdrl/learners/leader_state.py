@@ -80,8 +80,9 @@ class LeaderState(NamedTuple):
         if state.space.is_whole:
             return state, losses, now
         hints = [] if now.hint is None else [now.hint]
-        # Errors may be in any direction.
-        space = state.space.admitting([*losses, *hints]) if errors.mode == "lazy" else Space(state.space.outer)
+        # Errors may be in any direction, and constraints may move any coordinate.
+        stays_sparse = errors.mode == "lazy" and now.restriction is None
+        space = state.space.admitting([*losses, *hints]) if stays_sparse else Space(state.space.outer)
         state = state._carried_to(space, state.space.carried_history(state.history, space))
         hint = None if now.hint is None else space.inner_loss(now.hint)
         return state, [space.inner_loss(loss) for loss in losses], now._replace(hint=hint)

@@ -15,15 +15,19 @@ from ftdrl.history.history import History
 from ftdrl.history.spaces import Space
 from ftdrl.learners.base import Learner, State
 from ftdrl.learners.feedback import Feedback, Round, gradient_at, read_function
-from ftdrl.learners.own import NO_CERTIFICATE, is_a_learner, method_of_own, own_step, takes
+from ftdrl.learners.own import NO_CERTIFICATE, held_to, is_a_learner, method_of_own, own_step, takes
 from ftdrl.learners.step import Step
 from ftdrl.numerics.arrays import Array
 from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.closed_form import CLOSED_FORM
+from ftdrl.solvers.inexact import shifted
 
 
 class NeverMoving(Learner):
-    """Plays `x1`, or else the origin, in every round. It has no objective, so there is nothing for it to miss."""
+    """Plays `x1`, or else the origin, or the nearest point that a round's constraints allow.
+
+    It has no objective, so there is nothing for it to miss.
+    """
 
     name = NEVER_MOVING
     feedback = Feedback.LOSS
@@ -36,7 +40,14 @@ class NeverMoving(Learner):
         return Step(x, 0.0, Certificate(0.0, 0.0, CLOSED_FORM), math.inf), None
 
     def _advance(self, state: State, now: Round) -> tuple[Step, None]:
-        return state.step.carried(), None
+        if now.restriction is None:
+            return self._start() if state.step.constrained else (state.step.carried(), None)
+        step = self._start()[0]
+        step.point = np.asarray(step.point)
+        if not now.restriction.allows(step.point):
+            step.point = shifted(now.restriction.applied_to(self.geometry.euclidean()), step.point, 0.0)
+        step.constrained = True
+        return step, None
 
     def _solved_problem(self, algorithm: None) -> tuple[Geometry, History]:
         return self.geometry, History.of(self.geometry.dim)
@@ -67,6 +78,12 @@ class Member(ABC):
     @property
     @abstractmethod
     def method(self) -> Method: ...
+
+    @property
+    def takes_constraints(self) -> bool:
+        learner = self.learner
+        is_descent = isinstance(learner, Learner) and learner.guarantee.has_moves
+        return takes(learner.update, "constraints") and not is_descent
 
     @abstractmethod
     def first(self) -> Standing: ...
@@ -137,11 +154,13 @@ class SeparateMember(Member):
         takes_hints = takes(learner.update, "hint") and not (is_ftdrls and learner.guarantee.has_moves)
         if written.hint is not None and takes_hints:
             options["hint"] = written.hint
+        if now.restriction is not None:
+            options["constraints"] = now.restriction.written
         returned = learner.update(list(feedback), **options)
-        if isinstance(returned, Step):
-            return Standing(self._step(returned))
         # Its last certificate is for an objective without the new losses.
-        return Standing(self._step(None if feedback or is_ftdrls else standing.step))
+        is_outdated = feedback or is_ftdrls or now.restriction or standing.step.constrained
+        step = self._step(returned if isinstance(returned, Step) else None if is_outdated else standing.step)
+        return Standing(step if now.restriction is None else held_to(now.restriction, step, "Its decision"))
 
     def _step(self, known: Step | None) -> Step:
         if isinstance(self.learner, Learner):

@@ -3,12 +3,14 @@
 import inspect
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
+from ftdrl.geometry.restriction import Restriction
 from ftdrl.guarantees.trace import OWN, Method
 from ftdrl.learners.feedback import read_point
 from ftdrl.learners.step import Step
@@ -54,3 +56,13 @@ def own_step(learner: Any, geometry: Geometry, known: Step | None, name: str) ->
     if known is not None and np.array_equal(x, known.point):
         return known
     return Step(x, 0.0, NO_CERTIFICATE, math.inf)
+
+
+def held_to(restriction: Restriction, step: Step, name: str) -> Step:
+    """Return the step of a learner that was given constraints. A point that strays a little is drawn back in."""
+    if restriction.allows(step.point):
+        return replace(step, constrained=True)
+    inside = restriction.region.restore(step.point)
+    if norm(inside - step.point) > _STRAY * (1 + norm(inside)):
+        raise FtdrlError(f"{name} does not meet the round's constraints.")
+    return Step(inside, 0.0, NO_CERTIFICATE, math.inf, constrained=True)

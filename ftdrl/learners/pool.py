@@ -12,6 +12,7 @@ import numpy as np
 from ftdrl.exceptions import FtdrlError, FtdrlWarning
 from ftdrl.expressions.snapshot import snapshot
 from ftdrl.geometry import Geometry
+from ftdrl.geometry.restriction import Restriction
 from ftdrl.guarantees.pool import MEMBERS, POOL, Mixing, PoolGuarantee
 from ftdrl.guarantees.trace import ADAPTIVE
 from ftdrl.history.buffered import BufferedHistory
@@ -124,13 +125,27 @@ class Pool(Learner):
         """Each member's share in the decision."""
         return np.array(self._state.algorithm.mixing.weights)
 
-    def update(self, feedback: Any = (), *, rounds: Any = None, hint: Any = None, upcoming: Any = None) -> Step:
+    def update(
+        self, feedback: Any = (), *, rounds: Any = None, hint: Any = None, upcoming: Any = None, constraints: Any = None
+    ) -> Step:
         """End the round for every member. The arguments are those of `Learner.update`, and feedback needs `rounds`."""
         if self._needs_expressions:
             # A generator may assign a Parameter anew for each loss.
             feedback = [_frozen(loss) for loss in as_batch(feedback, Feedback.LOSS)]
             vars(self)["_written"] = Written(feedback, hint)
-        return self._update(feedback, rounds, hint, upcoming)
+        return self._update(feedback, rounds, hint, upcoming, constraints)
+
+    def _read_constraints(self, constraints: Any, t: int) -> Restriction | None:
+        restriction = Restriction.of(self.geometry, constraints, t)
+        if restriction is None:
+            return None
+        for number, (member, standing) in enumerate(zip(self._members, self._state.algorithm.standings), start=1):
+            if standing.why_out is None and not member.takes_constraints:
+                raise FtdrlError(f"Round {t}: member {number} of the pool takes no constraints for one round.")
+        # An empty set must be found out now, or the members would be blamed for it.
+        if not restriction.allows(self.decision):
+            restriction.require_a_point()
+        return restriction
 
     def _advance(self, state: State, now: Round) -> tuple[Step, PoolState]:
         if now.stamps is None:
@@ -151,7 +166,13 @@ class Pool(Learner):
         if history is None and self._members_history(standings) is None:
             history = self._members_history(pool.standings)
         history = None if history is None else history.plus(now.batch)
-        return self._mixed(standings, mixing), PoolState(standings, mixing, pool.points, history)
+        step = self._mixed(standings, mixing)
+        if now.restriction is not None:
+            step.constrained = True
+            # The members' points meet the constraints, and so does their mean, but for rounding.
+            if not now.restriction.allows(step.point):
+                step.point = now.restriction.region.restore(step.point)
+        return step, PoolState(standings, mixing, pool.points, history)
 
     def _score(self, pool: PoolState, now: Round) -> tuple[Mixing, list[list[Stamp]]]:
         """Value each new loss at each member's point of its round. Return the mixing, and each member's stamps."""

@@ -41,6 +41,7 @@ class Step:
         hinted: whether its objective had a hint in it.
         rule: which of the adaptive rate's rules was in force.
         members: the steps of a `Pool`'s members. Its own certificate has only the gap of the one nearest to its rho.
+        constrained: whether it had constraints of its own. Its certificate is then over the set that they leave.
 
     >>> x = cp.Variable(2)
     >>> step = ftdrl.FTDRL(ftdrl.Euclidean(x), eta=1, rho=1e-6).update([cp.abs(x[0] - 3)])
@@ -59,6 +60,7 @@ class Step:
     hinted: bool = False
     rule: int = 0
     members: tuple["Step", ...] = ()
+    constrained: bool = False
 
     @property
     def decision(self) -> Array:
@@ -74,7 +76,7 @@ class Step:
         """Return the same decision, without the work that it took."""
         return Step(
             self.point, self.rho, self.certificate, self.eta, 0, (), 0.0, self.epoch_start, self.hinted, self.rule,
-            self.members,
+            self.members, self.constrained,
         )  # fmt: skip
 
     def __repr__(self) -> str:

@@ -42,6 +42,8 @@ class Tuning:
         regularisation: the w for the next solve.
         rule: which rule sets w, as far as the guarantee is concerned.
         is_following: whether the following rule has taken over from that for linear histories.
+        was_constrained: whether a decision has had constraints of its own. What those cost is no fault of the rate, so
+            from then on each loss is charged at the leader on all of X, as if it had no time stamp.
         paid, peak: what the losses cost where they were played, and the largest excess so far.
         size_sum, size_count: the sum of the decision's size at each arrival, and their number.
         gains, gain_squares: what each loss would have gained from a longer decision, as a sum and a sum of squares.
@@ -63,6 +65,7 @@ class Tuning:
     regularisation: float = 0.0
     rule: RateRule = RateRule.WATCHED
     is_following: bool = False
+    was_constrained: bool = False
     paid: float = 0.0
     peak: float = 0.0
     size_sum: float = 0.0

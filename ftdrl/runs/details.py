@@ -12,7 +12,7 @@ from ftdrl.numerics.points import PointTable
 from ftdrl.numerics.wide import SparseRow
 from ftdrl.support.limits import MAX_DIMENSION
 
-_OPTIONAL_COLUMNS = ("gradients", "hinted", "rules", "pool_weights")
+_OPTIONAL_COLUMNS = ("gradients", "hinted", "constrained", "rules", "pool_weights")
 # A member's trace has these as arrays, where that of the run has them in rounds.csv and decisions.npy.
 _MEMBER_COLUMNS = ("losses", "uppers", "lowers", "rhos", "etas", "methods", "iterations", "epochs")
 # Up to so many numbers, a table of points is stored with a row for each round, which any program can read.

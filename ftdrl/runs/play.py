@@ -4,11 +4,10 @@ import itertools
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from time import perf_counter
-from typing import Any, TypeAlias
+from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from ftdrl import delays as delay_patterns
@@ -19,11 +18,9 @@ from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.wide import WideVector
 from ftdrl.runs.players import Player
 from ftdrl.runs.record import PoolRecord, Record
+from ftdrl.runs.steering import Steering
 from ftdrl.runs.streams import Drawn, as_stream, drawn_from, length_of
 from ftdrl.support.limits import MAX_DENSE_ENTRIES, MAX_ROUNDS
-
-# From the round that is ending and the point played in it, to an expression or None.
-Hint: TypeAlias = Callable[[int, Array], Any]
 
 
 def _require_room(rounds: int, numbers: int, dim: int) -> None:
@@ -38,13 +35,11 @@ def _require_room(rounds: int, numbers: int, dim: int) -> None:
 class Replay:
     """One pass of a learner over a stream. A list or a vector is read whole first; a generator, round by round."""
 
-    def __init__(self, player: Player, losses: Any, delays: Any, hint: Hint | None) -> None:
-        if hint is not None and (not callable(hint) or isinstance(hint, cp.Expression)):
-            raise FtdrlError("In a run, hint is a function of the round and its decision, and returns an expression.")
+    def __init__(self, player: Player, losses: Any, delays: Any, steering: Steering) -> None:
         losses = as_stream(losses)
         geometry = player.geometry
         self.player = player
-        self.hint = hint
+        self._steering = steering
         self.delays = delay_patterns.checked(delays)
         self.length = length_of(losses)
         if self.length is not None:
@@ -105,8 +100,8 @@ class Replay:
         if player.looks_ahead:
             self._ahead = next(self._stream, None)
             options["upcoming"] = (self._ahead or drawn).loss
-        if self.hint is not None and (hint := self.hint(t + 1, x.copy())) is not None:
-            options["hint"] = hint
+        if self._steering:
+            options |= self._steering.options(t + 1, x)
         if self._pool_record is not None:
             self._pool_record.begin_round()
         step = player.update([each[1] for each in due], [each[0] for each in due], options)

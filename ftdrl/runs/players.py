@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ftdrl.exceptions import FtdrlError
+from ftdrl.geometry.restriction import Restriction
 from ftdrl.guarantees.setting import AlgorithmGuarantee
 from ftdrl.guarantees.trace import OVERRIDDEN, Method
 from ftdrl.learners import Learner, Pool, guarantee_of
 from ftdrl.learners.error_models import as_errors
 from ftdrl.learners.feedback import Feedback
-from ftdrl.learners.own import NO_CERTIFICATE, is_a_learner, method_of_own, own_point, own_step, takes
+from ftdrl.learners.own import NO_CERTIFICATE, held_to, is_a_learner, method_of_own, own_point, own_step, takes
 from ftdrl.learners.step import Step
 from ftdrl.solvers.certificate import Certificate
 
@@ -75,7 +76,7 @@ class Player:
             return step
         unknown = Certificate(math.inf, step.certificate.lower, OVERRIDDEN)
         x = own_point(self.learner, self.geometry, f"The decision of round {t}")
-        return Step(x, step.rho, unknown, step.eta, epoch_start=step.epoch_start)
+        return Step(x, step.rho, unknown, step.eta, epoch_start=step.epoch_start, constrained=step.constrained)
 
     def update(self, feedback: list[Any], rounds: list[int], options: dict[str, Any]) -> Step:
         """The work of the round."""
@@ -90,22 +91,30 @@ class OwnPlayer(Player):
     path_reason = None
     takes_gradients = looks_ahead = False
     _last: Step | None = None
+    _restriction: Restriction | None = None
+    _rounds_ended = 0
 
     @property
     def method(self) -> Method:
         return method_of_own(self.learner)
 
     def to_play(self, t: int) -> Step:
-        return own_step(self.learner, self.geometry, self._last, f"The decision of round {t}")
+        name = f"The decision of round {t}"
+        step = own_step(self.learner, self.geometry, self._last, name)
+        return step if self._restriction is None else held_to(self._restriction, step, name)
 
     def update(self, feedback: list[Any], rounds: list[int], options: dict[str, Any]) -> Step:
-        if options and not takes(self.learner.update, "hint"):
-            raise FtdrlError(f"There is a hint, but {type(self.learner).__name__}.update takes no hint=.")
+        for name in options:
+            if not takes(self.learner.update, name):
+                what = "is a hint" if name == "hint" else "are constraints"
+                raise FtdrlError(f"There {what}, but {type(self.learner).__name__}.update takes no {name}=.")
+        self._restriction = Restriction.of(self.geometry, options.get("constraints"), self._rounds_ended + 1)
         started = perf_counter()
         returned = super().update(feedback, rounds, options)
         if isinstance(returned, Step):
             self._last = returned
-        elif feedback:  # The last certificate is for an objective without these losses.
+        elif feedback or options:  # The last certificate is for another objective.
             self._last = None
+        self._rounds_ended += 1
         iterations = returned.iterations if isinstance(returned, Step) else 0
         return Step(np.zeros(0), 0.0, NO_CERTIFICATE, math.inf, iterations, seconds=perf_counter() - started)

@@ -17,7 +17,7 @@ from ftdrl.expressions.snapshot import snapshot
 from ftdrl.geometry import Geometry
 from ftdrl.models.linear import LinearModel, notes_for
 from ftdrl.numerics.arrays import Array
-from ftdrl.runs.play import Hint
+from ftdrl.runs.steering import OfRound, Steering
 from ftdrl.runs.streams import as_stream, length_of
 from ftdrl.support import arguments
 
@@ -38,7 +38,7 @@ class Problem:
         gamma: the losses' strong convexity relative to psi, where it cannot be derived.
         notes: sentences for the summary, such as how the data was prepared.
         metrics: maps the played decisions and the comparator to further figures for the summary.
-        hint: as for `run`.
+        hint, constraints: as for `run`.
         model: the linear model that x is, if it is one. The command then reports on it, and can `predict` with it.
 
     >>> x = cp.Variable()
@@ -55,8 +55,9 @@ class Problem:
     gamma: float | None = None
     notes: Sequence[str] = ()
     metrics: Callable[[Array, Array], Mapping[str, float]] | None = None
-    hint: Hint | None = None
+    hint: OfRound | None = None
     model: LinearModel | None = None
+    constraints: OfRound | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):
@@ -112,6 +113,10 @@ class Problem:
     def rounds(self) -> int:
         """How many losses there are."""
         return length_of(self.stream) or 0
+
+    @property
+    def _steering(self) -> Steering:
+        return Steering(self.hint, self.constraints)
 
     def __repr__(self) -> str:
         return f"Problem({self.geometry!r}, {self.rounds} losses)"

@@ -43,7 +43,9 @@ class Record:
         self._moves += [(len(self._methods), move) for move in update.moves]
         upper, lower, method, *_ = played.certificate
         self._figures.extend((delay, loss.value, upper, lower, played.rho, played.eta, seconds))
-        self._figures.extend((update.iterations, played.epoch_start - 1, played.hinted, played.rule))
+        self._figures.extend(
+            (update.iterations, played.epoch_start - 1, played.hinted, played.constrained, played.rule)
+        )
         if loss.value < math.inf:
             self._loss_errors.extend((loss.value - loss.low, loss.high - loss.value))
         else:
@@ -65,8 +67,8 @@ class Record:
 
     def trace(self, method: Method) -> Trace:
         columns = np.frombuffer(self._figures).reshape(len(self._methods), -1).T
-        delays, losses, uppers, lowers, rhos, etas, seconds = columns[:-4].copy()
-        iterations, epochs, hinted, rules = columns[-4:].astype(int, order="C")
+        delays, losses, uppers, lowers, rhos, etas, seconds = columns[:-5].copy()
+        iterations, epochs, hinted, constrained, rules = columns[-5:].astype(int, order="C")
         return Trace(
             delays=delays,
             decisions=self._decisions.table(),
@@ -82,6 +84,7 @@ class Record:
             gradients=np.frombuffer(self._gradients).reshape(-1, self._dim) if self._gradients else None,
             moves=self._move_table() if guarantee_of(method).has_moves else None,
             hinted=hinted.astype(bool) if hinted.any() else None,
+            constrained=constrained.astype(bool) if constrained.any() else None,
             rules=rules if method.eta == ADAPTIVE else None,
             loss_errors=np.frombuffer(self._loss_errors).reshape(-1, 2),
             scales=PsiScales(np.array(self._scale_rounds), self._scales.table()) if self._scale_rounds else None,

@@ -132,7 +132,7 @@ def row_checksums(table: pd.DataFrame, trace: Trace, first: int = 0) -> list[str
     """One a round, over its row, decision and inner steps. They locate damage; they do not stop a forger."""
     numbers = table.drop(columns=["checksum", "method"], errors="ignore").to_numpy(float)
     numbers = np.nan_to_num(numbers, nan=0.0, posinf=math.inf, neginf=-math.inf) + 0.0
-    marks = [column for column in (trace.hinted, trace.rules) if column is not None]
+    marks = [column for column in (trace.hinted, trace.rules, trace.constrained) if column is not None]
     moves: dict[int, list[bytes]] = defaultdict(list)
     if trace.moves is not None:
         for t, move in zip(trace.moves.rounds.tolist(), np.column_stack(list(vars(trace.moves).values()))):

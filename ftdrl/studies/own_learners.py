@@ -1,4 +1,4 @@
-"""Cells that hold the user's code: a learner of their own, or a problem's hints. They run here, and are not kept."""
+"""Cells that hold the user's code: a learner of their own, or a problem's steering. They run here, and are not kept."""
 
 import copy
 from dataclasses import dataclass
@@ -54,4 +54,4 @@ def label_of(algorithm: Any) -> str:
 def play_here(problem: Problem, stream: Stream, plan: Plan | OwnPlan, seed: int) -> Result:
     lags = (plan.plan if isinstance(plan, OwnPlan) else plan).delays(problem.delays, problem.rounds, seed)
     learner = plan.made_for(problem.geometry) if isinstance(plan, OwnPlan) else plan.learner(stream, lags, seed)
-    return run(learner, problem.stream, lags, hint=problem.hint)
+    return run(learner, problem.stream, lags, hint=problem.hint, constraints=problem.constraints)

@@ -133,7 +133,7 @@ def study(
         try:
             built = build_problem(problem, options or {}, seed)
             streams[seed] = Stream.of(built)
-            if built.hint is not None or any(isinstance(plan, OwnPlan) for plan in plans.values()):
+            if built._steering or any(isinstance(plan, OwnPlan) for plan in plans.values()):
                 problems[seed] = built
         except FtdrlError as error:
             if seed == chosen[-1] and not streams:
@@ -144,7 +144,7 @@ def study(
     hashes = {seed: fingerprint(stream) for seed, stream in streams.items()}
     cells: dict[tuple[Any, int], Cell] = {}
     for seed, (label, plan) in product(streams, plans.items()):
-        if isinstance(plan, OwnPlan) or (seed in problems and problems[seed].hint is not None):
+        if isinstance(plan, OwnPlan) or (seed in problems and problems[seed]._steering):
             rows[label, seed] = figures_of(partial(play_here, problems[seed], streams[seed], plan, seed))
         else:
             cells[label, seed] = Cell.of(streams[seed], hashes[seed], plan, seed)

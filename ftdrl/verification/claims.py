@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ftdrl.geometry.restriction import Restriction
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Trace
 from ftdrl.history.history import History
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
 from ftdrl.numerics.arrays import Array
-from ftdrl.numerics.points import PointTable
-from ftdrl.runs.play import Hint
+from ftdrl.verification.steering import Steered
 
-HINT_DIFFERS = "the run and the problem differ on whether there is a hint; pass a Problem with just the run's hint"
+_INHERITED = "its hint or its constraints were in the earlier run"
 # More losses than this are added as one.
 _FEW = 20
 
@@ -37,6 +37,7 @@ class Recipe(NamedTuple):
     centre: Array | None = None
     # Those of a rescaled psi.
     scales: Array | None = None
+    restriction: Restriction | None = None
 
 
 class Claim(NamedTuple):
@@ -71,10 +72,9 @@ class ClaimedRound(NamedTuple):
 
 
 def rounds_of(
-    setting: Setting, chosen: Iterable[int], hint: Hint | None, earlier: History | None
+    setting: Setting, chosen: Iterable[int], steered: Steered, earlier: History | None
 ) -> Iterator[ClaimedRound]:
     """`earlier` is the history that the learner started with, if the run went on from another."""
-    hints = _Hints(hint, setting.trace.decisions)
     trace = setting.trace
     method = setting.method
     epochs = {start: trace.window(start, stop) for start, stop in trace.epoch_spans()}
@@ -87,7 +87,7 @@ def rounds_of(
             if start not in walkers:
                 epoch = epochs[start]
                 walker = (
-                    _Descent(setting, epoch, start) if trace.moves else _Leader(setting, epoch, start, hints, earlier)
+                    _Descent(setting, epoch, start) if trace.moves else _Leader(setting, epoch, start, steered, earlier)
                 )
                 walkers = {start: walker}
             yield walkers[start].at(t)
@@ -100,28 +100,11 @@ def stored_gradients(setting: Setting, rounds: Array) -> list[Gradient]:
     return [Gradient([setting.losses[k]], trace.decisions[k], trace.gradients[k]) for k in rounds.tolist()]
 
 
-class _Hints:
-    """Asks for each round's hint once and in order, as the run did, since the function may keep a state."""
-
-    def __init__(self, hint: Hint | None, decisions: PointTable) -> None:
-        self._hint = hint
-        self._decisions = decisions
-        self._asked = 0
-
-    def at(self, t: int) -> Any:
-        """The hint in the objective of decision t, or None."""
-        found = None
-        while self._hint is not None and self._asked < t:
-            self._asked += 1
-            found = self._hint(self._asked, self._decisions[self._asked - 1].copy())
-        return found
-
-
 class _Leader:
-    def __init__(self, setting: Setting, epoch: Trace, start: int, hints: _Hints, earlier: History | None) -> None:
+    def __init__(self, setting: Setting, epoch: Trace, start: int, steered: Steered, earlier: History | None) -> None:
         self._setting = setting
         self._start = start
-        self._hints = hints
+        self._steered = steered
         self._order = start + epoch.order
         self._known = epoch.known
         self._history = earlier or History.of(setting.geometry.dim)
@@ -145,14 +128,14 @@ class _Leader:
         history = self._history = self._history.plus(losses)
         self._t = t
         gradients = stored_gradients(setting, new)
-        hint = self._hints.at(t)
-        if (hint is not None) != (trace.hinted is not None and trace.hinted[t]):
+        if (difference := self._steered.difference(trace, t)) is not None:
             is_inherited = t == 0 and setting.method.earlier_rounds
-            return ClaimedRound(t, [], gradients, "its hint was in the earlier run" if is_inherited else HINT_DIFFERS)
+            return ClaimedRound(t, [], gradients, _INHERITED if is_inherited else difference)
+        hint = self._steered.hints.get(t)
         if hint is not None:
             history = history.plus([read_loss(hint, setting.geometry, setting.geometry.reader(own_losses=False))])
         recipe = Recipe(trace.etas[t], known, None if half_life is None else t - 1 - trace.arrivals[known], hint)
-        recipe = recipe._replace(scales=trace.psi_scales(t))
+        recipe = recipe._replace(scales=trace.psi_scales(t), restriction=self._steered.restrictions.get(t))
         claim = Claim(history, recipe, trace.decisions[t], trace.uppers[t], trace.lowers[t])
         return ClaimedRound(t, [claim], gradients)
 

@@ -34,15 +34,14 @@ class LeaderAudit:
         self._algorithm = algorithm
         self._timeline = timeline
         self._audit = audit
-        trace = setting.trace
-        self._hinted = np.zeros(len(trace), dtype=bool) if trace.hinted is None else trace.hinted
+        self._steered = setting.trace.steered
         self._steepest = self._gradient_bounds()
         self.solved = self._new_objectives()
 
     def _new_objectives(self) -> Array:
         method = self._setting.method
         etas = self._setting.trace.etas
-        changes = (self._timeline.batches[:-1] > 0) | self._hinted[1:] | self._hinted[:-1]
+        changes = (self._timeline.batches[:-1] > 0) | self._steered[1:] | self._steered[:-1]
         if method.half_life is not None:
             changes |= (self._timeline.received[1:-1] > 0) | bool(method.earlier_rounds)
         if method.eta != ADAPTIVE:
@@ -70,7 +69,7 @@ class LeaderAudit:
         """A loss with no bound on its gradient counts with the one at the leader, in the round that it arrives."""
         setting = self._setting
         t = self._timeline.applied_in[place]
-        if setting.method.errors != "lazy" or setting.trace.methods[t] == OVERRIDDEN:
+        if setting.method.errors != "lazy" or setting.trace.methods[t] == OVERRIDDEN or self._steered[t]:
             return math.nan  # The leader is not the point that was played.
         loss = setting.losses[int(self._timeline.order[place])]
         try:
@@ -143,7 +142,7 @@ class LeaderAudit:
         is_wrong = ~np.isin(rules, list(RateRule))
         # The watched rule can give way to either other, and the safe rule only to the unwatched one.
         is_wrong |= (rules != before) & (before != RateRule.WATCHED) & (rules != RateRule.UNWATCHED)
-        is_unwatched = self._hinted | (self._setting.geometry.radius == math.inf)
+        is_unwatched = self._steered | (self._setting.geometry.radius == math.inf)
         if method.half_life is not None:
             is_unwatched[1:] |= self.solved[1:]
         is_wrong |= is_unwatched[rounds] & (rules != RateRule.UNWATCHED)

@@ -5,15 +5,11 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
-from typing import Any
 
-import cvxpy as cp
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import softmax
 
-from ftdrl.expressions.snapshot import snapshot
 from ftdrl.guarantees.pool import MEMBERS, NEVER_MOVING, Mixing
 from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import MemberTrace, Trace
@@ -21,14 +17,13 @@ from ftdrl.guarantees.verdicts import HOLDS, Check
 from ftdrl.history.history import History
 from ftdrl.learners import Learner, Pool, guarantee_of
 from ftdrl.numerics.arrays import Array
-from ftdrl.numerics.points import PointTable
-from ftdrl.runs.play import Hint
 from ftdrl.runs.problem import Problem
 from ftdrl.verification.audit import Audit
 from ftdrl.verification.readings import decisions_in_set
 from ftdrl.verification.records import agree
 from ftdrl.verification.rounds import Proved, Scope, prove_rounds
 from ftdrl.verification.schedule import DerivedSchedule, check_form
+from ftdrl.verification.steering import Steered
 from ftdrl.verification.timeline import Timeline
 from ftdrl.workflows.earlier import history_of
 
@@ -40,7 +35,13 @@ _DIRECTIONS = 2
 
 
 def prove_pool(
-    problem: Problem, setting: Setting, earlier: Learner | None, asked: list[int], audit: Audit, scope: Scope
+    problem: Problem,
+    setting: Setting,
+    steered: Steered,
+    earlier: Learner | None,
+    asked: list[int],
+    audit: Audit,
+    scope: Scope,
 ) -> Proved:
     """A round is proved if its mixing holds, and the gap of every member that is still in is proved."""
     trace = setting.trace
@@ -50,13 +51,12 @@ def prove_pool(
     if audit.is_violated:
         return Proved([], [], [], None)
 
-    hint = _once_a_round(problem.hint, trace.decisions)
     proven = set(asked)
     results = {}
     for place, member in enumerate(trace.members):
         if member.lasted:
             history = None if before is None else history_of(before.members[place])
-            own = results[place + 1] = _prove_member(problem, setting, member, hint, history, asked, audit, scope)
+            own = results[place + 1] = _prove_member(problem, setting, member, steered, history, asked, audit, scope)
             proven &= {*own.proven, *range(member.lasted, len(trace))}
     solved = sorted({t for own in results.values() for t in own.solved})
     checks = list(_merged({number: own.checks for number, own in results.items()}))
@@ -68,7 +68,7 @@ def _prove_member(
     problem: Problem,
     pool: Setting,
     member: MemberTrace,
-    hint: Hint | None,
+    steered: Steered,
     earlier: History | None,
     asked: list[int],
     pools_audit: Audit,
@@ -85,7 +85,7 @@ def _prove_member(
     audit.checks.append(decisions_in_set(trace.decisions, pool.geometry, scope.progress))
     audit.require("it counts the pool's earlier rounds", method.earlier_rounds == pool.method.earlier_rounds)
     if method.algorithm == NEVER_MOVING:
-        audit.forbid("one that never moves stays", np.flatnonzero(trace.decisions.moved)[1:])
+        audit.forbid("one that never moves stays", _moves_unforced(trace, steered))
         return Proved([] if audit.is_violated else asked, [], audit.checks, None)
 
     losses = pool.losses.window(0, member.lasted)
@@ -99,23 +99,19 @@ def _prove_member(
         from ftdrl.verification.exact.run import ExactRun
 
         exact = ExactRun(problem, setting)
-    found = prove_rounds(setting, schedule, exact, hint, earlier, asked, audit, scope)
+    found = prove_rounds(setting, schedule, exact, steered, earlier, asked, audit, scope)
     for what in audit.trusted:
         pools_audit.trust(what)
     return found._replace(checks=[*audit.checks, *found.checks])
 
 
-def _once_a_round(hint: Hint | None, decisions: PointTable) -> Hint | None:
-    """The run asked for each hint once, at the pool's decision, and gave it to every member."""
-    if hint is None:
-        return None
-
-    @cache
-    def of_round(t: int) -> Any:
-        found = hint(t, decisions[t - 1].copy())
-        return snapshot(found) if isinstance(found, cp.Expression) and found.parameters() else found
-
-    return lambda t, _: of_round(t)
+def _moves_unforced(trace: Trace, steered: Steered) -> Array:
+    """Return the rounds without constraints in which the decision differs from that of the last such round."""
+    if not steered.restrictions and trace.constrained is None:
+        return np.flatnonzero(trace.decisions.moved)[1:]
+    is_forced = np.isin(np.arange(len(trace)), list(steered.restrictions))
+    free = np.flatnonzero(~(is_forced if trace.constrained is None else is_forced | trace.constrained))
+    return free[1:][np.diff(np.asarray(trace.decisions)[free], axis=0).any(axis=1)]
 
 
 def _check_mixing(setting: Setting, start: Mixing | None, audit: Audit) -> None:

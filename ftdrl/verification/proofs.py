@@ -106,7 +106,10 @@ class Proofs:
             self._check_gradient(t, gradient)
 
     def _check_claim(self, t: int, claim: Claim, afresh: bool) -> _Outcome:
-        checker = Checker(*self._setting.with_psi_of(t, claim.history), 1 / claim.recipe.eta)
+        geometry, history = self._setting.with_psi_of(t, claim.history)
+        if claim.recipe.restriction is not None:
+            geometry = claim.recipe.restriction.applied_to(geometry)
+        checker = Checker(geometry, history, 1 / claim.recipe.eta)
         least_value, value = checker.value(claim.x)
         asked, stated = self._schedule.tolerance(t, claim.step)
         rho = min(stated, max(asked, _exact_tolerance(least_value, value)))
@@ -223,7 +226,7 @@ def _why_not(rho: float, allowed: float, is_refuted: bool) -> str:
 def _content(claim: Claim) -> tuple:
     """Equal for claims that are the same."""
     recipe = claim.recipe
-    is_timeless = recipe.ages is None and recipe.hint is None
+    is_timeless = recipe.ages is None and recipe.hint is None and recipe.restriction is None
     vectors: list[Array | None] = [claim.x, recipe.push, recipe.centre, recipe.scales, recipe.rounds[:1]]
     numbers = (recipe.eta, recipe.rounds.size, claim.upper, claim.lower)
     return (*numbers, is_timeless or object(), *(None if vector is None else vector.tobytes() for vector in vectors))

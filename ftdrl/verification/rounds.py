@@ -9,12 +9,12 @@ from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Trace
 from ftdrl.guarantees.verdicts import Check
 from ftdrl.history.history import History
-from ftdrl.runs.play import Hint
 from ftdrl.support.progress import with_progress
 from ftdrl.verification.audit import Audit
-from ftdrl.verification.claims import HINT_DIFFERS, rounds_of
+from ftdrl.verification.claims import rounds_of
 from ftdrl.verification.proofs import Proofs
 from ftdrl.verification.schedule import DerivedSchedule
+from ftdrl.verification.steering import CONSTRAINTS_DIFFER, HINT_DIFFERS, Steered
 
 if TYPE_CHECKING:
     from ftdrl.verification.exact.run import ExactRun
@@ -47,7 +47,7 @@ def prove_rounds(
     setting: Setting,
     schedule: DerivedSchedule,
     exact: "ExactRun | None",
-    hint: Hint | None,
+    steered: Steered,
     earlier: History | None,
     asked: list[int],
     audit: Audit,
@@ -67,18 +67,19 @@ def prove_rounds(
         audit.trust("the losses of the earlier run, as its saved learner holds them")
 
     done = 0
-    wrongly_hinted = []
-    claimed = rounds_of(setting, chosen, hint, earlier)
+    wrongly_steered: dict[str, list[int]] = {HINT_DIFFERS: [], CONSTRAINTS_DIFFER: []}
+    claimed = rounds_of(setting, chosen, steered, earlier)
     for current in with_progress(claimed, scope.progress, "Proving", "round", len(chosen)):
         if perf_counter() > scope.deadline:
             break
         proofs.prove(current, afresh=current.t in sampled)
-        if current.obstacle == HINT_DIFFERS:
-            wrongly_hinted.append(current.t)
+        if current.obstacle in wrongly_steered:
+            wrongly_steered[current.obstacle].append(current.t)
         done += 1
 
-    if wrongly_hinted and audit.has_fixed_settings:
-        audit.forbid("the hinted rounds are the problem's", np.array(wrongly_hinted))
+    for kind, rounds in zip(("hinted", "constrained"), wrongly_steered.values()):
+        if rounds and audit.has_fixed_settings:
+            audit.forbid(f"the {kind} rounds are the problem's", np.array(rounds))
     if done == total:
         proofs.check_unused_gradients()
     proofs.leave(chosen[done:], "the time limit was reached")

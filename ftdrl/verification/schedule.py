@@ -71,8 +71,9 @@ def _has_its_arrays(method: Method, algorithm: Algorithm, trace: Trace) -> bool:
         return False
     if trace.scales is not None and not method.rescale:
         return False
-    if trace.hinted is not None and (algorithm.descends or trace.hinted.shape != (rounds,)):
-        return False
+    for marks in (trace.hinted, trace.constrained):
+        if marks is not None and (algorithm.descends or marks.shape != (rounds,)):
+            return False
     if trace.moves is None:
         return not algorithm.descends
     steps = trace.moves.rounds.size
@@ -134,10 +135,9 @@ class DerivedSchedule:
             self._audit.forbid("only a subclass replaces a point, which has no certificate", np.flatnonzero(is_wrong))
 
     def _check_leader(self, leader: LeaderAudit) -> None:
-        hinted = self._setting.trace.hinted
         starts = self._timeline.starts & ~self._is_replaced
-        if hinted is not None:
-            starts[1:] &= ~hinted[1:]  # A restart with a hint is solved like any other step.
+        # A restart with a hint or constraints is solved like any other step.
+        starts[1:] &= ~self._setting.trace.steered[1:]
         leader.check_rates()
         self._check_standing(leader.solved)
         self._check_starts(np.flatnonzero(starts))

@@ -28,6 +28,7 @@ from ftdrl.verification.comparators import comparator_checks, prefix_checks
 from ftdrl.verification.pool import prove_pool
 from ftdrl.verification.rounds import Scope, prove_rounds
 from ftdrl.verification.schedule import DerivedSchedule, check_form
+from ftdrl.verification.steering import Steered
 from ftdrl.workflows.earlier import history_of, learner_of_earlier_run
 from ftdrl.workflows.problems import Source, build_problem, built_in_name, data_digest
 from ftdrl.workflows.run import PLAN_OPTIONS
@@ -194,6 +195,8 @@ def _verify(folder: Path, stored: RunFolder, source: Source | None, data: Any, s
     # Rates and bounds come from the Lipschitz constants that the run had, which a ScalarLoss has a say in.
     as_run = replace(setting, losses=read_whole(problem.stream, problem.geometry)) if USERS_OWN else setting
     found += readings.feasibility_checks(stored, problem.geometry, scope.progress)
+    steered = Steered.of(problem, trace)
+    found += steered.feasibility_checks(problem, trace)
     found += readings.loss_checks(stored, problem, setting, audit, scope.seed, scope.progress)
     origins.check_origin(folder, findings, problem, as_run, audit)
     coverage = f"The figures were checked in all {len(trace)} rounds."
@@ -202,13 +205,14 @@ def _verify(folder: Path, stored: RunFolder, source: Source | None, data: Any, s
     if audit.is_violated:
         return Verification(tuple(found), (), f"{coverage} They failed, so no gap was proved.")
     found += records.bound_checks(stored, as_run)
-    return _prove(stored, problem, setting, schedule, audit, scope, coverage)
+    return _prove(stored, problem, setting, steered, schedule, audit, scope, coverage)
 
 
 def _prove(
     stored: RunFolder,
     problem: Problem,
     setting: Setting,
+    steered: Steered,
     schedule: DerivedSchedule | None,
     audit: Audit,
     scope: Scope,
@@ -224,9 +228,9 @@ def _prove(
     asked = list(range(total)) if scope.rounds is None else scope.rounds
     earlier = learner_of_earlier_run(findings.origin["from"])
     if schedule is None:
-        proofs = prove_pool(problem, setting, earlier, asked, audit, scope)
+        proofs = prove_pool(problem, setting, steered, earlier, asked, audit, scope)
     else:
-        proofs = prove_rounds(setting, schedule, exact, problem.hint, history_of(earlier), asked, audit, scope)
+        proofs = prove_rounds(setting, schedule, exact, steered, history_of(earlier), asked, audit, scope)
     audit.checks += prefix_checks(findings, setting, scope.deadline)
     checks = (*audit.checks, *proofs.checks, *comparator_checks(findings, setting, exact))
     solved = tuple(t + 1 for t in proofs.solved)

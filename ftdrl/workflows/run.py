@@ -58,7 +58,7 @@ def run_named(
         learner = plan.learner(stream, lags, seed) if earlier is None else earlier.learner(problem.geometry.x)
     learner.strict = plan.strict
     earlier_rounds = learner.round
-    replay = Replay(Player(learner, earlier_rounds), stream.losses, lags, problem.hint)
+    replay = Replay(Player(learner, earlier_rounds), stream.losses, lags, problem._steering)
     result = result_of(replay, progress)
     notes = (*result._findings.notes, *problem.notes)
     if problem.delays is not None and plan.sets_delays:

@@ -169,7 +169,7 @@ def test_copies_and_saved_learners_go_on_alike_with_hints_and_regret(kind, eager
 
 def test_passes_over_the_rows_thin_out(monkeypatch):
     x, (rows, targets), build, centres = cp.Variable(N), stream("steady", 40_000), Surrogate.of, []
-    learner = ftdrl.FTDRL(ftdrl.Euclidean(x), eta=1, rho=0.02, strict=True)
+    learner = ftdrl.FTDRL(ftdrl.Euclidean(x), eta=1, rho=lambda t: 1e-4 * t, strict=True)
     monkeypatch.setattr(Surrogate, "of", lambda *given: centres.append(learner.round) or build(*given))
     for start in range(0, len(rows), 50):
         learner.update(cp.sum(KINDS["logistic"][0](rows[start : start + 50] @ x, targets[start : start + 50])))

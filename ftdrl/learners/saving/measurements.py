@@ -37,7 +37,9 @@ _TUNING = {
     "overshoots": "overshoots",
 }
 # Earlier versions lack some of these.
-_NEWER_TUNING = {name: name for name in ("emphasis", "newer_round", "slope_squares", "standing_share")}
+_NEWER_TUNING = {
+    name: name for name in ("emphasis", "newer_round", "slope_squares", "standing_share", "was_constrained")
+}
 # These are in the order of the fields of `Scales`.
 _SCALE_VECTORS = ("values", "squares", "counts", "largest", "surprises")
 

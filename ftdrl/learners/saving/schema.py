@@ -209,6 +209,7 @@ def _write_step(step: Step) -> Document:
         "rho": step.rho,
         "eta": step.eta,
         "hinted": step.hinted,
+        "constrained": step.constrained,
         "rule": int(step.rule),
         "upper": certificate.upper,
         "lower": certificate.lower,
@@ -240,6 +241,7 @@ def _read_step(step: Document, dim: int) -> Step:
         float(step["eta"]),
         hinted=step.get("hinted", False),
         rule=step.get("rule", 0),
+        constrained=step.get("constrained", False),
     )
 
 

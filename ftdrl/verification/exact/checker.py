@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from flint import arb, arb_mat
@@ -96,7 +97,12 @@ class ExactSet(NamedTuple):
         low, high = declared_box(geometry.variables)
         inequalities = [Form(arb(side), {j: -ONE}) for j, side in enumerate(low.tolist()) if side > -math.inf]
         inequalities += [Form(-arb(side), {j: ONE}) for j, side in enumerate(high.tolist()) if side < math.inf]
-        equalities: list[Form] = []
+        # The reach multiplies only what the multipliers leave of the slope, so doubling a rounded bound costs nothing.
+        return cls(base, inequalities, [], 2 * geometry.radius).cut_by(constraints, reader)
+
+    def cut_by(self, constraints: list[cp.Constraint], reader: ExactReader) -> "ExactSet":
+        inequalities = list(self.inequalities)
+        equalities = list(self.equalities)
         for rule in constraints:
             if type(rule) not in (Equality, Zero, Inequality, NonPos, NonNeg):
                 raise NotCovered(f"a constraint of the kind {type(rule).__name__}")
@@ -105,8 +111,7 @@ class ExactSet(NamedTuple):
             (equalities if type(rule) in (Equality, Zero) else inequalities).extend(
                 f for f in forms if float(f.constant) != -math.inf
             )
-        # It multiplies only what the multipliers leave of the slope, so doubling a rounded bound costs nothing.
-        return cls(base, inequalities, equalities, 2 * geometry.radius)
+        return self._replace(inequalities=inequalities, equalities=equalities)
 
     def psi(self, x: Balls) -> arb:
         if isinstance(self.base, Simplex):

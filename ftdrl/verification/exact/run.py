@@ -115,7 +115,10 @@ class ExactRun:
         return self._gradients[k]
 
     def _space(self, recipe: Recipe) -> ExactSet:
-        return self._read()[0]._replace(scales=recipe.scales)
+        space = self._read()[0]._replace(scales=recipe.scales)
+        if recipe.restriction is None:
+            return space
+        return space.cut_by(recipe.restriction.written, ExactReader(self._starts))
 
     def regret_check(self, findings: Findings, minimiser: Callable[[], Array]) -> Check:
         try:
