@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.history.expansions import Chunk, RowChunk
@@ -13,7 +14,17 @@ from ftdrl.history.parts import Added, Faded, GrowingPart, Part, Parts
 from ftdrl.history.sums import RunningSum
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.rows import Rows
-from ftdrl.numerics.arrays import Array, Diagonal, Matrix, scale_rows, stored_entries, to_dense, to_sparse
+from ftdrl.numerics.arrays import (
+    Array,
+    Diagonal,
+    Matrix,
+    nonzero_entries,
+    norm,
+    scale_rows,
+    stored_entries,
+    to_dense,
+    to_sparse,
+)
 from ftdrl.numerics.growing import growing
 from ftdrl.numerics.minorant import Minorant
 
@@ -21,7 +32,7 @@ from ftdrl.numerics.minorant import Minorant
 _MAX_PENALTIES = 8
 # Sparse squares with at most this many columns are made dense, so that they can be compressed.
 _NARROW = 256
-# Dense squares are compressed once they have this many rows more than twice their columns.
+# Squares are compressed once they have this many rows more than twice their columns.
 _SPARE_ROWS = 32
 
 
@@ -61,11 +72,11 @@ class Stack(Store, GrowingPart):
         self._buffers = buffers
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Stack, (self.rows,)
+        return type(self), (self.rows,)
 
     @property
     def key(self) -> Hashable:
-        return _stack_key(self.rows)
+        return self.rows.kind, type(self.rows.matrix) is np.ndarray
 
     def plus(self, new: Rows) -> Added:
         old = self.rows
@@ -75,18 +86,18 @@ class Stack(Store, GrowingPart):
         weights = weights.plus(new.weights)
         masses = _masses_of_both(old, new)
         rows = Rows(old.kind, matrix.array, offset.array, weights.array, *masses, old.terms + new.terms)
-        if _are_dense_squares(rows) and rows.offset.size > 2 * rows.matrix.shape[1] + _SPARE_ROWS:
-            return Added(Stack(_compressed(rows)))
-        return Added(Stack(rows, (matrix, offset, weights)))
+        if self._is_compressible and rows.offset.size > 2 * rows.matrix.shape[1] + _SPARE_ROWS:
+            return Added(type(self)(self._compressed(rows)))
+        return Added(type(self)(rows, (matrix, offset, weights)))
 
     def scaled(self, factor: float) -> "Stack":
-        return Stack(self.rows.scaled(factor))
+        return type(self)(self.rows.scaled(factor))
 
     def with_matrices(self, changed: Callable[[Matrix], Matrix], dim: int) -> "Stack":
-        return Stack(self.rows._replace(matrix=changed(self.rows.matrix)))
+        return type(self)(self.rows._replace(matrix=changed(self.rows.matrix)))
 
     def taken(self, chosen: Array | slice) -> "Stack":
-        return Stack(self.rows.taken(chosen))
+        return type(self)(self.rows.taken(chosen))
 
     def droppable(self, chosen: Array) -> list[Loss]:
         return [Loss([self.rows.taken(chosen)])] if chosen.size else []
@@ -94,7 +105,7 @@ class Stack(Store, GrowingPart):
     @property
     def can_expand(self) -> bool:
         has_remainder = self.rows.kind.steadiness(np.ones(0)) is not None
-        return has_remainder and not _are_dense_squares(self.rows)
+        return has_remainder and not self._is_compressible
 
     @property
     def matrix(self) -> Matrix:
@@ -102,6 +113,49 @@ class Stack(Store, GrowingPart):
 
     def expand(self, chosen: Array | slice, point: Array) -> Chunk:
         return RowChunk.of(self.rows.taken(chosen), point)
+
+    @property
+    def _is_compressible(self) -> bool:
+        return self.rows.kind is SQUARE and type(self.rows.matrix) is np.ndarray
+
+    @staticmethod
+    def _compressed(squares: Rows) -> Rows:
+        """Return the same sum of squares in n + 1 rows. Unlike x'Qx + c'x + k, a QR factor suffers no cancellation."""
+        whole = scale_rows(np.column_stack([squares.matrix, squares.offset]), np.sqrt(squares.weights))
+        factor = np.asarray(np.linalg.qr(whole, mode="r"))
+        return squares._replace(matrix=factor[:, :-1].copy(), offset=factor[:, -1].copy(), weights=np.ones(len(factor)))
+
+
+class CoordinateSquares(Stack):
+    """Sparse squares of one coordinate each, as when part of a variable follows a target. They take O(n) numbers."""
+
+    __slots__ = ()
+
+    @property
+    def key(self) -> Hashable:
+        return CoordinateSquares
+
+    @property
+    def _is_compressible(self) -> bool:
+        return True
+
+    @staticmethod
+    def _compressed(squares: Rows) -> Rows:
+        """Return a row for each coordinate in use, and one with no entry for the sum of squares at the minimum."""
+        rows, columns, values = nonzero_entries(squares.matrix)
+        used, places = np.unique(columns, return_inverse=True)
+        pulls = squares.weights[rows] * values
+        weights = np.bincount(places, pulls * values, used.size)
+        offsets = np.bincount(places, pulls * squares.offset[rows], used.size) / np.where(weights > 0, weights, 1.0)
+        left_over = squares.offset.copy()
+        left_over[rows] -= values * offsets[places]
+        least = norm(np.sqrt(squares.weights) * left_over)
+
+        # As in a QR factor, the weights go into the rows, so that a row's weight says only how far it has faded.
+        roots = np.sqrt(weights)
+        shape = (used.size + 1, squares.matrix.shape[1])
+        matrix = sp.csr_array((roots, used, np.append(np.arange(shape[0]), used.size)), shape=shape)
+        return squares._replace(matrix=matrix, offset=np.append(roots * offsets, least), weights=np.ones(shape[0]))
 
 
 class Reweighted(Store):
@@ -178,7 +232,8 @@ def joined(parts: Parts, rows: Rows) -> tuple[Hashable, Added]:
         centred = parts.get(Centred)
         return Centred, (Centred.empty(rows.offset.size) if centred is None else centred).plus(rows)
 
-    if _is_penalty(rows):
+    follows_a_target = _are_sparse_squares_of_coordinates(rows) and rows.offset_mass > 0
+    if _is_penalty(rows) and not follows_a_target:
         key = _penalty_key(rows)
         if key in parts:
             return key, parts[key].plus(rows)
@@ -186,8 +241,9 @@ def joined(parts: Parts, rows: Rows) -> tuple[Hashable, Added]:
             return key, Added(Repeated(rows, RunningSum(rows.weights)))
 
     rows = _stackable(rows)
-    key = _stack_key(rows)
-    return key, parts[key].plus(rows) if key in parts else Added(Stack(rows))
+    alone = CoordinateSquares(rows) if _are_sparse_squares_of_coordinates(rows) else Stack(rows)
+    key = alone.key
+    return key, parts[key].plus(rows) if key in parts else Added(alone)
 
 
 def _is_penalty(rows: Rows) -> bool:
@@ -204,10 +260,6 @@ def _penalty_key(rows: Rows) -> Hashable:
     return rows.kind, type(matrix).__name__, digest.digest()
 
 
-def _stack_key(rows: Rows) -> Hashable:
-    return rows.kind, type(rows.matrix) is np.ndarray
-
-
 def _stackable(rows: Rows) -> Rows:
     if type(rows.matrix) is np.ndarray:
         return rows
@@ -219,12 +271,9 @@ def _masses_of_both(old: Rows, new: Rows) -> tuple[float, float]:
     return old.matrix_mass + new.matrix_mass, old.offset_mass + new.offset_mass
 
 
-def _are_dense_squares(rows: Rows) -> bool:
-    return rows.kind is SQUARE and type(rows.matrix) is np.ndarray
-
-
-def _compressed(squares: Rows) -> Rows:
-    """Return the same sum of squares in n + 1 rows. Unlike x'Qx + c'x + k, a QR factor suffers no cancellation."""
-    whole = scale_rows(np.column_stack([squares.matrix, squares.offset]), np.sqrt(squares.weights))
-    factor = np.asarray(np.linalg.qr(whole, mode="r"))
-    return squares._replace(matrix=factor[:, :-1].copy(), offset=factor[:, -1].copy(), weights=np.ones(len(factor)))
+def _are_sparse_squares_of_coordinates(rows: Rows) -> bool:
+    return (
+        rows.kind is SQUARE
+        and type(rows.matrix) is not np.ndarray
+        and bool(np.diff(rows.matrix.indptr).max(initial=0) <= 1)
+    )

@@ -9,7 +9,7 @@ from ftdrl.atoms.base import ScalarFunction
 from ftdrl.atoms.exponentials import EXPONENTIAL
 from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.quadratics import SQUARE
-from ftdrl.numerics.arrays import EPS, TINY, Array, Diagonal, Matrix, canonical, rounding_depth, take_rows
+from ftdrl.numerics.arrays import EPS, TINY, Array, Diagonal, Matrix, canonical, rounding_depth, row_times, take_rows
 from ftdrl.numerics.batches import row_lengths
 from ftdrl.numerics.minorant import Minorant
 from ftdrl.support.limits import LEAST_WEIGHT
@@ -138,5 +138,5 @@ class Rows(NamedTuple):
             slope_size = float(np.abs(pull).dot(row_lengths(matrix)))
         size += offset_size + EPS * offset_mass
         depth = rounding_depth(terms) + rounding_depth(matrix.shape[1])
-        slope = pull.dot(matrix) if type(matrix) is np.ndarray else matrix.T @ pull
+        slope = matrix @ pull if type(matrix) is Diagonal else row_times(pull, matrix)
         return Minorant(value, intercept, slope, size, slope_size, depth)

@@ -1,7 +1,9 @@
 """Array types, and the operations that dense, sparse and diagonal matrices share."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +14,8 @@ EPS = float(np.finfo(float).eps)
 TINY = 1e-300
 # Up to this many columns, dense arrays beat sparse ones even when they hold mostly zeros.
 DENSE_WIDTH = 200
+# Wider rows are kept sparse if less than this share of their entries is in use.
+_SPARSE_SHARE = 0.25
 
 Array: TypeAlias = np.ndarray
 # A 2-D ndarray, a CSR array or a Diagonal. SciPy ships no types, so a union would be Any as well.
@@ -200,3 +204,25 @@ def added(first: Matrix, second: Matrix) -> Matrix:
 def exact_reciprocal(sizes: Array) -> Array:
     """About 1 / sizes, as powers of two, so that scaling by it rounds nothing. One where the size is zero."""
     return np.ldexp(1.0, 1 - np.frexp(np.where(sizes > 0, sizes, 1.0))[1])
+
+
+def stacked_rows(parts: Sequence[Matrix], width: int) -> Matrix:
+    """Put the matrices one below another. The result is sparse if it is wide and mostly zeros."""
+    height = sum(part.shape[0] for part in parts)
+    entries = sum(np.count_nonzero(stored_entries(part)) for part in parts)
+    if width > DENSE_WIDTH and entries < _SPARSE_SHARE * height * width:
+        return canonical(sp.vstack([to_sparse(part) for part in parts], format="csr"))
+    return np.vstack([np.zeros((0, width)), *map(to_dense, parts)])
+
+
+def coordinate_rows(columns: Array, width: int) -> Matrix:
+    """Return the matrix that picks these coordinates."""
+    return from_entries(np.arange(columns.size), columns, np.ones(columns.size), (columns.size, width))
+
+
+def each_row(matrix: Matrix) -> Iterator[tuple[Array, Array]]:
+    """Yield the columns and the values of each row's entries."""
+    rows, columns, values = nonzero_entries(matrix)
+    starts = np.searchsorted(rows, np.arange(matrix.shape[0] + 1))
+    for start, stop in pairwise(starts.tolist()):
+        yield columns[start:stop], values[start:stop]

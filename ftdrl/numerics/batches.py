@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ftdrl.numerics.arrays import Array, Diagonal, Matrix, row_times, to_dense
+from ftdrl.numerics.arrays import Array, Diagonal, Matrix, nonzero_entries, row_times, to_dense
 
 _LARGEST = float(np.finfo(float).max)
 
@@ -172,3 +172,15 @@ def lengths(vectors: Array, order: float = 2.0) -> Array:
         return largest
     scale = np.where((largest > 0) & (largest < np.inf), largest, 1.0)
     return scale * ((size / scale[..., None]) ** order).sum(axis=-1) ** (1 / order)
+
+
+def matrix_lengths(matrix: Matrix, order: float = 2.0) -> Array:
+    """Return `lengths` of the rows of a dense or a sparse matrix."""
+    if type(matrix) is np.ndarray:
+        return lengths(matrix, order)
+    rows, _, values = nonzero_entries(matrix)
+    largest = np.zeros(matrix.shape[0])
+    np.maximum.at(largest, rows, np.abs(values))
+    if order == np.inf:
+        return largest
+    return largest * np.bincount(rows, np.abs(values / largest[rows]) ** order, largest.size) ** (1 / order)

@@ -12,7 +12,7 @@ from ftdrl.expressions.formula import Formula
 from ftdrl.history.groups import Group, terms_of
 from ftdrl.history.history import History
 from ftdrl.history.parts import Parts
-from ftdrl.history.stores import Centred, Repeated, Reweighted, Stack, Store
+from ftdrl.history.stores import Centred, CoordinateSquares, Repeated, Reweighted, Stack, Store
 from ftdrl.history.sums import RunningSum, Sums
 from ftdrl.losses.loss import Distortion
 from ftdrl.losses.rows import Rows
@@ -88,7 +88,7 @@ def write_group(group: Group) -> Document:
 
 def _read_group(group: Document, dim: int) -> Group:
     (first,) = terms_of(read_formula(group["first"], dim))
-    stacks = list(map(_read_matrix, group["stacks"]))
+    stacks = list(map(read_matrix, group["stacks"]))
     return Group.restored(first, stacks, group["digests"], read_sum(group["multiples"]))
 
 
@@ -115,18 +115,20 @@ def write_store(store: Store) -> Document:
         "rows_summed": rows.terms,
     }
     if not isinstance(store, Reweighted):
-        return document | {"grows_by": "rows"}
+        return document | {"grows_by": "coordinates" if type(store) is CoordinateSquares else "rows"}
     return document | {"grows_by": "weights" if type(store) is Repeated else "centres", "lost": store.weight_sums.lost}
 
 
 def read_store(store: Document) -> Store:
-    matrix = _read_matrix(store["matrix"])
+    matrix = read_matrix(store["matrix"])
     offset = vector(store["offset"], matrix.shape[0])
     weights = vector(store["weights"], matrix.shape[0])
     masses = (store["matrix_mass"], store["offset_mass"], store["rows_summed"])
     rows = Rows(_function(store["function"], store["users_own"]), matrix, offset, weights, *masses)
     if store["grows_by"] == "rows":
         return Stack(rows)
+    if store["grows_by"] == "coordinates":
+        return CoordinateSquares(rows)
     return (Repeated if store["grows_by"] == "weights" else Centred)(rows, RunningSum(weights, store["lost"]))
 
 
@@ -144,7 +146,7 @@ def write_matrix(matrix: Matrix) -> Any:
     return matrix
 
 
-def _read_matrix(stored: Any) -> Matrix:
+def read_matrix(stored: Any) -> Matrix:
     if not isinstance(stored, dict):
         return stored
     if "diagonal" in stored:
@@ -181,8 +183,8 @@ def read_formula(document: Document, dim: int) -> Formula:
     calls: list[Call] = []
 
     def tree(stored: Document) -> Tree:
-        branches = (Branch(_read_matrix(branch["weights"]), calls[branch["call"]]) for branch in stored["branches"])
-        return Tree(stored["size"], _read_matrix(stored["matrix"]), stored["offset"], tuple(branches))
+        branches = (Branch(read_matrix(branch["weights"]), calls[branch["call"]]) for branch in stored["branches"])
+        return Tree(stored["size"], read_matrix(stored["matrix"]), stored["offset"], tuple(branches))
 
     for call in document["calls"]:
         atom = ATOMS[call["atom"]](**call["parameters"])

@@ -8,7 +8,8 @@ from ftdrl.geometry import Entropic, Euclidean, Geometry, PNorm
 from ftdrl.geometry.bases import Ball, Simplex
 from ftdrl.geometry.constraints import Constraints
 from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm, Potential, Symbolic
-from ftdrl.learners.saving.functions import Document, read_formula, vector, write_formula
+from ftdrl.learners.saving.functions import Document, read_formula, read_matrix, vector, write_formula, write_matrix
+from ftdrl.numerics.arrays import Matrix, stacked_rows
 
 _KINDS: dict[str, type[Geometry]] = {"euclidean": Euclidean, "pnorm": PNorm, "entropic": Entropic, "own": Geometry}
 
@@ -39,9 +40,9 @@ def write_geometry(geometry: Geometry) -> Document:
     return document | {
         "lower": extra.lower,
         "upper": extra.upper,
-        "rows": extra.rows,
+        "rows": write_matrix(extra.rows),
         "limits": extra.limits,
-        "equalities": extra.equalities,
+        "equalities": write_matrix(extra.equalities),
         "levels": extra.levels,
         "curved": [write_formula(formula) for formula in extra.curved],
         "names": list(extra.names),
@@ -73,11 +74,15 @@ def _read_constraints(document: Document, dim: int) -> Constraints:
     return Constraints(
         vector(document["lower"], dim),
         vector(document["upper"], dim),
-        document["rows"].reshape(document["limits"].size, dim),
+        _read_rows(document["rows"], document["limits"].size, dim),
         document["limits"],
-        document["equalities"].reshape(document["levels"].size, dim),
+        _read_rows(document["equalities"], document["levels"].size, dim),
         document["levels"],
         tuple(read_formula(formula, dim) for formula in document["curved"]),
         tuple(document["names"]),
         document["origins"],
     )
+
+
+def _read_rows(stored: Any, count: int, dim: int) -> Matrix:
+    return stacked_rows([read_matrix(stored).reshape(count, dim)], dim)
