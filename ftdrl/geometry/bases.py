@@ -12,7 +12,7 @@ from ftdrl.atoms.norms import Norm
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block
 from ftdrl.numerics.arrays import EPS, TINY, Array, Diagonal, Matrix, dual_order, exact_reciprocal, norm
-from ftdrl.numerics.batches import lengths, row_lengths
+from ftdrl.numerics.batches import lengths, matrix_lengths, row_lengths
 
 # Points are kept this far inside a ball, so that any sound way of computing their norm agrees.
 INSIDE = 1 - 8 * EPS
@@ -24,7 +24,7 @@ def row_norms(matrix: Matrix, order: float) -> Array:
     if type(matrix) is not np.ndarray:
         if order == 2 and np.abs(np.log10(np.abs(matrix.data[matrix.data != 0]))).max(initial=0.0) < 100:
             return row_lengths(matrix)
-        return np.array([norm(row, order) if row.size else 0.0 for row in np.split(matrix.data, matrix.indptr[1:-1])])
+        return matrix_lengths(matrix, order)
     if len(matrix) == 1:
         return np.array([norm(matrix[0], order)])
     return lengths(matrix, order)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -19,7 +19,16 @@ from ftdrl.expressions.ranges import span_of_box
 from ftdrl.expressions.reader import Reader, too_deep
 from ftdrl.expressions.variables import Variables
 from ftdrl.geometry.spellings import without_kinks
-from ftdrl.numerics.arrays import Array, nonzero_entries, take_rows, to_dense, to_sparse
+from ftdrl.numerics.arrays import (
+    Array,
+    Matrix,
+    coordinate_rows,
+    nonzero_entries,
+    stacked_rows,
+    take_rows,
+    to_dense,
+    to_sparse,
+)
 from ftdrl.numerics.batches import Box
 
 _DECLARATION = "a variable's declaration"
@@ -29,14 +38,15 @@ _DECLARATION = "a variable's declaration"
 class Constraints:
     """lower <= x <= upper, rows @ x <= limits, equalities @ x = levels, and each curved formula <= 0.
 
+    The two matrices are sparse if they are wide and mostly zeros.
     `origins` has, for each of those inequalities in turn, the position in `names` of the constraint that it came from.
     """
 
     lower: Array
     upper: Array
-    rows: Array
+    rows: Matrix
     limits: Array
-    equalities: Array
+    equalities: Matrix
     levels: Array
     curved: tuple[Formula, ...]
     names: tuple[str, ...]
@@ -72,9 +82,9 @@ class Constraints:
         return Constraints(
             lower,
             upper,
-            np.vstack([self.rows, other.rows]),
+            stacked_rows([self.rows, other.rows], lower.size),
             np.concatenate([self.limits, other.limits]),
-            np.vstack([self.equalities, other.equalities, fixed[:, None] == np.arange(lower.size)]),
+            stacked_rows([self.equalities, other.equalities, coordinate_rows(fixed, lower.size)], lower.size),
             np.concatenate([self.levels, other.levels, lower[fixed]]),
             self.curved + other.curved,
             self.names + other.names,
@@ -95,9 +105,9 @@ class Constraints:
         if high.size:
             written.append(x[high] <= self.upper[high])
         if self.limits.size:
-            written.append(self.rows @ x <= self.limits)
+            written.append(cp.Constant(self.rows) @ x <= self.limits)
         if self.levels.size:
-            written.append(self.equalities @ x == self.levels)
+            written.append(cp.Constant(self.equalities) @ x == self.levels)
         return written
 
 
@@ -154,6 +164,14 @@ def read_constraints(
     return gathered.finish()
 
 
+class _LinearPart(NamedTuple):
+    """The rows that one constraint gave, with their right sides."""
+
+    matrix: Matrix
+    sides: Array
+    origin: int
+
+
 class _Gathered:
     def __init__(self, variables: Variables, declared_from: int) -> None:
         self.variables = variables
@@ -163,8 +181,8 @@ class _Gathered:
         self.lower[: variables.starts[declared_from]] = -math.inf
         self.upper[: variables.starts[declared_from]] = math.inf
         self.bound_origins = np.zeros((2, self.dim), dtype=int)
-        self.rows: list[tuple[Array, float, int]] = []
-        self.equalities: list[tuple[Array, float, int]] = []
+        self.rows: list[_LinearPart] = []
+        self.equalities: list[_LinearPart] = []
         self.curved: list[tuple[Formula, int]] = []
         for number in range(declared_from, len(variables.declarations)):
             self._add_declaration(number)
@@ -175,9 +193,10 @@ class _Gathered:
         if not declaration.is_symmetric:
             return
         entries = self.variables.entries(number)
-        for above, below in zip(entries.ravel(), entries.swapaxes(-1, -2).ravel()):
-            if above < below:
-                self.equalities.append((np.bincount([above, below], [1.0, -1.0], self.dim), 0.0, 0))
+        mirrored = entries.swapaxes(-1, -2)
+        above = coordinate_rows(entries[entries < mirrored], self.dim)
+        below = coordinate_rows(mirrored[entries < mirrored], self.dim)
+        self.equalities.append(_LinearPart(above - below, np.zeros(above.shape[0]), 0))
         for attribute, sign in (("PSD", -1), ("NSD", 1)):
             if attribute in declaration.attributes:
                 self.add(cp.lambda_max(sign * variable), False, _DECLARATION)
@@ -212,12 +231,11 @@ class _Gathered:
         origin = len(self.names) - 1
         if not (np.isfinite(values).all() and np.isfinite(limits[is_equality | (limits != math.inf)]).all()):
             raise InvalidLoss(NOT_FINITE)
-        if is_equality:
-            self.equalities += [
-                (row, level, origin) for row, level in zip(to_dense(matrix), limits) if level or row.any()
-            ]
-            return
         counts = np.bincount(rows, minlength=tree.size)
+        if is_equality:
+            kept = np.flatnonzero((counts > 0) | (limits != 0))
+            self.equalities.append(_LinearPart(take_rows(matrix, kept), limits[kept], origin))
+            return
         before = np.array([self.lower, self.upper])
         columns = columns[counts[rows] == 1]
         entries = values[counts[rows] == 1]
@@ -226,12 +244,12 @@ class _Gathered:
         np.maximum.at(self.lower, columns[entries < 0], edges[entries < 0])
         self.bound_origins[before != [self.lower, self.upper]] = origin
         general = np.flatnonzero(((counts > 1) & (limits < math.inf)) | ((counts == 0) & (limits < 0)))
-        self.rows += [(row, limit, origin) for row, limit in zip(to_dense(take_rows(matrix, general)), limits[general])]
+        self.rows.append(_LinearPart(take_rows(matrix, general), limits[general], origin))
 
     def finish(self) -> Constraints:
-        for index in np.flatnonzero(self.lower == self.upper):
-            self.equalities.append(((np.arange(self.dim) == index) * 1.0, self.lower[index], 0))
-        origins = [*self.bound_origins, [origin for *_, origin in self.rows]]
+        fixed = np.flatnonzero(self.lower == self.upper)
+        self.equalities.append(_LinearPart(coordinate_rows(fixed, self.dim), self.lower[fixed], 0))
+        origins = [*self.bound_origins, *([part.origin] * part.sides.size for part in self.rows)]
         origins += [[origin] * formula.root.size for formula, origin in self.curved]
         return Constraints(
             self.lower,
@@ -243,8 +261,9 @@ class _Gathered:
             np.concatenate(origins).astype(int),
         )
 
-    def _stacked(self, rows: Sequence[tuple[Array, float, int]]) -> tuple[Array, Array]:
-        return np.array([row[0] for row in rows]).reshape(-1, self.dim), np.array([row[1] for row in rows], float)
+    def _stacked(self, parts: Sequence[_LinearPart]) -> tuple[Matrix, Array]:
+        sides = np.concatenate([np.zeros(0), *(part.sides for part in parts)])
+        return stacked_rows([part.matrix for part in parts], self.dim), sides
 
 
 def _narrow(x: cp.Variable, lower: Array, upper: Array) -> None:

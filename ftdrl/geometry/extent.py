@@ -12,7 +12,7 @@ from ftdrl.geometry.bases import Simplex, row_norms
 from ftdrl.geometry.norm_limits import norm_limits
 from ftdrl.geometry.region import Region
 from ftdrl.geometry.spellings import NormLimit
-from ftdrl.numerics.arrays import EPS, Array, Diagonal, Matrix, dual_order, multiplied, norm, rounding_depth
+from ftdrl.numerics.arrays import EPS, Array, Diagonal, Matrix, dual_order, each_row, multiplied, norm, rounding_depth
 from ftdrl.numerics.batches import Box, product_range
 
 # The bounding box costs two conic solves a coordinate.
@@ -44,13 +44,10 @@ class Extent:
         radius = norm(centre, order) + units.max() * entries.size ** max(0.0, 1 / order - 1 / limit.order)
         if limit.order == 1 and not centre.any():
             # With their sum fixed too, the farthest points are long in one coordinate and short in one other.
-            for row, level in zip(*self.region.equalities):
-                if (
-                    row[entries[0]]
-                    and np.count_nonzero(row) == entries.size
-                    and (row[entries] == row[entries[0]]).all()
-                ):
-                    net = level / row[entries[0]]
+            equalities, levels = self.region.equalities
+            for (columns, values), level in zip(each_row(equalities), levels):
+                if np.array_equal(columns, np.sort(entries)) and (values == values[0]).all():
+                    net = level / values[0]
                     radius = min(radius, norm(np.array([units.max() + net, units.max() - net]) / 2, order))
         return min(radius, norm(self.box.farthest[entries], order))
 
@@ -80,8 +77,10 @@ class Extent:
         """Where an equality with positive coefficients and lower bounds make a simplex: its corner and edge lengths."""
         lower = self.region.lower
         extra = self.region.extra
-        for row, level in zip(extra.equalities, extra.levels):
-            if np.isfinite(lower).all() and ((row > 0).all() or (row < 0).all()):
+        if not np.isfinite(lower).all():
+            return None
+        for (_, row), level in zip(each_row(extra.equalities), extra.levels):
+            if row.size == lower.size and ((row > 0).all() or (row < 0).all()):
                 return lower, (level - row @ lower) / row
         return None
 

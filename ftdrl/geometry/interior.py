@@ -15,8 +15,8 @@ from ftdrl.conic.builder import Builder, Linear
 from ftdrl.conic.program import Block, Program
 from ftdrl.conic.solve import solve_tightly
 from ftdrl.geometry.stated_set import StatedSet
-from ftdrl.numerics.arrays import TINY, Array
-from ftdrl.numerics.batches import lengths
+from ftdrl.numerics.arrays import TINY, Array, Diagonal, Matrix, multiplied, nonzero_entries, stacked_rows
+from ftdrl.numerics.batches import matrix_lengths
 
 # A margin is a slack in units of its inequality's own size. Smaller ones are within Clarabel's error of zero.
 _NEGLIGIBLE = 1e-7
@@ -83,15 +83,13 @@ def _margins(region: StatedSet, point: Array, sizes: Array) -> Array:
 
 def _polished(region: StatedSet, point: Array) -> Array:
     """Subgradient steps into the curved constraints, for limits such as 1e-16 that Clarabel cannot tell from zero."""
-    equalities = region.equalities[0]
     linear = 2 * region.dim + region.extra.limits.size
     for formula in region.extra.curved * _POLISHES:
         sweep = formula.sweep(point)
         values = sweep.values[0]
         if not 0 <= values.max() < math.inf:
             continue
-        slope = sweep.minorants(1.0 * (values == values.max())[None, :]).slopes[0]
-        slope = slope - region.equality_inverse @ (equalities @ slope) if equalities.size else slope
+        slope = region.flat.along(sweep.minorants(1.0 * (values == values.max())[None, :]).slopes[0])
         move = -values.max() * slope / (slope @ slope)
         floor = np.minimum(region.slacks(point)[:linear], 0.0)
         trials = [point, *(point + 2.0**k * move for k in range(6) if np.isfinite(move).all())]
@@ -106,16 +104,16 @@ def _implied_box(region: StatedSet) -> tuple[Array, Array]:
     (equalities, levels) = region.equalities
     low = np.maximum(region.lower, -radius)
     high = np.minimum(region.extra.upper, radius)
-    rows = np.vstack([region.extra.rows, equalities, -equalities])
+    rows, columns, values = nonzero_entries(stacked_rows([region.extra.rows, equalities, -equalities], region.dim))
     limits = np.concatenate([region.extra.limits, levels, -levels])
     for _ in range(3 * bool(limits.size)):
-        least = np.where(rows == 0, 0.0, np.minimum(rows * low, rows * high))
+        least = np.minimum(values * low[columns], values * high[columns])
         endless = np.isinf(least)
         least[endless] = 0.0
-        edges = (limits[:, None] - least.sum(axis=1, keepdims=True) + least) / rows
-        usable = endless.sum(axis=1, keepdims=True) == endless
-        high = np.minimum(high, np.where(usable & (rows > 0), edges, math.inf).min(axis=0))
-        low = np.maximum(low, np.where(usable & (rows < 0), edges, -math.inf).max(axis=0))
+        edges = (limits[rows] - np.bincount(rows, least)[rows] + least) / values
+        usable = np.bincount(rows, endless)[rows] == endless
+        np.minimum.at(high, columns, np.where(usable & (values > 0), edges, math.inf))
+        np.maximum.at(low, columns, np.where(usable & (values < 0), edges, -math.inf))
     low = np.minimum(low, region.extra.upper)
     # What is left of a coordinate that the rows pin down is rounding, not room.
     pinned = (high - low <= 1e-13 * np.abs(low)) & np.isfinite(low)
@@ -125,16 +123,23 @@ def _implied_box(region: StatedSet) -> tuple[Array, Array]:
 def _way_to_go(region: StatedSet, point: Array, scales: Array) -> Array:
     """For each coordinate, the longest move that any one violated row or equality asks of it."""
     equalities, levels = region.equalities
-    rows = np.vstack([region.extra.rows, equalities]) * scales
+    matrix = multiplied(stacked_rows([region.extra.rows, equalities], region.dim), Diagonal(scales))
     misses = np.concatenate([region.extra.rows @ point - region.extra.limits, np.abs(equalities @ point - levels)])
-    norms = lengths(rows) + TINY
-    return scales * (np.abs(rows) / norms[:, None] * (misses / norms)[:, None]).max(axis=0, initial=0.0)
+    norms = matrix_lengths(matrix) + TINY
+    rows, columns, values = nonzero_entries(matrix)
+    longest = np.zeros(region.dim)
+    np.maximum.at(longest, columns, np.abs(values) / norms[rows] * (misses / norms)[rows])
+    return scales * longest
+
+
+def _scaled_lengths(rows: Matrix, scales: Array) -> Array:
+    return matrix_lengths(multiplied(rows, Diagonal(scales)))
 
 
 def _sizes(region: StatedSet, point: Array, scales: Array) -> Array:
     """For each inequality, its slack or how much a move of one scale changes it, whichever is larger."""
     slacks = region.slacks(point)
-    linear = np.concatenate([scales, scales, lengths(region.extra.rows * scales)])
+    linear = np.concatenate([scales, scales, _scaled_lengths(region.extra.rows, scales)])
     probes = scales * np.random.default_rng(0).choice([-1.0, 1.0], (4, point.size))
     changes = np.abs([region.slacks(point + probe) - slacks for probe in probes])[:, linear.size :]
     # A curved constraint can enclose far less than a scale, so one that already holds is measured by its slack.
@@ -154,7 +159,8 @@ def _centred(region: StatedSet, point: Array, scales: Array, sizes: Array, fixed
     moves = (builder.x - point) * (1 / scales)
     builder.nonnegative(Linear.joined([moves, -moves]) + _REACH)
     equalities, levels = region.equalities
-    builder.zero((builder.x.after(equalities) - levels) * (1 / np.maximum(lengths(equalities * scales), 1e-100)))
+    lengths = np.maximum(_scaled_lengths(equalities, scales), 1e-100)
+    builder.zero((builder.x.after(equalities) - levels) * (1 / lengths))
     blocks = [builder.block(-margin), *([] if region.domain is None else [region.domain.domain_block])]
     program = Program(region.dim, [_in_units(block, point, scales) for block in blocks])
     answer = solve_tightly(program)

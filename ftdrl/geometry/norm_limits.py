@@ -11,7 +11,7 @@ from ftdrl.atoms.tree import Tree
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.constraints import Constraints
 from ftdrl.geometry.spellings import NormLimit, norm_limit, selection, twin_coordinates
-from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.arrays import Array, each_row, stacked_rows
 
 
 def with_ball_taken_out(ball: Ball, extra: Constraints) -> tuple[Ball, Constraints]:
@@ -34,23 +34,27 @@ def with_ball_taken_out(ball: Ball, extra: Constraints) -> tuple[Ball, Constrain
 
 def norm_limits(extra: Constraints, lower: Array) -> Iterator[NormLimit]:
     twins = twin_coordinates(extra.equalities, extra.levels)
-    rows = np.vstack([extra.rows, extra.equalities, -extra.equalities])
+    rows = stacked_rows([extra.rows, extra.equalities, -extra.equalities], lower.size)
     limits = np.concatenate([extra.limits, extra.levels, -extra.levels])
-    budgets = [(np.flatnonzero(row), row, limit) for row, limit in zip(rows, limits) if row.any() and (row >= 0).all()]
+    budgets = [
+        (entries, costs, limit)
+        for (entries, costs), limit in zip(each_row(rows), limits)
+        if costs.size and (costs > 0).all()
+    ]
     for formula in extra.curved:
         if (found := norm_limit(formula.root, twins)) is not None:
             yield found
         elif (matrix := _semidefinite_entries(formula.root, twins)) is not None:
             # The trace of a semidefinite matrix is at least its Frobenius norm.
-            for entries, row, limit in budgets:
+            for entries, costs, limit in budgets:
                 if limit > 0 and np.array_equal(entries, np.sort(matrix.diagonal())):
                     yield NormLimit(
-                        matrix.ravel(), np.zeros(matrix.size), np.full(matrix.size, limit / row[entries].min()), 2.0
+                        matrix.ravel(), np.zeros(matrix.size), np.full(matrix.size, limit / costs.min()), 2.0
                     )
-    for entries, row, limit in budgets:
+    for entries, costs, limit in budgets:
         # With lower bounds that are not negative, nothing cancels in what is left to spend.
-        if (lower[entries] >= 0).all() and (spare := limit - row[entries] @ lower[entries]) > 1e-3 * limit:
-            yield NormLimit(entries, lower[entries], spare / row[entries], 1.0)
+        if (lower[entries] >= 0).all() and (spare := limit - costs @ lower[entries]) > 1e-3 * limit:
+            yield NormLimit(entries, lower[entries], spare / costs, 1.0)
 
 
 def _semidefinite_entries(tree: Tree, twins: Array) -> Array | None:

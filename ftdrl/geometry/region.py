@@ -15,9 +15,10 @@ from ftdrl.expressions.formula import Formula
 from ftdrl.geometry import interior
 from ftdrl.geometry.bases import Base
 from ftdrl.geometry.constraints import Constraints
-from ftdrl.geometry.stated_set import StatedSet, equality_tolerances, pseudo_inverse
-from ftdrl.numerics.arrays import EPS, Array, exact_reciprocal, norm
-from ftdrl.numerics.batches import lengths
+from ftdrl.geometry.flats import Flat
+from ftdrl.geometry.stated_set import StatedSet, equality_tolerances
+from ftdrl.numerics.arrays import EPS, Array, coordinate_rows, exact_reciprocal, norm, stacked_rows
+from ftdrl.numerics.batches import matrix_lengths
 from ftdrl.support.limits import EQUALITY_TOLERANCE
 
 
@@ -45,7 +46,7 @@ class Region(StatedSet):
         for point, tight in interior.candidates(self):
             self.tight = tight
             vars(self).pop("_affine_hull", None)
-            self.interior_point = np.clip(self._onto_hull(point), self.lower, self.extra.upper)
+            self.interior_point = np.clip(self._affine_hull.nearest(point), self.lower, self.extra.upper)
             if self.contains(self.interior_point):
                 return
         raise FtdrlError(
@@ -80,13 +81,13 @@ class Region(StatedSet):
         extra = self.extra
         slacks = extra.slack_forms(builder, extra.lower)
         sizes = np.ones(slacks.size)
-        sizes[2 * self.dim : 2 * self.dim + extra.limits.size] = lengths(extra.rows, math.inf)
+        sizes[2 * self.dim : 2 * self.dim + extra.limits.size] = matrix_lengths(extra.rows, math.inf)
         present = np.flatnonzero(np.isfinite(slacks.offset))
         if present.size:
             inside = np.concatenate([self.interior_point - extra.lower, self._interior_slacks[self.dim : slacks.size]])
             builder.nonnegative(slacks[present] * exact_reciprocal(np.maximum(sizes, inside)[present]))
         residuals = builder.x.after(extra.equalities) - extra.levels
-        builder.zero(residuals * exact_reciprocal(lengths(extra.equalities, math.inf)))
+        builder.zero(residuals * exact_reciprocal(matrix_lengths(extra.equalities, math.inf)))
         return builder.block()
 
     @property
@@ -94,14 +95,16 @@ class Region(StatedSet):
         return [self.extra_block, self.base_block, *([] if self.domain is None else [self.domain.domain_block])]
 
     @cached_property
-    def _affine_hull(self) -> tuple[Array, Array, Array]:
+    def _affine_hull(self) -> Flat:
         rows, levels = self.equalities
         low, high, general = np.split(self.tight[: 2 * self.dim + self.extra.limits.size], [self.dim, 2 * self.dim])
         pinned = np.flatnonzero(low | high)
-        rows = np.vstack([rows, pinned[:, None] == np.arange(self.dim), self.extra.rows[general]])
+        held = np.flatnonzero(general)
+        if not (pinned.size or held.size):
+            return self.flat
+        rows = stacked_rows([rows, coordinate_rows(pinned, self.dim), self.extra.rows[held]], self.dim)
         edges = np.where(low, self.lower, self.extra.upper)[pinned]
-        levels = np.concatenate([levels, edges, self.extra.limits[general]])
-        return rows, levels, pseudo_inverse(rows)
+        return Flat(rows, np.concatenate([levels, edges, self.extra.limits[held]]))
 
     def contains(self, x: Array) -> bool:
         if self.is_simple:
@@ -116,17 +119,11 @@ class Region(StatedSet):
             and (self.domain is None or self.domain.value(x) < math.inf)
         )
 
-    def _onto_hull(self, x: Array) -> Array:
-        rows, levels, inverse = self._affine_hull
-        for _ in range(2 * bool(levels.size)):
-            x = x - inverse @ (rows @ x - levels)
-        return x
-
     def restore(self, x: Array) -> Array:
         """A point exactly inside X, near x if x is nearly inside."""
         if self.is_simple:
             return self.base.pull(x)
-        x = self._onto_hull(np.clip(x, self.lower, self.extra.upper))
+        x = self._affine_hull.nearest(np.clip(x, self.lower, self.extra.upper))
         slacks = self.slacks(x)
         violated = (slacks < 0) & ~self.tight & np.isfinite(slacks)
         # By concavity, this share of the interior point cures every finite violation.
@@ -135,17 +132,19 @@ class Region(StatedSet):
         extra = 4 * EPS
         while share < 1:
             candidate = np.clip(x + share * (self.interior_point - x), self.lower, self.extra.upper)
-            if self.contains(candidate) and self._has_rounding_room(candidate):
+            if self.contains(candidate) and self.has_rounding_room(candidate):
                 return candidate
             share = share + extra
             extra = 4 * extra
         return self.interior_point
 
-    def _has_rounding_room(self, x: Array) -> bool:
+    def has_rounding_room(self, x: Array) -> bool:
         """Whether the general rows hold in whatever order their terms are summed."""
         rows = self.extra.rows
         limits = self.extra.limits
-        room = limits - rows @ x >= 2 * EPS * (np.abs(rows) @ np.abs(x))
+        if not limits.size:
+            return True
+        room = limits - rows @ x >= 2 * EPS * (abs(rows) @ np.abs(x))
         return bool((room | self.tight[2 * self.dim : 2 * self.dim + limits.size]).all())
 
     @cached_property

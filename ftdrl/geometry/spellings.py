@@ -13,7 +13,7 @@ from ftdrl.atoms.quadratics import Square, SumOfSquares
 from ftdrl.atoms.rules import positions
 from ftdrl.atoms.singular_values import SingularValues
 from ftdrl.atoms.tree import Tree
-from ftdrl.numerics.arrays import Array, nonzero_entries
+from ftdrl.numerics.arrays import Array, Matrix, each_row, nonzero_entries
 from ftdrl.support.limits import MAX_HESSIAN_DIMENSION
 
 
@@ -111,11 +111,10 @@ def selection(tree: Tree, twins: Array) -> tuple[Array, Array] | None:
     return (chosen, scales) if np.unique(chosen).size == chosen.size else None
 
 
-def twin_coordinates(equalities: Array, levels: Array) -> Array:
+def twin_coordinates(equalities: Matrix, levels: Array) -> Array:
     """For each coordinate, another that an equality makes it equal to, as in a symmetric matrix; or else itself."""
     twins = np.arange(equalities.shape[1])
-    for row in equalities[(levels == 0) & (np.count_nonzero(equalities, axis=1) == 2) & (equalities.sum(axis=1) == 0)]:
-        pair = np.flatnonzero(row)
-        if (twins[pair] == pair).all():
+    for (pair, values), level in zip(each_row(equalities), levels):
+        if pair.size == 2 and level == 0 and values.sum() == 0 and (twins[pair] == pair).all():
             twins[pair] = pair[::-1]
     return twins

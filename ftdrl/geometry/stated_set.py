@@ -5,26 +5,21 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-from scipy.linalg import orth
 
 from ftdrl.conic.builder import Builder, Linear
 from ftdrl.expressions.formula import Formula
 from ftdrl.geometry.bases import Ball, Base, Simplex
 from ftdrl.geometry.constraints import Constraints
-from ftdrl.numerics.arrays import EPS, TINY, Array, norm
-from ftdrl.numerics.batches import lengths
+from ftdrl.geometry.flats import Flat
+from ftdrl.numerics.arrays import EPS, Array, Matrix, norm, stacked_rows
+from ftdrl.numerics.batches import matrix_lengths
 from ftdrl.support.limits import EQUALITY_TOLERANCE
 
 
-def pseudo_inverse(rows: Array) -> Array:
-    norms = lengths(rows) + ~rows.any(axis=1)
-    return np.linalg.pinv(rows / norms[:, None], rcond=1e-12) / norms
-
-
-def equality_tolerances(rows: Array, levels: Array, x: Array) -> Array:
+def equality_tolerances(rows: Matrix, levels: Array, x: Array) -> Array:
     """The usual tolerance, made smaller for a small row, and never below the rounding of a large one."""
-    stated = EQUALITY_TOLERANCE * np.minimum(lengths(rows, math.inf), 1.0)
-    return np.maximum(stated, 4 * EPS * (np.abs(rows) @ np.abs(x) + np.abs(levels)))
+    stated = EQUALITY_TOLERANCE * np.minimum(matrix_lengths(rows, math.inf), 1.0)
+    return np.maximum(stated, 4 * EPS * (abs(rows) @ np.abs(x) + np.abs(levels)))
 
 
 class StatedSet:
@@ -46,12 +41,12 @@ class StatedSet:
         return np.maximum(self.extra.lower, self.base.floor if isinstance(self.base, Simplex) else -math.inf)
 
     @cached_property
-    def equalities(self) -> tuple[Array, Array]:
+    def equalities(self) -> tuple[Matrix, Array]:
         """Every stated equality, with the simplex's."""
         rows = self.extra.equalities
         levels = self.extra.levels
         if isinstance(self.base, Simplex):
-            return np.vstack([rows, np.ones(self.dim)]), np.append(levels, 1.0)
+            return stacked_rows([rows, np.ones((1, self.dim))], self.dim), np.append(levels, 1.0)
         return rows, levels
 
     @property
@@ -60,10 +55,8 @@ class StatedSet:
         return not coupled and self.base.radius == math.inf
 
     @cached_property
-    def normals(self) -> Array:
-        """An orthonormal basis of the equalities' rows."""
-        rows = self.equalities[0]
-        return orth((rows / (lengths(rows)[:, None] + TINY)).T, 1e-12).T if rows.size else rows
+    def flat(self) -> Flat:
+        return Flat(*self.equalities)
 
     def slacks(self, x: Array) -> Array:
         """Concave functions of x that are non-negative on X: lower and upper bounds, rows, the curved, the ball."""
@@ -78,10 +71,15 @@ class StatedSet:
         ball = [self.base.slack_form(builder)] if isinstance(self.base, Ball) else []
         return Linear.joined([self.extra.slack_forms(builder, self.lower), *ball])
 
-    @cached_property
-    def equality_inverse(self) -> Array:
-        return pseudo_inverse(self.equalities[0])
-
     def meets_equalities(self, x: Array) -> bool:
         rows, levels = self.equalities
-        return not levels.size or bool((np.abs(rows @ x - levels) <= equality_tolerances(rows, levels, x)).all())
+        if not levels.size:
+            return True
+        misses = np.abs(rows @ x - levels)
+        if (misses <= self._usual_tolerances).all():
+            return True
+        return bool((misses <= equality_tolerances(rows, levels, x)).all())
+
+    @cached_property
+    def _usual_tolerances(self) -> Array:
+        return equality_tolerances(*self.equalities, np.zeros(self.dim))

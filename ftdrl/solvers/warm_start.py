@@ -77,6 +77,9 @@ def _needs_fresh_tangent(task: Task, found: Solution, minorant: Minorant) -> boo
     # Its gap is above rho, so if it settles, that is only because its allowance has grown.
     if task.rho and task.new_losses and found.certificate.settles(task.rho):
         return True
+    # The minorant has the multipliers of X's constraints in it, which a tangent would lose.
+    if not task.objective.geometry.region.is_simple:
+        return False
     history = task.objective.history
     return minorant.depth >= _MAX_DEPTH and history.surrogate is None and history.is_smoothable
 

@@ -23,7 +23,7 @@ from ftdrl.history.conic_form import rows_block
 from ftdrl.history.cuts import Cuts, first_planes, largest_of, planes_at, split, with_planes
 from ftdrl.history.history import History
 from ftdrl.losses.constants import curvature_range
-from ftdrl.numerics.arrays import EPS, Array, norm, rounding_depth
+from ftdrl.numerics.arrays import EPS, Array, Matrix, norm, rounding_depth
 from ftdrl.numerics.minorant import Minorant, Proposal
 
 
@@ -148,8 +148,8 @@ def _formula_plane(formula: Formula, weights: Array, widths: dict, point: Array)
     return formula.minorant(sweep.minorants(weights), np.zeros(weights.size))
 
 
-def _linear_plane(multipliers: Array, rows: Array, limits: Array) -> Minorant:
-    sizes = (float(np.abs(multipliers) @ np.abs(limits)), norm(np.abs(multipliers) @ np.abs(rows)))
+def _linear_plane(multipliers: Array, rows: Matrix, limits: Array) -> Minorant:
+    sizes = (float(np.abs(multipliers) @ np.abs(limits)), norm(np.abs(multipliers) @ abs(rows)))
     return Minorant(0.0, -float(multipliers @ limits), multipliers @ rows, *sizes, rounding_depth(limits.size))
 
 

@@ -1,16 +1,16 @@
-"""The robust fast solver: a primal-dual barrier method on dense n x n systems.
+"""The robust fast solver: a primal-dual barrier method.
 
 It takes constraints, objectives without psi, and whatever the mirror Newton method gave up on. With X written as
-c_i(x) <= 0 and N x = b, it follows the minimisers of
+c_i(x) <= 0 and E x = b, it follows the minimisers of
 
-    F_tau(x) + w psi(x) - tau sum_i omega_i ln(-c_i(x))    subject to N x = b,
+    F_tau(x) + w psi(x) - tau sum_i omega_i ln(-c_i(x))    subject to E x = b,
 
 as tau falls. F_tau is the history with its kinks smoothed by the same tau. On that central path the gap is about m tau,
 where m counts the constraints, each by its omega_i, and the kinks that can be at their corners. So tau falls whenever
 the decrement -gradient'd is below m tau (Boyd and Vandenberghe, 2004, section 11.3, where that is the squared Newton
 decrement). It stops when the certificate settles rho, and m tau goes no lower than a tenth of rho.
 
-The rows of N are an orthonormal basis of X's equalities E x = levels. For p < 2, psi and the ball are smoothed too.
+For p < 2, psi and the ball are smoothed too.
 An open-ended objective also gains a small multiple of tau times each linear slack, which keeps x from running off.
 
 This file decides when tau falls, and when to stop. `barrier_path.py` takes the steps, `barrier_terms.py` has the kinds
@@ -26,6 +26,7 @@ from ftdrl.solvers.certificate import Certificate
 from ftdrl.solvers.newton.barrier_bound import METHOD, BarrierBound
 from ftdrl.solvers.newton.barrier_path import CentralPath, Progress
 from ftdrl.solvers.newton.smoothed import BREAKDOWNS, LEAST_GAP, suits_newton
+from ftdrl.solvers.newton.sparse_system import Density, TooDense
 from ftdrl.solvers.objective import RUNAWAY, Objective
 from ftdrl.solvers.solution import Solution
 from ftdrl.support.limits import MAX_HESSIAN_DIMENSION
@@ -61,7 +62,11 @@ class BarrierNewton(Solver):
 
     def applies(self, task: Task, best: Solution) -> bool:
         objective = task.objective
-        if objective.geometry.dim > MAX_HESSIAN_DIMENSION or not suits_newton(objective):
+        if not suits_newton(objective):
+            return False
+        # A large problem with no constraints is left to the methods that need no factorisation.
+        needs_sparse_form = objective.geometry.dim > MAX_HESSIAN_DIMENSION
+        if needs_sparse_form and (objective.geometry.region.is_simple or best.memory.recall(Density).is_dense):
             return False
         if best.iterations and best.certificate.gap <= _goal(objective, task.rho, best.certificate):
             return False
@@ -70,7 +75,7 @@ class BarrierNewton(Solver):
     def solve(self, task: Task, best: Solution) -> Solution:
         objective = task.objective
         start = best
-        path = CentralPath(objective)
+        path = CentralPath(objective, start.memory.recall(Density))
         if not path.begin(start):
             return start
         bound = BarrierBound(path)
@@ -79,7 +84,10 @@ class BarrierNewton(Solver):
         steps = 0
         while steps < _MAX_STEPS and schedule.idle_steps < _MAX_IDLE_STEPS:
             steps += 1
-            progress = path.step()
+            try:
+                progress = path.step()
+            except TooDense:
+                break
             found = bound.solution()
             has_improved = found.certificate.gap < _IMPROVEMENT * best.certificate.gap
             best = best.or_better(found)
@@ -91,7 +99,7 @@ class BarrierNewton(Solver):
             if is_past_grace and objective.has_outgrown_its_model(path.x, goal):
                 break
             schedule.review(progress, has_improved, found.certificate, goal)
-        return best._replace(memory=start.memory, iterations=start.iterations + steps)
+        return best._replace(memory=start.memory.keeping(path.systems.density), iterations=start.iterations + steps)
 
 
 def _goal(objective: Objective, rho: float, certificate: Certificate) -> float:

@@ -10,7 +10,7 @@ from ftdrl.atoms.kinks import ABSOLUTE
 from ftdrl.atoms.quadratics import SQUARE
 from ftdrl.history.history import History
 from ftdrl.losses.constants import curvature_range
-from ftdrl.numerics.arrays import EPS, Array, norm, rounding_depth
+from ftdrl.numerics.arrays import EPS, Array, norm, rounding_depth, row_times
 from ftdrl.numerics.minorant import Minorant, Proposal
 from ftdrl.solvers.newton.barrier_path import CentralPath
 from ftdrl.solvers.newton.barrier_terms import NonlinearConstraint
@@ -82,14 +82,11 @@ class BarrierBound:
         equalities, levels = path.region.equalities
         multipliers = linear.multipliers_for_bound(path.tau)
         on_bounds, on_rows = linear.split(multipliers)
-        on_equalities = np.zeros(0)
-        if levels.size:
-            # The Newton system has an orthonormal basis of the equalities in their place.
-            on_equalities = path.equality_multipliers @ path.region.normals @ path.region.equality_inverse
+        on_equalities = path.equality_multipliers
 
-        slope = on_bounds + on_rows @ linear.rows + on_equalities @ equalities
+        slope = on_bounds + row_times(on_rows, linear.rows) + row_times(on_equalities, equalities)
         intercept = -float(multipliers @ linear.limits + on_equalities @ levels)
-        slope_sizes = linear.magnitudes(multipliers) + np.abs(on_equalities) @ np.abs(equalities)
+        slope_sizes = linear.magnitudes(multipliers) + row_times(np.abs(on_equalities), abs(equalities))
         size = float(multipliers @ np.abs(linear.limits) + np.abs(on_equalities) @ np.abs(levels))
         depth = rounding_depth(multipliers.size + on_equalities.size)
         plane = Minorant(0.0, intercept, slope, size, norm(slope_sizes), depth)

@@ -3,8 +3,8 @@
 Constraint i has the slack s_i = -c_i(x), the gradient a_i, and a multiplier lambda_i that is an unknown too. With g and
 H the gradient and Hessian of F_tau + w psi, the step d solves
 
-    (H + sum_i lambda_i hess c_i + sum_i (lambda_i / s_i) a_i a_i') d + N' nu = -g - sum_i (tau omega_i / s_i) a_i,
-    N d = 0,
+    (H + sum_i lambda_i hess c_i + sum_i (lambda_i / s_i) a_i a_i') d + E' nu = -g - sum_i (tau omega_i / s_i) a_i,
+    E d = 0,
 
 and the new multipliers are (tau omega_i + lambda_i a_i'd) / s_i (Nocedal and Wright, 2006, section 19.3). They
 take that whole step, however far x goes, but none falls below a set share of its old value.
@@ -15,10 +15,10 @@ a fraction of every slack, and then holds each multiplier near tau omega_i / s_i
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ftdrl.geometry.bases import Ball
 from ftdrl.geometry.potentials import Entropy, HalfSquaredNorm
@@ -33,6 +33,8 @@ from ftdrl.solvers.newton.barrier_terms import (
 )
 from ftdrl.solvers.newton.smooth_norm import NormSmoothing, SmoothNorm
 from ftdrl.solvers.newton.smoothed import LEAST_GAP, HessianWeights, SmoothedHistory, count_kinks
+from ftdrl.solvers.newton.sparse_system import Density, Systems
+from ftdrl.solvers.newton.systems import NewtonSystem
 from ftdrl.solvers.objective import Objective
 from ftdrl.solvers.solution import Solution
 
@@ -79,7 +81,7 @@ class Progress(NamedTuple):
 class CentralPath:
     """The barrier problem, with the point and multipliers reached so far. `count` is m."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, density: Density) -> None:
         region = objective.geometry.region
         kinks = count_kinks(objective.history)
         counted_kinks = min(region.dim, kinks)
@@ -103,7 +105,8 @@ class CentralPath:
 
         self.count: float = max(1, counted_kinks + sum(term.omega * term.size for term in self.terms))
         self._uncounted_kinks: float = kinks - counted_kinks
-        self.equality_multipliers = np.zeros(len(region.normals))
+        self.equality_multipliers = np.zeros(region.flat.levels.size)
+        self.systems = Systems(region.flat, density)
 
     @property
     def x(self) -> Array:
@@ -145,14 +148,11 @@ class CentralPath:
         here = self.point
         terms = list(zip(self.terms, here.slacks))
         weights = here.local.hessian_weights(self.kink_multipliers)
-        gradient, hessian = self._derivatives_of_objective(weights)
-        for term, slacks in terms:
-            term.add_derivatives(gradient, hessian, slacks, self.tau)
-
         is_definite = self.terms or self.objective.psi_weight
-        system = _NewtonSystem(hessian, self.region.normals, _SHIFT if is_definite else _SHIFT_IF_FLAT)
+        system = self.systems.quickest(partial(self._add_hessians, weights), _SHIFT if is_definite else _SHIFT_IF_FLAT)
+        gradient = self._gradient()
         move, self.equality_multipliers = system.solve(-gradient)
-        decrement = -float((gradient + self.equality_multipliers @ self.region.normals).dot(move))
+        decrement = -float(gradient.dot(move) + self.equality_multipliers.dot(self.region.flat.rows @ move))
         correction = self._second_order_correction(system, move)
 
         longest = min([1.0, *(term.longest_step(slacks, move) for term, slacks in terms)])
@@ -163,22 +163,31 @@ class CentralPath:
             self.norm_smoothing.predict(self.x, move)
         return Progress(decrement, self._search_line(move, correction, longest, decrement))
 
-    def _derivatives_of_objective(self, weights: HessianWeights) -> tuple[Array, Array]:
-        """Return g and H."""
+    def _add_hessians(self, weights: HessianWeights, system: NewtonSystem) -> None:
         local = self.point.local
         psi_weight = self.objective.psi_weight
         negligible = _NEGLIGIBLE * psi_weight * self.objective.geometry.sigma if local.groups else 0.0
-        gradient = local.minorant.slope.copy()
-        hessian = local.hessian(weights, negligible)
+        system.add_history(local, weights, negligible)
+        if self.point.psi is not None:
+            self._psi_smoothing.add_hessian(system, self.point.psi, psi_weight)
+        elif psi_weight and isinstance(psi := self.objective.psi, Entropy | RescaledSquares):
+            system.add_diagonal(psi_weight * psi.hessian_diagonal(local.x))
+        for term, slacks in zip(self.terms, self.point.slacks):
+            term.add_hessian(system, slacks)
+
+    def _gradient(self) -> Array:
+        """Return that of the barrier problem."""
+        psi_weight = self.objective.psi_weight
+        gradient = self.point.local.minorant.slope.copy()
         if self.point.psi is not None:
             gradient += psi_weight * self.point.psi.gradient
-            self._psi_smoothing.add_hessian(hessian, self.point.psi, psi_weight)
         elif psi_weight and isinstance(psi := self.objective.psi, Entropy | RescaledSquares):
-            gradient += psi_weight * psi.gradient(local.x)
-            hessian.flat[:: len(hessian) + 1] += psi_weight * psi.hessian_diagonal(local.x)
-        return gradient, hessian
+            gradient += psi_weight * psi.gradient(self.x)
+        for term, slacks in zip(self.terms, self.point.slacks):
+            gradient += term.gradient(slacks, self.tau)
+        return gradient
 
-    def _second_order_correction(self, system: "_NewtonSystem", move: Array) -> Array:
+    def _second_order_correction(self, system: NewtonSystem, move: Array) -> Array:
         """Return e. A term's part in it is left out if it is longer than the move itself."""
         correction = np.zeros(move.size)
         for term, slacks in zip(self.terms, self.point.slacks):
@@ -252,34 +261,3 @@ class CentralPath:
         else:
             room = max(retreat, _RETREAT_FOR_SMOOTHING) * (norm(x) + norm(interior) or 1.0)
         return _NORM_SMOOTHING * room / self.region.dim
-
-
-class _NewtonSystem:
-    """The matrix [H N'; N 0], equilibrated and factored."""
-
-    def __init__(self, hessian: Array, normals: Array, shift: float) -> None:
-        dim = len(hessian)
-        diagonal = hessian.diagonal()
-        scale = 1 / np.sqrt(np.where(diagonal > TINY, diagonal, diagonal.max() or 1.0))
-        self._dim = dim
-        self._scale = np.concatenate([scale, 1 / np.linalg.norm(normals * scale, axis=1)])
-
-        matrix = np.zeros((self._scale.size, self._scale.size))
-        matrix[:dim, :dim] = hessian
-        matrix[dim:, :dim] = normals
-        matrix[:dim, dim:] = normals.T
-        matrix *= self._scale[:, None]
-        matrix *= self._scale
-        matrix[np.arange(dim), np.arange(dim)] += shift
-        self._matrix = matrix
-        self._factor, self._pivots, is_singular = lapack.dgetrf(matrix)
-        if is_singular:
-            raise np.linalg.LinAlgError("the Newton system is singular")
-
-    def solve(self, right_side: Array) -> tuple[Array, Array]:
-        """Return d and nu, after one pass of iterative refinement."""
-        target = np.concatenate([right_side, np.zeros(self._scale.size - self._dim)]) * self._scale
-        answer = lapack.dgetrs(self._factor, self._pivots, target)[0]
-        answer += lapack.dgetrs(self._factor, self._pivots, target - self._matrix @ answer)[0]
-        answer *= self._scale
-        return answer[: self._dim], answer[self._dim :]

@@ -9,9 +9,10 @@ import numpy as np
 from ftdrl.expressions.formula import Formula
 from ftdrl.expressions.smoothing import Guesses, SmoothSweep, smoothing_widths
 from ftdrl.geometry.region import Region
-from ftdrl.numerics.arrays import TINY, Array, add_gram, norm
+from ftdrl.numerics.arrays import TINY, Array, norm, row_times
 from ftdrl.numerics.minorant import Minorant
 from ftdrl.solvers.newton.smooth_norm import NormSmoothing
+from ftdrl.solvers.newton.systems import NewtonSystem
 
 # One step leaves at least this share of a multiplier.
 _KEPT_OF_MULTIPLIER = 0.01
@@ -44,8 +45,12 @@ class BarrierTerm(ABC):
     def slacks_at(self, x: Array) -> Slacks: ...
 
     @abstractmethod
-    def add_derivatives(self, gradient: Array, hessian: Array, slacks: Slacks, tau: float) -> None:
-        """Add the term's parts of the Newton system. A step calls this before any of the methods that take a move."""
+    def add_hessian(self, system: NewtonSystem, slacks: Slacks) -> None:
+        """Add the term's part of the Newton system. A step calls this before any of the abstract methods below."""
+
+    @abstractmethod
+    def gradient(self, slacks: Slacks, tau: float) -> Array:
+        """Return that of tau times the barrier."""
 
     @abstractmethod
     def rates(self, slacks: Slacks, move: Array) -> Array:
@@ -119,14 +124,16 @@ class LinearConstraints(BarrierTerm):
     def barrier(self, slacks: Slacks) -> float:
         return -float((np.log(slacks.values) - self._pull * slacks.values).sum())
 
-    def add_derivatives(self, gradient: Array, hessian: Array, slacks: Slacks, tau: float) -> None:
-        on_bounds, on_rows = self.split(tau / slacks.values - tau * self._pull)
-        gradient += on_bounds + on_rows @ self.rows
+    def add_hessian(self, system: NewtonSystem, slacks: Slacks) -> None:
         weights = self.multipliers / slacks.values
         bounds = self._indices.size
-        hessian.flat[:: self._dim + 1] += np.bincount(self._indices, weights[:bounds], self._dim)
-        if len(self.rows):
-            add_gram(hessian, self.rows, weights[bounds:])
+        system.add_diagonal(np.bincount(self._indices, weights[:bounds], self._dim))
+        if self.size > bounds:
+            system.add_rows(self.rows, weights[bounds:])
+
+    def gradient(self, slacks: Slacks, tau: float) -> Array:
+        on_bounds, on_rows = self.split(tau / slacks.values - tau * self._pull)
+        return on_bounds + row_times(on_rows, self.rows)
 
     def rates(self, slacks: Slacks, move: Array) -> Array:
         return self._times(move)
@@ -158,7 +165,7 @@ class LinearConstraints(BarrierTerm):
     def magnitudes(self, weights: Array) -> Array:
         """Return |C|' weights."""
         bounds = self._indices.size
-        return np.bincount(self._indices, weights[:bounds], self._dim) + weights[bounds:] @ np.abs(self.rows)
+        return np.bincount(self._indices, weights[:bounds], self._dim) + row_times(weights[bounds:], abs(self.rows))
 
     def _times(self, x: Array) -> Array:
         return np.concatenate([self._signs * x[self._indices], self.rows @ x])
@@ -178,13 +185,12 @@ class BallConstraint(BarrierTerm):
         here = self._smoothing.at(x)
         return Slacks(np.array([(self._radius - here.length) * (self._radius + here.length) / 2]), here)
 
-    def add_derivatives(self, gradient: Array, hessian: Array, slacks: Slacks, tau: float) -> None:
-        normal = slacks.detail.gradient
-        slack = slacks.values.item()
-        multiplier = self.multipliers.item()
-        gradient += (self.omega * tau / slack) * normal
-        self._smoothing.add_hessian(hessian, slacks.detail, multiplier)
-        hessian += np.outer(normal * (multiplier / slack), normal)
+    def add_hessian(self, system: NewtonSystem, slacks: Slacks) -> None:
+        self._smoothing.add_hessian(system, slacks.detail, self.multipliers.item())
+        system.add_rows(slacks.detail.gradient[None, :], self.multipliers / slacks.values)
+
+    def gradient(self, slacks: Slacks, tau: float) -> Array:
+        return (self.omega * tau / slacks.values.item()) * slacks.detail.gradient
 
     def rates(self, slacks: Slacks, move: Array) -> Array:
         return np.array([slacks.detail.gradient.dot(move)])
@@ -219,15 +225,17 @@ class NonlinearConstraint(BarrierTerm):
         sweep = SmoothSweep(self._formula, self.widths, x)
         return Slacks(-sweep.values[0], sweep)
 
-    def add_derivatives(self, gradient: Array, hessian: Array, slacks: Slacks, tau: float) -> None:
+    def add_hessian(self, system: NewtonSystem, slacks: Slacks) -> None:
         sweep: SmoothSweep = slacks.detail
-        self._normals = sweep.gradients()
+        self._normals = system.gradients(sweep, self._formula.root)
         # This pass gives each call in the formula its weight in sum_i lambda_i c_i.
         sweep.minorants(self.multipliers[None, :])
         self._curvatures = sweep.curvatures(self._guesses)
-        gradient += (self.omega * tau / slacks.values) @ self._normals
-        sweep.add_hessian(hessian, self._curvatures, 0.0)
-        hessian += (self._normals.T * (self.multipliers / slacks.values)) @ self._normals
+        system.add_formula(sweep, self._curvatures)
+        system.add_rows(self._normals, self.multipliers / slacks.values)
+
+    def gradient(self, slacks: Slacks, tau: float) -> Array:
+        return (self.omega * tau / slacks.values) @ self._normals
 
     def rates(self, slacks: Slacks, move: Array) -> Array:
         return self._normals @ move

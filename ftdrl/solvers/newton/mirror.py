@@ -42,6 +42,8 @@ from ftdrl.solvers.newton.smoothed import (
     suits_newton,
 )
 from ftdrl.solvers.newton.smoothing_schedule import SmoothingSchedule
+from ftdrl.solvers.newton.sparse_system import Density, Systems
+from ftdrl.solvers.newton.systems import NewtonSystem
 from ftdrl.solvers.objective import Objective
 from ftdrl.solvers.solution import Solution
 from ftdrl.support.limits import MAX_HESSIAN_DIMENSION
@@ -113,7 +115,7 @@ def mirror_newton(objective: Objective, start: Solution, rho: float) -> Solution
             needs_polish = False
         elif objective.has_outgrown_its_model(iteration.x, rho):
             break
-    memory = start.memory.keeping(iteration.memory())
+    memory = start.memory.keeping(iteration.memory()).keeping(iteration.systems.density)
     return best._replace(memory=memory, iterations=start.iterations + iteration.steps)
 
 
@@ -134,6 +136,7 @@ class _Iteration:
         self.smoothing = SmoothingSchedule(self.history, self.goal, start.certificate.gap, memory.smoothing)
         self.inverse = memory.inverse
         self.spare_steps = memory.spare_steps
+        self.systems = Systems(objective.geometry.region.flat, start.memory.recall(Density))
         self.is_matrix_free = _is_matrix_free(self.history)
         self.is_inverse_dear = start.x.size > _LARGE and not self.smoothing.has_kinks and self.inverse is not None
 
@@ -184,7 +187,9 @@ class _Iteration:
         local = self.local or SmoothedHistory(self.history, self.x, self.smoothing.tau)
         weights = local.hessian_weights(self.multipliers or local.multipliers)
         jacobian = self.psi.jacobian(self.theta, self.x)
-        if self.is_matrix_free and _is_diagonal(jacobian) and not local.groups and self.history.model is None:
+        if local.groups and (sparse := self._sparse_system(local, weights, jacobian)) is not None:
+            direction = -sparse.solve(self._residual())[0] / jacobian.diagonal
+        elif self.is_matrix_free and _is_diagonal(jacobian) and not local.groups and self.history.model is None:
             direction = self._solve_by_conjugate_gradients(local, weights, jacobian.diagonal)
         elif self.is_matrix_free:
             direction = self._solve_by_gmres(local, weights, jacobian)
@@ -193,6 +198,19 @@ class _Iteration:
         if self.smoothing.has_kinks:
             self.multipliers = local.predicted(weights, jacobian.times(direction))
         return direction
+
+    def _sparse_system(
+        self, local: SmoothedHistory, weights: HessianWeights, jacobian: Jacobian
+    ) -> NewtonSystem | None:
+        """Factor the system in J d, if that is symmetric and sparse. Kinks make it too stiff for iterative methods."""
+        if not (self.smoothing.has_kinks and _is_diagonal(jacobian)):
+            return None
+
+        def fill(system: NewtonSystem) -> None:
+            system.add_history(local, weights, 0.0)
+            system.add_diagonal(self.objective.psi_weight / jacobian.diagonal)
+
+        return self.systems.sparse(fill, 0.0)
 
     def _solve_densely(self, local: SmoothedHistory, weights: HessianWeights, jacobian: Jacobian) -> Array:
         psi_weight = self.objective.psi_weight

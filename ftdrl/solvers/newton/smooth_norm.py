@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftdrl.numerics.arrays import Array, norm
+from ftdrl.solvers.newton.systems import NewtonSystem
 
 
 class SmoothNorm(NamedTuple):
@@ -44,14 +45,13 @@ class NormSmoothing:
         """Multiply what the smoothing adds to the value, which is about width^p, by the factor."""
         self.width *= factor ** (1 / min(self._order, 2.0))
 
-    def add_hessian(self, total: Array, here: SmoothNorm, weight: float) -> None:
+    def add_hessian(self, system: NewtonSystem, here: SmoothNorm, weight: float) -> None:
         order = self._order
         if order == 2:
-            total.flat[:: len(total) + 1] += weight
+            system.add_diagonal(weight)
             return
-        total.flat[:: len(total) + 1] += weight * (here.hypots / here.length) ** (order - 2) * self._factors(here)
-        direction = here.gradient / here.length
-        total += np.outer(weight * (2 - order) * direction, direction)
+        system.add_diagonal(weight * (here.hypots / here.length) ** (order - 2) * self._factors(here))
+        system.add_rows(here.gradient[None, :] / here.length, np.array([weight * (2 - order)]))
 
     def predict(self, x: Array, move: Array) -> None:
         """Set the dual estimate to what Newton's method expects after the move."""

@@ -9,7 +9,7 @@ Golub and Mulet, 1999).
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -22,7 +22,7 @@ from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
 from ftdrl.history.history import History
 from ftdrl.losses.rows import Rows
-from ftdrl.numerics.arrays import Array, Matrix, add_gram
+from ftdrl.numerics.arrays import Array, Diagonal, Matrix, add_gram
 from ftdrl.numerics.batches import entrywise
 from ftdrl.numerics.minorant import Minorant
 from ftdrl.solvers.objective import Objective
@@ -44,8 +44,6 @@ def geometry_obstacle(geometry: Geometry) -> str | None:
         return "a user-made psi"
     if not region.is_simple and region.obstacle is not None:
         return region.obstacle
-    if not region.is_simple and region.dim > MAX_HESSIAN_DIMENSION:
-        return f"constraints on more than {MAX_HESSIAN_DIMENSION} variables"
     return None
 
 
@@ -169,6 +167,18 @@ class SmoothedHistory:
             group.sweep.add_hessian(total, curvatures, negligible)
         return total
 
+    def hessian_among(self, weights: HessianWeights, columns: Array) -> Array | None:
+        """Return the Hessian's rows and columns for some coordinates, or None if that needs a whole one too large."""
+        if self.groups or self.history.model is not None:
+            return self.hessian(weights)[columns][:, columns] if self.x.size <= MAX_HESSIAN_DIMENSION else None
+        total = np.zeros((columns.size, columns.size))
+        for rows, own in zip(self.row_sets, weights.rows):
+            if type(rows.matrix) is Diagonal:
+                add_gram(total, Diagonal(rows.matrix.entries[columns]), own[columns])
+            else:
+                add_gram(total, rows.matrix[:, columns], own)
+        return total
+
     def hessian_times(self, weights: HessianWeights, vector: Array) -> Array:
         model = self.history.model
         total = np.zeros(vector.size) if model is None else model.expansion.hessian @ vector
@@ -179,7 +189,7 @@ class SmoothedHistory:
         return total
 
     def hessian_operator(self, weights: HessianWeights) -> tuple[Callable[[Array], Array], Array]:
-        """For a history of rows alone, return a function that multiplies by the Hessian, and the Hessian's diagonal."""
+        """Return a function that multiplies by the Hessian, and the diagonal of the rows' part in that."""
         # SciPy takes longer to transpose a small matrix than to multiply by it.
         factors = [(rows.matrix.T, own, rows.matrix) for rows, own in zip(self.row_sets, weights.rows)]
 
@@ -189,7 +199,8 @@ class SmoothedHistory:
         diagonal = np.zeros(self.x.size)
         for _, own, matrix in factors:
             diagonal += entrywise(np.square, matrix).T @ own
-        return times, diagonal
+        has_rows_alone = factors and not self.groups and self.history.model is None
+        return times if has_rows_alone else partial(self.hessian_times, weights), diagonal
 
     def predicted(self, weights: HessianWeights, move: Array) -> Multipliers:
         """Return the multipliers that Newton's method expects after the move, with the signs kept in [-1, 1]."""
