@@ -13,7 +13,8 @@ from models import MODELS, Model
 from run import Row, best, print_table
 from scipy.special import softmax
 from sklearn.datasets import load_digits
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import ElasticNet, LogisticRegression
+from structured_models import STRUCTURED
 
 import ftdrl
 from ftdrl.losses.reader import read_loss
@@ -28,7 +29,7 @@ OfResiduals = Callable[[cp.Expression], cp.Expression]
 COMPOSITIONS: dict[str, tuple[OfResiduals, OfResiduals]] = {
     "pos(max(r) - 1)": (lambda r: cp.pos(cp.max(r) - 1), lambda r: cp.pos(cp.max(r, axis=1) - 1)),
     "norm(r)**1.5": (lambda r: cp.norm(r) ** 1.5, lambda r: cp.norm(r, axis=1) ** 1.5),
-    "sum_largest(abs(r), 3)": (lambda r: cp.sum_largest(cp.abs(r), 3), lambda r: cp.sum_largest(cp.abs(r), 3, axis=1)),
+    "sum_largest(abs(r), 2)": (lambda r: cp.sum_largest(cp.abs(r), 2), lambda r: cp.sum_largest(cp.abs(r), 2, axis=1)),
 }
 
 
@@ -39,15 +40,15 @@ def late_round_time(model: Model, window: int = WINDOW) -> float:
     return float(np.mean([learner.update(loss).seconds for loss in model.losses[-2 * window :]][window:]))
 
 
-def _batches() -> tuple[np.ndarray, np.ndarray]:
+def _batches(height: int = 10) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
-    rows = rng.standard_normal((ROUNDS, 10, 20))
-    return rows, rows @ rng.normal(0, 20**-0.5, 20) + rng.standard_normal((ROUNDS, 10))
+    rows = rng.standard_normal((ROUNDS, height, 20))
+    return rows, rows @ rng.normal(0, 20**-0.5, 20) + rng.standard_normal((ROUNDS, height))
 
 
-def _of_residuals(loss: OfResiduals, stacked: OfResiduals) -> Model:
+def _of_residuals(loss: OfResiduals, stacked: OfResiduals, height: int = 10) -> Model:
     x = cp.Variable(20)
-    rows, targets = _batches()
+    rows, targets = _batches(height)
     losses = [loss(some @ x - y) for some, y in zip(rows, targets)]
     residuals = cp.reshape(rows.reshape(-1, 20) @ x, targets.shape, order="C") - targets
     return Model([x], [], losses, cp.sum(stacked(residuals)))
@@ -92,8 +93,8 @@ def _require_same_optimum(name: str, model: Model) -> None:
 
 
 def against_cvxpy() -> Iterator[Row]:
-    builders = {name: partial(build, ROUNDS) for name, build in MODELS.items()}
-    builders |= {f"`{name}`": partial(_of_residuals, *forms) for name, forms in COMPOSITIONS.items()}
+    builders = {name: partial(build, ROUNDS) for name, build in (MODELS | STRUCTURED).items()}
+    builders |= {f"`{name}`": partial(_of_residuals, *forms, 6) for name, forms in COMPOSITIONS.items()}
     for name, build in builders.items():
         model = build()
         _require_same_optimum(name, model)
@@ -128,6 +129,38 @@ def digits() -> Iterator[Row]:
     yield Row("softmax on digits", "scikit-learn", *best(ours, partial(_refit_time, rows, labels), repeats=2), 1 / 3)
 
 
+def _lasso_refit_time(rows: np.ndarray, targets: np.ndarray, penalty: float) -> float:
+    """psi makes it an elastic net. It is fitted at the loosest tolerance whose every fit is within rho."""
+    for tolerance in 10.0 ** -np.arange(2, 12, 0.5):
+        model = ElasticNet(fit_intercept=False, warm_start=True, tol=tolerance, precompute=False)
+        seconds = []
+        for count in range(len(rows) - LONG_WINDOW, len(rows) + 1):
+            # scikit-learn's objective is ours over 2 * count.
+            model.set_params(alpha=(penalty + 1 / count) / 2, l1_ratio=penalty / (penalty + 1 / count))
+            started = perf_counter()
+            model.fit(rows[:count], targets[:count])
+            seconds.append(perf_counter() - started)
+            if 2 * count * model.dual_gap_ > RHO:
+                break
+        else:
+            return float(np.mean(seconds[1:]))
+    raise RuntimeError("scikit-learn met rho at no tolerance")
+
+
+def lasso() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((ROUNDS, 100))
+    targets = rows[:, :10] @ rng.standard_normal(10) + 0.5 * rng.standard_normal(ROUNDS)
+    weights, row, target = cp.Variable(100), cp.Parameter(100), cp.Parameter()
+    penalty = 0.1
+    template = ftdrl.Template(cp.square(row @ weights - target) + penalty * cp.norm1(weights), [row, target])
+    written = [cp.square(a @ weights - y) + penalty * cp.norm1(weights) for a, y in zip(rows, targets)]
+    for form, losses in (("a `Template`", list(template.over(rows, targets))), ("written out", written)):
+        ours = partial(late_round_time, Model([weights], [], losses, None), LONG_WINDOW)
+        times = best(ours, partial(_lasso_refit_time, rows, targets, penalty), repeats=3)
+        yield Row(f"lasso, n = 100, {form}", "scikit-learn", *times, 1 / 2)
+
+
 def reading() -> Iterator[Row]:
     """The time to build a model of one round is taken off cvxpy's, as that is mostly its set-up."""
     for name, build in MODELS.items():
@@ -151,4 +184,4 @@ def reading() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    print_table([against_numpy, digits, reading, against_cvxpy], sys.argv[1:])
+    print_table([against_numpy, digits, lasso, reading, against_cvxpy], sys.argv[1:])

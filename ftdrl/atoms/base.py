@@ -97,6 +97,8 @@ class Atom(ABC):
     # Whether it has corners for `smoothed` to round, and whether Newton's method can take it at all.
     is_kinked: ClassVar[bool] = False
     is_smoothable: ClassVar[bool] = True
+    # Whether it is linear between its corners. This bears only on speed.
+    is_piecewise_linear: ClassVar[bool] = False
     # Whether `lipschitz` is the same for all boxes, so that none need be worked out.
     is_evenly_steep: ClassVar[bool] = False
     # Whether its value comes from a solve. `smoothed` then gives that, rounded up, together with the plane.

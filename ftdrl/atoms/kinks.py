@@ -21,7 +21,7 @@ class Absolute(Univariate, ScalarFunction):
     """The one kink of the Newton methods. Hinge and quantile losses are a multiple of it plus a linear term."""
 
     name = "Absolute"
-    is_kinked = is_evenly_steep = True
+    is_kinked = is_evenly_steep = is_piecewise_linear = True
     least = minimiser = 0.0
 
     def value(self, r: Array) -> Array:
@@ -66,7 +66,7 @@ class Absolute(Univariate, ScalarFunction):
 @dataclass(frozen=True)
 class Maximum(Atom):
     name = "Maximum"
-    is_kinked = is_evenly_steep = True
+    is_kinked = is_evenly_steep = is_piecewise_linear = True
 
     def value(self, *args: Array) -> Array:
         return reduce(np.maximum, args)

@@ -96,6 +96,7 @@ class Norm(_OfMagnitudes):
 @dataclass(frozen=True)
 class MaxNorm(_OfMagnitudes):
     name = "MaxNorm"
+    is_piecewise_linear = True
 
     def value(self, entries: Array) -> Array:
         return row_maxima(np.abs(entries))

@@ -28,7 +28,7 @@ class SortedSum(Atom):
     """weights @ the entries from largest to smallest. The weights never rise, which makes it convex."""
 
     name = "SortedSum"
-    is_kinked = is_evenly_steep = True
+    is_kinked = is_evenly_steep = is_piecewise_linear = True
     weights: Array
 
     @classmethod

@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, TypeAlias
 
 from ftdrl.losses.loss import Loss
@@ -54,10 +54,16 @@ class Solver(ABC):
 
 
 class SolverList:
-    """Solvers in the order in which they are tried, which is the cheapest first."""
+    """Solvers in the order in which they are tried, which is the cheapest first.
 
-    def __init__(self, *solvers: Solver) -> None:
+    `finish` has the last word on a point that they have searched for.
+    """
+
+    def __init__(
+        self, *solvers: Solver, finish: Callable[[Objective, Solution, float], Solution] | None = None
+    ) -> None:
         self._solvers = solvers
+        self._finish = finish
         self.uses_surrogate = any(solver.uses_surrogate for solver in solvers)
         self.lets_decisions_stand = any(solver.lets_decisions_stand for solver in solvers)
 
@@ -66,7 +72,8 @@ class SolverList:
     ) -> Solution:
         """Solve to within rho, or as nearly as the solvers can. See `Task` for the arguments."""
         previous = previous or Solution(objective.geometry.region.interior_point)
-        return self.improve(Task(objective, rho, previous, new_losses, self), previous.as_start())
+        best = self.improve(Task(objective, rho, previous, new_losses, self), previous.as_start())
+        return self._finish(objective, best, rho) if self._finish is not None and best.iterations else best
 
     def improve(self, task: Task, best: Solution) -> Solution:
         """Try each solver that applies, until the solution settles rho."""

@@ -7,25 +7,32 @@ from ftdrl.solvers.base import SolverList
 from ftdrl.solvers.clarabel import Clarabel
 from ftdrl.solvers.closed_form import LinearHistory
 from ftdrl.solvers.cutting_planes import CuttingPlanes
+from ftdrl.solvers.newton.active_set import ActiveSet
 from ftdrl.solvers.newton.barrier import BarrierNewton
 from ftdrl.solvers.newton.continuation import Continuation
 from ftdrl.solvers.newton.mirror import MirrorMemory, MirrorNewton
 from ftdrl.solvers.objective import Objective
+from ftdrl.solvers.quicker import BarrierOrClarabel
 from ftdrl.solvers.solution import Solution
 from ftdrl.solvers.surrogate import DualUpdate, OnSurrogate
 from ftdrl.solvers.warm_start import FreshTangent, LastBound, WarmStart
+from ftdrl.solvers.working_set import WorkingSet
+from ftdrl.solvers.zeros import with_exact_zeros
 
 ALL_SOLVERS = SolverList(
     LinearHistory(),
     DualUpdate(),
     WarmStart(),
-    OnSurrogate(FreshTangent(), MirrorNewton(), BarrierNewton()),
+    OnSurrogate(FreshTangent(), ActiveSet(), MirrorNewton(), BarrierNewton()),
     FreshTangent(),
+    ActiveSet(),
+    WorkingSet(FreshTangent(), MirrorNewton(), BarrierNewton()),
     MirrorNewton(),
     Continuation(),
-    BarrierNewton(),
+    BarrierOrClarabel(),
     CuttingPlanes(),
     Clarabel(),
+    finish=with_exact_zeros,
 )
 CLARABEL_ONLY = SolverList(LastBound(), Clarabel())
 # What these find is proved by its `proposal`, or else by its tangent, so a checker can follow them.

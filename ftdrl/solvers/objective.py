@@ -7,6 +7,7 @@ from ftdrl.geometry import Geometry
 from ftdrl.geometry.potentials import ClosedForm
 from ftdrl.geometry.rescaled import RescaledSquares
 from ftdrl.history.history import History
+from ftdrl.history.penalties import Penalties
 from ftdrl.numerics.arrays import EPS, Array, multiple_of, norm
 from ftdrl.numerics.minorant import Minorant
 from ftdrl.solvers.certificate import Certificate, Witness
@@ -20,7 +21,7 @@ _OUTGROWN = 0.95
 class Objective:
     """history(x) + regularisation * psi(x) over X. `psi_weight` adds any multiple of psi in the losses themselves."""
 
-    __slots__ = ("geometry", "history", "psi", "psi_weight", "regularisation")
+    __slots__ = ("_penalties", "geometry", "history", "psi", "psi_weight", "regularisation")
 
     def __init__(self, geometry: Geometry, history: History, regularisation: float) -> None:
         self.geometry = geometry
@@ -39,6 +40,15 @@ class Objective:
     @property
     def has_formulas(self) -> bool:
         return bool(self.history.groups or self.geometry.region.extra.curved)
+
+    @property
+    def penalties(self) -> Penalties | None:
+        """The terms that make the decision sparse. They are looked for once."""
+        try:
+            return self._penalties
+        except AttributeError:
+            self._penalties: Penalties | None = Penalties.of(self.history)
+            return self._penalties
 
     @property
     def has_mirror_map(self) -> bool:

@@ -19,7 +19,16 @@ from ftdrl.verification.leaders import LeaderAudit
 from ftdrl.verification.proposer import Proposer
 from ftdrl.verification.timeline import KNOWN_ALGORITHMS, Algorithm, Timeline
 
-_METHODS = ("closed form", "warm start", "summary", "mirror newton", "barrier newton", "cutting planes", "clarabel")
+_METHODS = (
+    "closed form",
+    "warm start",
+    "summary",
+    "active set",
+    "mirror newton",
+    "barrier newton",
+    "cutting planes",
+    "clarabel",
+)
 # What rho = 0 stands for, where the objective is zero.
 _EXACT_AT_ZERO = 1e-8
 # A start is psi's minimiser if no point is better by this share of psi.

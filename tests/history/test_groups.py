@@ -23,14 +23,18 @@ def history_of(learner):
 
 @pytest.mark.parametrize("box", [False, True])
 @pytest.mark.parametrize("name", COMPOSITIONS)
-def test_a_composition_is_one_group_that_needs_no_conic_solve(name, box):
+def test_a_composition_is_one_group_that_needs_no_conic_solve(name, box, caplog):
     x, rng = cp.Variable(4), np.random.default_rng(0)
     limits = [x <= 0.2] * box
     losses = [COMPOSITIONS[name](rng.normal(size=(3, 4)) @ (x - 0.5) + rng.normal(size=3)) for _ in range(25)]
     learner = ftdrl.FTDRL(ftdrl.Euclidean(x, constraints=limits), 1, 1e-3, strict=True)
-    steps = [learner.update(loss) for loss in losses]
+    with caplog.at_level("DEBUG", "ftdrl"):
+        steps = [learner.update(loss) for loss in losses]
     assert len(history_of(learner).groups) == 1
-    assert "clarabel" not in {step.certificate.method for step in steps}
+    # Clarabel may go first where it is the quicker, but it is never needed.
+    assert "newton settles" in caplog.text
+    assert "barrier newton hands over" not in caplog.text
+    assert box or "clarabel" not in caplog.text
     least = cp.Problem(cp.Minimize(sum(losses) + cp.sum_squares(x) / 2), limits).solve(cp.CLARABEL)
     assert steps[-1].certificate.lower - 1e-6 <= least <= steps[-1].certificate.upper + 1e-6
 

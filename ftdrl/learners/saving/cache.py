@@ -11,8 +11,11 @@ from ftdrl.solvers.clarabel import ClarabelMemory
 from ftdrl.solvers.cutting_planes import CutMemory
 from ftdrl.solvers.inexact import TiltMemory
 from ftdrl.solvers.newton.mirror import MirrorMemory
+from ftdrl.solvers.newton.sparse_system import Density
+from ftdrl.solvers.quicker import Turns
 from ftdrl.solvers.solution import UNSOLVED, DualState, Memory, Solution
 from ftdrl.solvers.surrogate import Credit
+from ftdrl.solvers.working_set import Pause
 
 # These keys are in the order of the fields that they hold.
 _MINORANT = ("value", "intercept", "slope", "size", "slope_size", "depth", "curvature")
@@ -31,6 +34,9 @@ def write_cache(history: History, solution: Solution) -> Document:
         "smoothing": mirror.smoothing,
         "tolerance_ratio": memory.recall(ClarabelMemory).tolerance_ratio,
         "tilt": memory.recall(TiltMemory).tilt,
+        "dense": memory.recall(Density).is_dense,
+        "turns": list(memory.recall(Turns)),
+        "pause": list(memory.recall(Pause)),
         "credit": memory.recall(Credit).steps,
         "summary": _write_surrogate(history),
         "coast": _write_dual_state(solution.dual_state, history),
@@ -52,6 +58,9 @@ def read_cache(cache: Document, history: History) -> tuple[History, Solution]:
         TiltMemory(cache["tilt"]),
         Credit(cache["credit"]),
         CutMemory(cuts),
+        Pause(*map(int, cache.get("pause", ()))),
+        Turns(*map(int, cache.get("turns", ()))),
+        Density(bool(cache.get("dense"))),
     )
     minorant = cache["minorant"] and _read_minorant(cache["minorant"])
     solution = Solution(vector(cache["point"], history.dim), UNSOLVED, minorant, cache["mirror_point"], memory)
