@@ -33,7 +33,8 @@ class ParameterWatch:
             if not np.array_equal(_value(parameter), value):
                 warnings.warn(
                     f"The Parameter {parameter.name()} has changed since the geometry was made, but X and psi keep "
-                    "the value that it had then. To use the new value, make a new geometry and a new learner.",
+                    "the value that it had then. Pass a limit that changes as update(constraints=...), "
+                    "or make a new geometry and a new learner.",
                     FtdrlWarning,
                     stacklevel=stacklevel + 1,
                 )

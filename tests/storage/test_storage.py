@@ -169,7 +169,8 @@ def test_every_key_of_the_format_is_documented():
         return set(item if isinstance(item, dict) else ()).union(*map(keys, values))
 
     page = (STORED.parents[1] / "docs" / "saved-learners.md").read_text()
-    contents = [json.loads(zipfile.ZipFile(path).read("content.json")) for path in STORED.glob("learner-2-*.ftdrl")]
+    paths = STORED.glob("*learner-[24]*.ftdrl")
+    contents = [json.loads(zipfile.ZipFile(path).read("content.json")) for path in paths]
     assert [key for key in keys(contents) | set(ATOMS) if f"`{key}`" not in page] == []
 
 
@@ -189,5 +190,21 @@ def test_a_run_folder_of_format_2_predicts_verifies_and_goes_on(command):
     assert (ftdrl.Result.load("later").decisions[0] == ftdrl.load_learner(folder / "learner.ftdrl").decision).all()
 
 
-def test_a_run_folder_of_format_3_with_a_pool_verifies():
-    assert ftdrl.verify(STORED / "run-3", data=STORED / "run-2-rows.csv").complete
+@pytest.mark.parametrize("name", ["run-3", "run-4"])
+def test_a_run_folder_with_a_pool_verifies(name):
+    assert ftdrl.verify(STORED / name, data=STORED / "run-2-rows.csv").complete
+
+
+def test_a_wide_run_folder_of_format_4_verifies():
+    w = cp.Variable(3000)
+    problem = ftdrl.Problem(ftdrl.Euclidean(w), [cp.square(w[100 * t] - t) for t in range(8)])
+    assert ftdrl.Result.load(STORED / "run-4-wide").decisions[-1, 500] == pytest.approx(10 / 3, abs=1e-2)
+    assert ftdrl.verify(STORED / "run-4-wide", problem).complete
+
+
+def test_a_wide_learner_of_format_4_goes_on():
+    learner = ftdrl.load_learner(STORED / "wide-learner-4.ftdrl")
+    step = learner.update(cp.square(learner.geometry.x[7000] - 7), rounds=[6])
+    targets = np.arange(2, 8)
+    np.testing.assert_array_equal(np.flatnonzero(step.decision), 1000 * targets)
+    np.testing.assert_allclose(step.decision[1000 * targets], targets / (1 + 0.5 / step.eta), atol=1e-3)
