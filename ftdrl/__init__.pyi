@@ -38,12 +38,13 @@ from .models.linear import LinearModel as LinearModel
 from .result import Result as Result
 from .result import run as run
 from .runs.problem import Problem as Problem
+from .service.service import Service as Service
 from .solvers.certificate import Certificate as Certificate
 from .studies.study import Study as Study
 from .studies.study import study as study
+from .templates.template import Template as Template
 from .verification.verify import Verification as Verification
 from .verification.verify import verify as verify
 from .workflows.predict import predict as predict
 
 __version__: str
-from .templates.template import Template as Template

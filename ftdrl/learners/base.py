@@ -23,7 +23,7 @@ from ftdrl.guarantees.trace import Method
 from ftdrl.history.buffered import BufferedHistory
 from ftdrl.history.history import History
 from ftdrl.learners.error_models import ErringSolver, Errors, as_errors
-from ftdrl.learners.feedback import Feedback, Round, Stamp, read_batch
+from ftdrl.learners.feedback import Amending, Feedback, Round, Stamp, read_batch
 from ftdrl.learners.pending import PendingDecisions, read_rounds
 from ftdrl.learners.settings import CHECKS, FIXED, feasible_start
 from ftdrl.learners.step import Step
@@ -98,6 +98,9 @@ class Learner(ABC):
     _derived: ClassVar[tuple[str, ...]] = ("_solver",)
     # The `saving` package sets this. It knows every kind of learner, so it cannot be imported here.
     _write: ClassVar[Callable[["Learner", Path], None]]
+
+    # This is set only during `_amend`.
+    _amending: ClassVar[Amending | None] = None
 
     def __post_init__(self) -> None:
         if self.x1 is not None:
@@ -240,7 +243,10 @@ class Learner(ABC):
         waiting = state.waiting + max(t - received, 0)
         try:
             pending, stamps = self._stamped(state, batch, played)
-            now = Round(t, batch, received, waiting, upcoming, played, stamps, hint, is_backfill, 0.0, {}, restriction)
+            amending = self._amending
+            now = Round(
+                t, batch, received, waiting, upcoming, played, stamps, hint, is_backfill, 0.0, {}, restriction, amending
+            )
             step, algorithm = self._advance(state, now)
         except InvalidLoss as error:
             raise InvalidLoss(f"Round {t}: the feedback cannot be used: {error}.") from None
@@ -251,13 +257,25 @@ class Learner(ABC):
         step.seconds = perf_counter() - started
         # This is the one assignment that ends the round. It is no setting, so it bypasses `__setattr__`.
         vars(self)["_state"] = State(step.carried(), algorithm, t, received, waiting, pending)
-        self._round_ended(state, played)
+        self._round_ended(state, played if now.amending is None else [number for number, _ in now.amending.finals])
         if _log.isEnabledFor(logging.DEBUG):
             _log.debug("Round %d took %d iterations and %.3g s: %r", t, step.iterations, step.seconds, step)
         if is_miss and not self._warned and self._solver.errors.mode != "shift":
             self._warned = True
             warnings.warn(f"{_miss(t, step)} Later misses show only in step.certified.", FtdrlWarning, stacklevel=4)
         return step
+
+    def _amend(self, feedback: list[Any], rounds: list[int], amending: Amending) -> Step:
+        """End a round whose feedback is not final. The decisions that it is for are kept until their rounds close."""
+        vars(self)["_amending"] = amending
+        try:
+            return self.update(feedback, rounds=rounds)
+        finally:
+            del vars(self)["_amending"]
+
+    def _give_up(self, rounds: list[int]) -> None:
+        """Drop the decisions of rounds whose feedback will never come."""
+        self._round_ended(self._state, rounds)
 
     def _is_miss(self, uncertified: Step) -> bool:
         return True

@@ -37,6 +37,18 @@ class Stamp(NamedTuple):
     paid: float
 
 
+class Amending(NamedTuple):
+    """Says that a round's feedback is provisional, or corrects what was.
+
+    Attributes:
+        ages: for each piece, the rounds since the loss that it corrects arrived. It must fade with that loss.
+        finals: the rounds that are now closed, each with its true loss. A pool scores its members on these alone.
+    """
+
+    ages: Sequence[int]
+    finals: Sequence[tuple[int, Loss]]
+
+
 class Round(NamedTuple):
     """The round that is ending.
 
@@ -51,6 +63,7 @@ class Round(NamedTuple):
         patience: for how many losses the adaptive rate may let a decision stand, however short its memory is.
         asked: what each rho that is a function has answered in this round, by its id.
         restriction: the constraints on the next decision alone.
+        amending: set if the batch is not final.
     """
 
     t: int
@@ -65,6 +78,7 @@ class Round(NamedTuple):
     patience: float = 0.0
     asked: dict[int, float] | None = None
     restriction: Restriction | None = None
+    amending: Amending | None = None
 
     @property
     def is_steered(self) -> bool:

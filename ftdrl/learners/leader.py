@@ -32,6 +32,7 @@ from ftdrl.solvers.minimise import psi_minimum
 from ftdrl.solvers.objective import Objective
 from ftdrl.solvers.solution import Solution
 from ftdrl.solvers.standing import tangents_at
+from ftdrl.support.limits import LEAST_WEIGHT
 
 
 class Leader(Learner):
@@ -51,6 +52,8 @@ class Leader(Learner):
     def _advance(self, state: State, now: Round) -> tuple[Step, LeaderState]:
         leader: LeaderState = state.algorithm
         losses = self._losses(now.batch)
+        if now.amending is not None and self.half_life is not None:
+            losses, now = _faded(losses, now, [0.5 ** (age / self.half_life) for age in now.amending.ages])
         x = leader.solution.x if leader.space.is_whole else state.step.point
         observed = self._rate.observe(leader.observed, losses, x, now)
         if self._history_stands(state, now) and self._rate.keeps(state.step.eta, observed):
@@ -134,6 +137,14 @@ class Leader(Learner):
     def _solved_problem(self, algorithm: LeaderState) -> tuple[Geometry, History]:
         space, history, _ = algorithm.buffered.settled()
         return space.geometry, history
+
+
+def _faded(losses: list[Loss], now: Round, weights: list[float]) -> tuple[list[Loss], Round]:
+    """Give each loss, and what was paid for it, a weight. None goes below the least that the solvers take."""
+    weights = [max(weight, LEAST_WEIGHT) for weight in weights]
+    faded = [loss if weight == 1 else loss.scaled(weight) for loss, weight in zip(losses, weights)]
+    stamps = now.stamps and [stamp._replace(paid=weight * stamp.paid) for stamp, weight in zip(now.stamps, weights)]
+    return faded, now._replace(stamps=stamps)
 
 
 @dataclass(eq=False, repr=False)

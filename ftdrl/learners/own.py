@@ -1,5 +1,6 @@
 """What can be known of a learner of the user's own: any object with a `geometry`, a `decision` and an `update`."""
 
+import copy
 import inspect
 import math
 from collections.abc import Callable
@@ -66,3 +67,10 @@ def held_to(restriction: Restriction, step: Step, name: str) -> Step:
     if norm(inside - step.point) > _STRAY * (1 + norm(inside)):
         raise FtdrlError(f"{name} does not meet the round's constraints.")
     return Step(inside, 0.0, NO_CERTIFICATE, math.inf, constrained=True)
+
+
+def copy_of(learner: Any, geometry: Geometry) -> Any:
+    """Return a deep copy that is on this geometry and its variables, which must be like its own."""
+    own = learner.geometry
+    shared = {id(own): geometry, **dict(zip(map(id, own.variables.listed), geometry.variables.listed))}
+    return copy.deepcopy(learner, shared)

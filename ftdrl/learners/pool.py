@@ -19,7 +19,7 @@ from ftdrl.history.buffered import BufferedHistory
 from ftdrl.history.history import History
 from ftdrl.learners.base import Learner, State
 from ftdrl.learners.error_models import Errors
-from ftdrl.learners.feedback import Feedback, Round, Stamp, as_batch
+from ftdrl.learners.feedback import Amending, Feedback, Round, Stamp, as_batch
 from ftdrl.learners.leader import FTDRL
 from ftdrl.learners.members import NeverMoving, SeparateMember, Standing, Written, member_for
 from ftdrl.learners.own import NO_CERTIFICATE
@@ -157,6 +157,8 @@ class Pool(Learner):
         pool.points[now.t] = tuple(standing.step.point for standing in pool.standings)
 
         mixing, stamps = self._score(pool, now)
+        if now.amending is not None:
+            mixing = self._score(pool, _with_final_losses(now, now.amending, state, self.geometry))[0]
         standings = self._update_members(pool, mixing, stamps, now)
         for number, standing in enumerate(standings):
             if standing.why_out is not None and mixing.is_in(number):
@@ -321,6 +323,15 @@ def _listed(members: Any) -> list[Any]:
 
 def _frozen(loss: Any) -> Any:
     return snapshot(loss) if isinstance(loss, cp.Expression) and loss.parameters() else loss
+
+
+def _with_final_losses(now: Round, amending: Amending, state: State, geometry: Geometry) -> Round:
+    assert state.pending is not None
+    played = [number for number, _ in amending.finals]
+    batch = [loss for _, loss in amending.finals]
+    points = [state.pending.decisions[number] for number in played]
+    stamps = [Stamp(x, loss.value(x, geometry.potential)) for x, loss in zip(points, batch)]
+    return now._replace(batch=batch, played=played, stamps=stamps)
 
 
 def _patience(weight: float, now: Round) -> float:

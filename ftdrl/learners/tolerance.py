@@ -94,3 +94,8 @@ def describe_rho(rho: Any) -> str:
     if isinstance(rho, float):
         return f"{rho:.12g}"
     return str(rho) if isinstance(rho, Decay | TheoremRho) else "a function of t"
+
+
+def is_function(rho: Any) -> bool:
+    """Say whether it is the user's own code, which cannot be stored."""
+    return callable(rho) and not isinstance(rho, Decay | TheoremRho)

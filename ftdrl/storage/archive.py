@@ -7,12 +7,11 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from ftdrl.exceptions import FtdrlError
-from ftdrl.storage.atomic import atomic_file
 
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, AttributeError, RecursionError)
 _CONTENT = "content.json"
@@ -23,7 +22,7 @@ def require_version(path: Path, found: Any, newest: int) -> None:
         raise FtdrlError(f"{path} has format version {found!r}, and this ftdrl reads up to {newest}; upgrade ftdrl.")
 
 
-def write_archive(path: Path, document: dict[str, Any]) -> None:
+def write_archive(file: IO[bytes], document: dict[str, Any]) -> None:
     arrays: list[np.ndarray] = []
 
     def plain(item: Any) -> Any:
@@ -38,7 +37,7 @@ def write_archive(path: Path, document: dict[str, Any]) -> None:
         return {"float": repr(item)} if isinstance(item, float) and not math.isfinite(item) else item
 
     content = json.dumps(plain(document), allow_nan=False)
-    with atomic_file(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_CONTENT, content, zipfile.ZIP_DEFLATED)
         for number, array in enumerate(arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
@@ -71,10 +70,10 @@ class Archive:
 
 
 @contextmanager
-def opened(path: Path, kind: str) -> Iterator[Archive]:
-    """Whatever goes wrong in making sense of the file is reported as damage to it."""
+def opened(path: Path, kind: str, content: IO[bytes] | None = None) -> Iterator[Archive]:
+    """Whatever goes wrong in making sense of the file is reported as damage to it. `content` stands in for its own."""
     try:
-        with zipfile.ZipFile(path) as members:
+        with zipfile.ZipFile(content or path) as members:
             archive = Archive(members)
             if archive.header["format"] != kind:
                 raise ValueError(f"it holds a {archive.header['format']}")

@@ -1,12 +1,11 @@
 """Cells that hold the user's code: a learner of their own, or a problem's steering. They run here, and are not kept."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any
 
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Geometry
-from ftdrl.learners.own import takes
+from ftdrl.learners.own import copy_of, takes
 from ftdrl.result import Result, run
 from ftdrl.runs.problem import Problem
 from ftdrl.workflows.plan import Plan, Stream
@@ -39,9 +38,7 @@ class OwnPlan:
         own = self.learner.geometry
         if repr(own) != repr(geometry):
             raise FtdrlError(f"{label_of(self.learner)} was made for {own!r}, and the problem has {geometry!r}.")
-        twin = copy.deepcopy(
-            self.learner, {id(own): geometry, **dict(zip(map(id, own.variables.listed), geometry.variables.listed))}
-        )
+        twin = copy_of(self.learner, geometry)
         for name, value in self.settings.items():
             setattr(twin, name, value)
         return twin

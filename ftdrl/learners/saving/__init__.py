@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -13,14 +13,21 @@ from ftdrl.learners.saving import schema, version1
 from ftdrl.learners.saving.pool import read_pool, write_pool
 from ftdrl.learners.tolerance import Rho, as_rho
 from ftdrl.storage.archive import opened, require_version, write_archive
+from ftdrl.storage.atomic import atomic_file
 
 FORMAT = "ftdrl learner"
 FORMAT_VERSION = 4
 
 
-def save_learner(learner: Learner, path: Path) -> None:
+def document_of(learner: Learner) -> dict[str, Any]:
     document = write_pool(learner) if isinstance(learner, Pool) else schema.write_learner(learner)
-    write_archive(path, {"format": FORMAT, "format_version": FORMAT_VERSION, **document})
+    return {"format": FORMAT, "format_version": FORMAT_VERSION, **document}
+
+
+def save_learner(learner: Learner, path: Path) -> None:
+    document = document_of(learner)
+    with atomic_file(path) as file:
+        write_archive(file, document)
 
 
 Learner._write = save_learner
@@ -39,8 +46,13 @@ def load_learner(path: str | os.PathLike[str], *, rho: Rho | None = None, variab
     >>> ftdrl.load_learner("learner.ftdrl").round
     1
     """
-    with opened(Path(path), FORMAT) as archive, np.errstate(all="ignore"):
-        require_version(Path(path), archive.version, FORMAT_VERSION)
+    return read_saved(Path(path), rho, variables)
+
+
+def read_saved(path: Path, rho: Rho | None, variables: Any, content: IO[bytes] | None = None) -> Learner:
+    """`content` is given for a learner that is only part of the file at that path."""
+    with opened(path, FORMAT, content) as archive, np.errstate(all="ignore"):
+        require_version(path, archive.version, FORMAT_VERSION)
         document = version1.migrated(archive) if archive.version == 1 else archive.document()
         needs_function = any(
             each["settings"]["rho"]["kind"] == "function" for each in (document, *document.get("members", ()))

@@ -1,0 +1,1 @@
+"""A learner behind a durable log of its decisions and their outcomes."""
