@@ -16,6 +16,9 @@ _RANK_TOLERANCE = 1e-12
 # singular values well above the root of alpha times delta (Bjorck, 1996, section 2.5).
 _ALPHA = 1e-4
 _DELTA = 1e-14
+# Rows that are nearly dependent need this finer delta. It is used only if more than this share of x's size is left.
+_FINE_DELTA = 1e-28
+_ROUNDING = 1e-14
 
 
 class Flat:
@@ -40,7 +43,15 @@ class Flat:
         """Project x. The second pass removes the rounding of the first."""
         for _ in range(2 if self.levels.size else 0):
             x = x - self._shortest_move(self.rows @ x - self.levels)
-        return x
+        if type(self.rows) is np.ndarray or not self._miss(x) > _ROUNDING * np.abs(x).max():
+            return x
+        finer = x
+        for _ in range(3 if self._fine_factor else 0):
+            finer = finer - self._solved_by(self._fine_factor, self.rows @ finer - self.levels)
+        return finer if self._miss(finer) < self._miss(x) / 10 else x
+
+    def _miss(self, x: Array) -> float:
+        return float(np.abs(self._scales * (self.rows @ x - self.levels)).max(initial=0.0))
 
     def along(self, direction: Array) -> Array:
         """Return the part of a direction that stays in the flat."""
@@ -67,12 +78,14 @@ class Flat:
 
     def _shortest_move(self, change: Array) -> Array:
         """Return the shortest move that changes rows @ x by so much."""
-        scaled = self._scales * change
-        if type(self.rows) is np.ndarray:
-            left, values, right = self._decomposition
-            return (scaled @ left / values) @ right
+        if type(self.rows) is not np.ndarray:
+            return self._solved_by(self._sparse_factor, change)
+        left, values, right = self._decomposition
+        return (self._scales * change @ left / values) @ right
+
+    def _solved_by(self, factor: Any, change: Array) -> Array:
         dim = self.rows.shape[1]
-        return self._sparse_factor.solve(np.concatenate([np.zeros(dim), scaled]))[:dim]
+        return factor.solve(np.concatenate([np.zeros(dim), self._scales * change]))[:dim]
 
     @cached_property
     def _decomposition(self) -> tuple[Array, Array, Array]:
@@ -82,7 +95,17 @@ class Flat:
 
     @cached_property
     def _sparse_factor(self) -> Any:
+        return self._factored(_DELTA)
+
+    @cached_property
+    def _fine_factor(self) -> Any:
+        try:
+            return self._factored(_FINE_DELTA)
+        except RuntimeError:  # Rows that repeat others can make it singular.
+            return None
+
+    def _factored(self, delta: float) -> Any:
         rows = self.unit_rows
         count, dim = rows.shape
-        blocks = [[_ALPHA * sp.eye_array(dim), rows.T], [rows, -_DELTA * sp.eye_array(count)]]
+        blocks = [[_ALPHA * sp.eye_array(dim), rows.T], [rows, -delta * sp.eye_array(count)]]
         return splu(sp.block_array(blocks, format="csc"))

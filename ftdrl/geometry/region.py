@@ -21,6 +21,8 @@ from ftdrl.numerics.arrays import EPS, Array, coordinate_rows, exact_reciprocal,
 from ftdrl.numerics.batches import matrix_lengths
 from ftdrl.support.limits import EQUALITY_TOLERANCE
 
+_TOUCHING = 0.1 * EQUALITY_TOLERANCE
+
 
 class Region(StatedSet):
     """X, with a point of its relative interior towards which stray points are drawn.
@@ -43,12 +45,14 @@ class Region(StatedSet):
 
     @np.errstate(all="ignore")
     def _find_interior_point(self) -> None:
-        for point, tight in interior.candidates(self):
-            self.tight = tight
-            vars(self).pop("_affine_hull", None)
-            self.interior_point = np.clip(self._affine_hull.nearest(point), self.lower, self.extra.upper)
-            if self.contains(self.interior_point):
-                return
+        for point, near in interior.candidates(self):
+            # An equality may hold a coordinate just off its bound, so that it is near without being tight.
+            for tight in (near, near & (self.slacks(point) <= _TOUCHING)):
+                self.tight = tight
+                vars(self).pop("_affine_hull", None)
+                self.interior_point = np.clip(self._affine_hull.nearest(point), self.lower, self.extra.upper)
+                if self.contains(self.interior_point):
+                    return
         raise FtdrlError(
             "X is empty, or too thin or too badly scaled to search: no point was found that satisfies the constraints "
             "together with the geometry's own set (its ball, or its simplex and floor). Loosen or rescale a constraint."

@@ -89,7 +89,9 @@ class Place:
         if sp.issparse(values):
             is_table = values.ndim == 2 and values.shape[1:] == self.shape and values.dtype.kind in "biuf"
             return canonical(values) if is_table else None
-        if not hasattr(values, "__array__") or (table := np.asarray(values)).dtype.kind not in "biuf":
+        if not hasattr(values, "__array__") or np.ma.is_masked(values):
+            return None
+        if (table := np.asarray(values)).dtype.kind not in "biuf":
             return None
         if not table.ndim or table.shape[1:] != self.shape:
             raise InvalidLoss(
@@ -104,6 +106,8 @@ class Place:
             return self._from_mapping(value)
         if sp.issparse(value):
             return self._from_sparse(value)
+        if np.ma.is_masked(value):
+            raise InvalidLoss("has masked entries; fill them in")
         try:
             numbers = np.asarray(None if isinstance(value, cp.Expression) else value)
         except (TypeError, ValueError):
@@ -183,7 +187,11 @@ def as_constant(value: Any, shape: tuple[int, ...]) -> Any:
 
 def _row_of_mapping(value: Mapping[Any, Any]) -> SparseRow:
     """Unlike NumPy's arrays, Python's refuse text, and an index that is not whole."""
-    return SparseRow(np.asarray(array("q", list(value))), np.asarray(array("d", list(value.values()))))
+    entries = list(value.values())
+    # NumPy's complex numbers would pass for their real parts.
+    if isinstance(sum(entries), complex | np.complexfloating):
+        raise TypeError
+    return SparseRow(np.asarray(array("q", list(value))), np.asarray(array("d", entries)))
 
 
 def _plain_row(value: dict[Any, Any], size: int) -> SparseRow | None:

@@ -35,6 +35,8 @@ def vectorised(expression: cp.Expression, parameters: Sequence[cp.Parameter], co
             return cp.Constant(column_of[id(pair[0])]) @ pair[1]
         if any(isinstance(setting, cp.Expression) and setting.parameters() for setting in vars(node).values()):
             raise Unusual
+        if not all(isinstance(arg, cp.Expression) for arg in node.args):
+            raise Unusual
         args = [recalled(arg) for arg in node.args]
         if kind is AddExpression:
             return sum(args[1:], args[0])

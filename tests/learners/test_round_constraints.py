@@ -196,3 +196,11 @@ def test_regret_can_be_linear_even_against_a_point_that_meets_them_all():
     assert result.losses[4:].sum() == pytest.approx(50, abs=1e-2)
     assert result.bound == np.inf
     assert result.bound_reason == "the decision of round 6 had constraints of its own"
+
+
+@pytest.mark.parametrize("held", [0.0, 3e-10, 8e-8, 1e-6])
+def test_a_holding_just_off_its_bound_can_be_frozen(held):
+    x = cp.Variable(4)
+    learner = LEARNERS["fixed"](ftdrl.Euclidean(x, constraints=[x >= 0, cp.sum(x) == 1]))
+    decision = learner.update(-x[0], constraints=[x[0] == held]).decision
+    assert decision[0] == pytest.approx(held, abs=1e-9)

@@ -164,3 +164,23 @@ def test_a_working_set_certifies_the_whole_history(rules, caplog):
     assert "working set settles" in caplog.text
     assert step.certificate.lower <= least + 1e-6
     assert objective.value <= step.certificate.upper
+
+
+@pytest.mark.parametrize("slight", [1e-10, 1e-8])
+def test_sparse_equalities_that_are_nearly_dependent_both_hold(slight):
+    x = cp.Variable(300)
+    geometry = ftdrl.Euclidean(x, constraints=[x[0] == 0, x[0] + slight * x[1] == 0, x[10:60] == x[60:110]])
+    step = ftdrl.FTDRL(geometry, 1.0, 1e-3, strict=True).update(cp.square(x[1] - 1))
+    assert step.certificate.lower <= 1 <= step.certificate.upper + 1e-5
+
+
+def test_ill_conditioned_sparse_equalities_are_certified():
+    x = cp.Variable(520)
+    targets = np.random.default_rng(0).normal(np.linspace(-1, 2, 520))
+    geometry = ftdrl.Euclidean(x, constraints=[cp.diff(x, 3) == 0, x >= 0, x <= 1])
+    step = ftdrl.FTDRL(geometry, 1.0, 1e-3, strict=True).update(cp.sum_squares(x - targets))
+    parabola = np.vander(np.linspace(-1, 1, 520), 3) @ cp.Variable(3)
+    objective = cp.Minimize(cp.sum_squares(parabola - targets) + cp.sum_squares(parabola) / 2)
+    assert step.certificate.upper == pytest.approx(
+        cp.Problem(objective, [parabola >= 0, parabola <= 1]).solve(cp.CLARABEL), abs=2e-3
+    )

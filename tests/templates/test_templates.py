@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from catalogue import ATOMS, Draw
+from cvxpy.transforms.partial_optimize import partial_optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from judge import quietly, value_of
@@ -322,3 +323,24 @@ def test_it_goes_on_with_a_copy_of_its_learner(copied):
     for loss, own in zip(losses[150:], later):
         assert twin.update([own]).decision == pytest.approx(learner.update([loss]).decision)
     assert type(later[0].loss_on(twin.geometry)) is ScoreLoss
+
+
+def test_rows_of_a_recourse_have_the_values_of_each():
+    x, bought, demand = cp.Variable(), cp.Variable(nonneg=True), cp.Parameter()
+    recourse = partial_optimize(cp.Problem(cp.Minimize(2 * bought), [x + bought >= demand]), [bought])
+    rows = ftdrl.Template(x + recourse, [demand]).over([1.0, 3.0])
+    np.testing.assert_allclose(ftdrl.FTDRL(ftdrl.Euclidean(x), 1.0).value(rows), [2, 6], atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [3, 300])
+def test_complex_and_masked_values_are_refused(size):
+    row = cp.Parameter(size)
+    template = ftdrl.Template(row @ cp.Variable(size), [row])
+    masked = np.ma.masked_equal(np.arange(size), 1)
+    for call in (
+        lambda: template({0: np.complex128(1 + 1j)}),
+        lambda: template(masked),
+        lambda: template.over(masked[None]),
+    ):
+        with pytest.raises(ftdrl.InvalidLoss, match=r"real numbers|masked"):
+            call()

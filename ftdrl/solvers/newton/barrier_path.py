@@ -149,9 +149,12 @@ class CentralPath:
         terms = list(zip(self.terms, here.slacks))
         weights = here.local.hessian_weights(self.kink_multipliers)
         is_definite = self.terms or self.objective.psi_weight
-        system = self.systems.quickest(partial(self._add_hessians, weights), _SHIFT if is_definite else _SHIFT_IF_FLAT)
+        shift = _SHIFT if is_definite else _SHIFT_IF_FLAT
+        system = self.systems.quickest(partial(self._add_hessians, weights), shift)
         gradient = self._gradient()
         move, self.equality_multipliers = system.solve(-gradient)
+        if self.systems.turn_dense_if_stalled():
+            return self.step()
         decrement = -float(gradient.dot(move) + self.equality_multipliers.dot(self.region.flat.rows @ move))
         correction = self._second_order_correction(system, move)
 

@@ -40,6 +40,8 @@ _REGULARISATION = 1e-10
 # Refinement ends when the residual is this share of the right side, or has stopped falling, or after so many passes.
 _ACCURACY = 1e-13
 _MAX_PASSES = 10
+# If more than this share is left, the regularisation has swamped equalities that are nearly dependent.
+_STALLED = 1e-9
 
 
 class TooDense(ArithmeticError):
@@ -90,6 +92,14 @@ class Systems:
         fill(system)
         system.factor(shift)
         return system
+
+    def turn_dense_if_stalled(self) -> bool:
+        """Say whether the last solve was too inexact, so that it should be made again in dense form."""
+        has_equalities = self._flat.levels.size > 0
+        if self.density.is_dense or self._dim > MAX_HESSIAN_DIMENSION or self._last is None or not has_equalities:
+            return False
+        self.density = Density(self._last.has_stalled)
+        return self.density.is_dense
 
 
 class _Entries(NamedTuple):
@@ -223,6 +233,7 @@ class _Factors:
         self._upper = upper = sp.csc_array((values, (rows, columns)), shape=(each.size, each.size))
         self._lower = upper.T
         self._counted_twice = diagonal + 2 * regularisation
+        self.has_stalled = False
         self._solver: Any
         try:
             if last is not None and last._has_pattern_of(upper):
@@ -250,6 +261,7 @@ class _Factors:
                 break
             answer = better
             residual = left
+        self.has_stalled = not norm(residual) <= _STALLED * norm(target)
         return answer
 
     def _times(self, vector: Array) -> Array:
