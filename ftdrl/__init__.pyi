@@ -45,6 +45,7 @@ from .studies.study import study as study
 from .templates.template import Template as Template
 from .verification.verify import Verification as Verification
 from .verification.verify import verify as verify
+from .workflows.fit import fit as fit
 from .workflows.predict import predict as predict
 
 __version__: str

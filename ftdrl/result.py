@@ -61,14 +61,20 @@ def run(
 
 
 @np.errstate(all="ignore")
-def result_of(replay: Replay, progress: bool) -> "Result":
+def result_of(replay: Replay, progress: bool, *, is_rough: bool = False) -> "Result":
+    """A rough result does not prove that its comparator is the best."""
     player = replay.player
     for _ in with_progress(replay.rounds(), progress, "Playing", "round", replay.length):
         pass
     trace = replay.trace()
     geometry = player.geometry
     warn_of_infinite_losses(trace.losses)
-    best = hindsight.comparator(replay.losses, trace.decisions.point(-1), progress)
+    last = trace.decisions.point(-1)
+    best = (
+        hindsight.rough_comparator(replay.losses, last)
+        if is_rough
+        else hindsight.comparator(replay.losses, last, progress)
+    )
     setting = Setting.of(player.method, player.guarantee, geometry, replay.losses, trace, best.x)
     derived, theorem = setting.bounds()
     comparator_losses = replay.losses.values(best.x)
@@ -187,6 +193,12 @@ class Result:
 
         return pd.DataFrame(self._prefixes(points), columns=hindsight.Prefix._fields)
 
+    def _prefixes_to_show(self) -> None:
+        """`fit` does without them, for the reason that it does without an exact comparator."""
+        fitted = self._findings.fitted
+        if fitted is None or fitted.rows is None:
+            self._prefixes(None)
+
     def _prefixes(self, points: int | None) -> tuple[hindsight.Prefix, ...]:
         if points is None and self._findings.prefixes:
             return self._findings.prefixes
@@ -211,7 +223,7 @@ class Result:
         """
         from ftdrl.reports.run_report import draw_run
 
-        self._prefixes(None)
+        self._prefixes_to_show()
         return draw_run(self._findings, ax)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -220,7 +232,7 @@ class Result:
         from ftdrl.runs.run_folder import require_free_folder, write_run
 
         require_free_folder(Path(folder), overwrite)
-        self._prefixes(None)
+        self._prefixes_to_show()
         self.checks()
         write_run(Path(folder), self._findings, run_page(self._findings), self._learner, overwrite, self._progress)
 

@@ -12,10 +12,13 @@ from typing import Any
 from ftdrl.cli.flags import PROBLEM_OPTIONS
 from ftdrl.exceptions import FtdrlError
 from ftdrl.reports.terminal import printable
+from ftdrl.result import Result
 from ftdrl.runs.run_folder import REPORT, require_free_folder, summarise
 from ftdrl.storage.atomic import write_text
 from ftdrl.storage.text import to_csv, to_json
 from ftdrl.workflows.earlier import EarlierRun
+from ftdrl.workflows.fit import fit
+from ftdrl.workflows.fit_problem import FIT
 from ftdrl.workflows.plan import Plan
 from ftdrl.workflows.run import PLAN_OPTIONS, run_named
 
@@ -24,8 +27,8 @@ _LEARNER_OPTIONS = ("algorithm", "eta", "gamma", "rho", "errors", "solver", "max
 
 def _problem_options(arguments: Namespace) -> dict[str, Any]:
     options = {name: value for name in PROBLEM_OPTIONS if (value := getattr(arguments, name)) is not None}
-    if len(options.get("features", ())) == 1:
-        options["features"] = options["features"][0]
+    if "features" in options:
+        options["features"] = _names(options["features"])
     for name, value in arguments.set:
         if name in (*PLAN_OPTIONS, "seed", "like"):
             raise FtdrlError(f"{name} has a flag of its own, and cannot be given with --set.")
@@ -37,22 +40,41 @@ def _learner_options(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in _LEARNER_OPTIONS}
 
 
-def _new_run_folder() -> Path:
-    names = itertools.chain(["ftdrl-run"], (f"ftdrl-run-{number}" for number in itertools.count(2)))
+def _names(given: list[str] | None) -> str | list[str] | None:
+    """One word may list several columns with commas."""
+    return given[0] if given is not None and len(given) == 1 else given
+
+
+def _new_folder(stem: str) -> Path:
+    names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     return next(Path(name) for name in names if not Path(name).exists())
 
 
+def _fit(arguments: Namespace) -> int:
+    options = {name: value for name, value in vars(arguments).items() if name not in ("command", "json")}
+    options |= {name: _names(options[name]) for name in ("features", "categorical")}
+    options["missing"] = options["missing"] and [marker for text in options["missing"] for marker in text.split(",")]
+    options["out"] = folder = arguments.out or _new_folder("ftdrl-fit")
+    return _reported(fit(**options, progress=True), folder, arguments.json)
+
+
+def _reported(result: Result, folder: Path, as_json: bool) -> int:
+    print(to_json(summarise(result._findings)).rstrip() if as_json else f"{result}\n\nReport: {folder / REPORT}")
+    return int(any(check.violated for check in result.checks()))
+
+
 def _run(arguments: Namespace) -> int:
+    if arguments.problem == FIT:
+        raise FtdrlError("fit is a command of its own: ftdrl fit FILE --target COLUMN.")
     plan = Plan(**_learner_options(arguments), strict=arguments.strict)
     if arguments.out is not None:
         require_free_folder(arguments.out, arguments.overwrite)
     earlier = arguments.earlier and EarlierRun.of(arguments.earlier)
     with redirect_stdout(sys.stderr):  # A problem file may print.
         result = run_named(arguments.problem, _problem_options(arguments), plan, arguments.seed, True, earlier)
-    folder = arguments.out or _new_run_folder()
+    folder = arguments.out or _new_folder("ftdrl-run")
     result.save(folder, overwrite=arguments.overwrite)
-    print(to_json(summarise(result._findings)).rstrip() if arguments.json else f"{result}\n\nReport: {folder / REPORT}")
-    return int(any(check.violated for check in result.checks()))
+    return _reported(result, folder, arguments.json)
 
 
 def _predict(arguments: Namespace) -> int:
@@ -60,10 +82,10 @@ def _predict(arguments: Namespace) -> int:
 
     out = arguments.out
     data = arguments.data
-    if out is not None and out.exists() and not (arguments.overwrite or _holds_predictions(out)):
+    if out is not None and out.exists() and not (arguments.overwrite or _holds_predictions(out, arguments.keep)):
         raise FtdrlError(f"{out} exists and does not hold predictions; choose another place, or pass --overwrite.")
     reading = {name: getattr(arguments, name) for name in ("encoding", "decimal", "date_order", "sheet")}
-    table = predict(arguments.folder, data, **reading)
+    table = predict(arguments.folder, data, **reading, keep=_names(arguments.keep))
     for note in table.attrs["notes"]:
         print(f"ftdrl: note: {printable(note)}", file=sys.stderr)
     if out is None:
@@ -73,12 +95,14 @@ def _predict(arguments: Namespace) -> int:
     return 0
 
 
-def _holds_predictions(path: Path) -> bool:
+def _holds_predictions(path: Path, kept: list[str] | None) -> bool:
     """Those may be replaced. A file of data that was named by mistake may not."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return re.fullmatch(rb"(asset,)?prediction(,.?probability of .*)?\s*|", file.readline(100_000)) is not None
+        before = b"asset," if kept is None else re.escape(",".join(kept).encode()) + b","
+        header = file.readline(100_000)
+    return re.fullmatch(rb"(%s)?prediction(,.?probability of .*)?\s*|" % before, header) is not None
 
 
 def _verify(arguments: Namespace) -> int:
@@ -147,6 +171,7 @@ def _reproduce(arguments: Namespace) -> int:
 
 
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
+    "fit": _fit,
     "run": _run,
     "predict": _predict,
     "verify": _verify,

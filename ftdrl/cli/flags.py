@@ -31,6 +31,7 @@ PROBLEM_OPTIONS = [
     "date_order",
     "sheet",
 ]
+_DATA = "a CSV, xlsx, Parquet, Arrow, JSON, LIBSVM, ARFF or MAT file; or breast_cancer, diabetes, digits, iris or wine"
 
 
 def _rate(text: str) -> float | str:
@@ -66,6 +67,47 @@ def _add_reading(add: Callable[..., Any]) -> None:
     add("--sheet", help="a worksheet or a MAT variable")
 
 
+def _add_columns(add: Callable[..., Any]) -> None:
+    add("--target", metavar="COLUMN", help="the column to predict (default: the format's label, or the last)")
+    add("--features", metavar="A,B", nargs="+", help="the columns to use (default: all others)")
+    add("--time-column", metavar="COLUMN", help="orders the rows")
+    add("--feedback-column", metavar="COLUMN", help="when each row's feedback arrived; empty is never")
+    add("--delay-column", metavar="COLUMN", help="delays in rounds, or lengths of time such as 00:25:00")
+    add(
+        "--delay-unit",
+        choices=("rounds", "milliseconds", "seconds", "minutes", "hours", "days"),
+        help="of a delay column of numbers (default: rounds)",
+    )
+    add(
+        "--drop-incomplete",
+        action="store_const",
+        const=True,
+        help="leave out the rows that cannot be played, such as those with no time, or with feedback before it",
+    )
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    command.add_argument("data", metavar="FILE", help=_DATA)
+    add = command.add_argument_group("model").add_argument
+    add("--task", choices=("classification", "regression"), help="default: inferred from the target")
+    add("--loss", metavar="NAME", help="logistic (default) or hinge; squared (default), huber, quantile or poisson")
+    add("--quantile", type=float, metavar="Q", help="predict this quantile, such as 0.9")
+    add = command.add_argument_group("data").add_argument
+    _add_columns(add)
+    add("--categorical", metavar="A,B", nargs="+", action="extend", help="columns of numbers that are codes, or all")
+    add("--missing", metavar="MARKER", nargs="+", action="extend", help="cells that mean no value, such as -9999")
+    add("--delay", type=int, metavar="D", help="each outcome is known D rows later (default: the file's delays, or 1)")
+    add("--window", metavar="LENGTH", help="how long a positive can take, such as 2d; silence for so long means no")
+    _add_reading(add)
+    _add_folders(command, "ftdrl-fit")
+
+
+def _add_folders(command: argparse.ArgumentParser, name: str) -> None:
+    command.add_argument("--out", type=Path, metavar="DIR", help=f"default: a new folder {name}, {name}-2, ...")
+    command.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+    command.add_argument("--from", dest="earlier", type=Path, metavar="DIR", help="go on from this run with new rows")
+
+
 def _add_problem(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "problem",
@@ -92,27 +134,8 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
     )
 
     add = command.add_argument_group("data").add_argument
-    add(
-        "--data",
-        metavar="FILE",
-        help="a CSV, xlsx, LIBSVM, ARFF or MAT file, or breast_cancer, diabetes, digits, iris or wine",
-    )
-    add("--target", metavar="COLUMN", help="the column to predict (default: the format's label, or the last)")
-    add("--features", metavar="A,B", nargs="+", help="the columns to use (default: all others)")
-    add("--time-column", metavar="COLUMN", help="orders the rows")
-    add("--feedback-column", metavar="COLUMN", help="when each row's feedback arrived; empty is never")
-    add("--delay-column", metavar="COLUMN", help="delays in rounds, or lengths of time such as 00:25:00")
-    add(
-        "--delay-unit",
-        choices=("rounds", "milliseconds", "seconds", "minutes", "hours", "days"),
-        help="of a delay column of numbers (default: rounds)",
-    )
-    add(
-        "--drop-incomplete",
-        action="store_const",
-        const=True,
-        help="leave out rows with no target, time or price, or with feedback before their time",
-    )
+    add("--data", metavar="FILE", help=_DATA)
+    _add_columns(add)
     add("--scale", choices=("auto", "standard", "running", "none"), help="standard uses future rows, running does not")
     add("--no-intercept", dest="intercept", action="store_const", const=False, help="add no column of ones")
     add(
@@ -150,7 +173,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="ftdrl",
         description="Certified online convex optimisation under unknown delays.",
-        epilog="Try: ftdrl run classification --data breast_cancer --eta adaptive",
+        epilog="Try: ftdrl fit breast_cancer",
     )
     top.add_argument("--version", action="version", version=f"ftdrl {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -158,19 +181,21 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".", allow_abbrev=False)
 
+    fit = command("fit", "learn a model from a table, with nothing to tune")
+    _add_fit(fit)
+
     run = command("run", "play one problem, and write a run folder with a report")
     _add_problem(run)
     run.add_argument("--seed", type=int, default=0, metavar="S", help="for synthetic data, delays and random errors")
     run.add_argument("--strict", action="store_true", help="stop with status 1 at the first step that is not certified")
-    run.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder ftdrl-run, ftdrl-run-2, ...")
-    run.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
-    run.add_argument("--from", dest="earlier", type=Path, metavar="DIR", help="go on from this run with new rows")
+    _add_folders(run, "ftdrl-run")
 
     predict = command("predict", "apply a run's final model to new rows")
     predict.add_argument("folder", type=Path, metavar="DIR")
     predict.add_argument("--data", metavar="FILE", help="the rows, which need no target; optional for a portfolio")
     predict.add_argument("--out", type=Path, metavar="FILE", help="the CSV to write (default: standard output)")
     predict.add_argument("--overwrite", action="store_true", help="replace FILE, whatever it holds")
+    predict.add_argument("--keep", metavar="A,B", nargs="+", help="columns of the data to copy to the output")
     _add_reading(predict.add_argument)
 
     verify = command("verify", "check a run folder, and prove the gap of every round")
@@ -202,6 +227,6 @@ def parser() -> argparse.ArgumentParser:
     reproduce.add_argument("--data-dir", type=Path, metavar="DIR", help="a folder with german.numer and triazines.arff")
     _add_grid(reproduce)
 
-    for each in (run, verify, study):
+    for each in (fit, run, verify, study):
         each.add_argument("--json", action="store_true", help="print only JSON on standard output")
     return top

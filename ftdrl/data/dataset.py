@@ -10,6 +10,28 @@ from ftdrl.data.seen import Lineage
 
 
 @dataclass(frozen=True)
+class Backdrop:
+    """What `fit` knows of each round besides its features and its target.
+
+    Attributes:
+        rows: the row's place in the source, from 0.
+        means: the running baseline, from the outcomes that had arrived. For classes it has a column for each.
+        lasts: the last known outcome, which for classes is the place of one. NaN is none.
+        awaits: under a window, whether the row has not converted, and so still may.
+        corrects: under a window, whether the round is a conversion's correction, and so no row of its own.
+    """
+
+    rows: np.ndarray
+    means: np.ndarray
+    lasts: np.ndarray
+    awaits: np.ndarray | None = None
+    corrects: np.ndarray | None = None
+
+    def take(self, rounds: slice | np.ndarray) -> "Backdrop":
+        return replace(self, **{name: part[rounds] for name, part in vars(self).items() if part is not None})
+
+
+@dataclass(frozen=True)
 class Dataset:
     """One row per round, in play order.
 
@@ -39,6 +61,8 @@ class Dataset:
     """What `load_data(..., like=)` needs to treat more rows alike."""
     lineage: Lineage | None = None
     """Which rows of the source these are, so that a later run can recognise them."""
+    backdrop: Backdrop | None = None
+    """What `fit` holds its scores against."""
 
     def take(self, rows: slice | np.ndarray) -> "Dataset":
         """Only these rounds, in this order."""
@@ -51,4 +75,5 @@ class Dataset:
             preparation = replace(preparation, last_prices=(preparation.last_prices / later).tolist())
         taken = {name: part[rows] for name, part in parts.items() if part is not None}
         lineage = self.lineage.take(rows) if self.lineage and self.lineage.places.size == count else None
-        return replace(self, preparation=preparation, lineage=lineage, **taken)
+        backdrop = self.backdrop and self.backdrop.take(rows)
+        return replace(self, preparation=preparation, lineage=lineage, backdrop=backdrop, **taken)

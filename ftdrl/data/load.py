@@ -10,7 +10,7 @@ from ftdrl.data.exports.merging import unlearned
 from ftdrl.data.formats.detect import Reading, Source, read_table
 from ftdrl.data.messages import listed, option
 from ftdrl.data.preparation import Preparation
-from ftdrl.data.rounds.new_rows import build_like, prepared_features
+from ftdrl.data.rounds.new_rows import build_like
 from ftdrl.data.rounds.portfolio import QUOTES, build_portfolio, portfolio_like
 from ftdrl.data.rounds.schedule import Timing
 from ftdrl.data.rounds.supervised import Choices, build_supervised
@@ -52,16 +52,11 @@ def load_data(
     >>> data.features.shape, data.notes[0]
     ((569, 31), "In scikit-learn's breast_cancer data, benign is +1 and malignant is -1.")
     """
-    _check_choice("task", task, ("classification", "regression", "portfolio"))
-    _check_choice("scale", scale, ("auto", "standard", "running", "none"))
-    _check_choice("quotes", quotes, ("auto", *QUOTES))
-    _check_choice("delay_unit", delay_unit, (None, "rounds", *NANOSECONDS))
-    if delay_unit is not None and delay_column is None:
-        raise FtdrlError(f"{option('delay_unit')} is the unit of the delay column. Also pass {option('delay_column')}.")
-    _check_choice("decimal", decimal, (None, ".", ","))
-    _check_choice("date_order", date_order, (None, "dmy", "mdy"))
-    if feedback_column is not None and delay_column is not None:
-        raise FtdrlError(f"Pass either {option('feedback_column')} or {option('delay_column')}, not both.")
+    check_choice("task", task, ("classification", "regression", "portfolio"))
+    check_choice("scale", scale, ("auto", "standard", "running", "none"))
+    check_choice("quotes", quotes, ("auto", *QUOTES))
+    require_timing_options(feedback_column, delay_column, delay_unit, date_order)
+    check_choice("decimal", decimal, (None, ".", ","))
     if task == "portfolio" and target is not None:
         raise FtdrlError(f"A portfolio has no target. Leave out {option('target')}.")
     if task != "portfolio" and quotes != "auto":
@@ -81,7 +76,7 @@ def load_data(
             date_order,
             delay_unit,
         )
-        chosen = None if features is None else _find_features(table, features)
+        chosen = None if features is None else find_names(table, features, "features")
         if task == "portfolio":
             return build_portfolio(table, numbers, timing, assets=chosen, quotes=quotes, drop=drop_incomplete)
         choices = Choices(task, _find(table, target, "target"), chosen, scale, bool(intercept), drop_incomplete)
@@ -90,24 +85,34 @@ def load_data(
         raise FtdrlError("The data does not fit in memory. Use fewer rows or columns.") from None
 
 
+def require_timing_options(
+    feedback_column: str | None, delay_column: str | None, delay_unit: str | None, date_order: str | None
+) -> None:
+    check_choice("delay_unit", delay_unit, (None, "rounds", *NANOSECONDS))
+    if delay_unit is not None and delay_column is None:
+        raise FtdrlError(f"{option('delay_unit')} is the unit of the delay column. Also pass {option('delay_column')}.")
+    check_choice("date_order", date_order, (None, "dmy", "mdy"))
+    if feedback_column is not None and delay_column is not None:
+        raise FtdrlError(f"Pass either {option('feedback_column')} or {option('delay_column')}, not both.")
+
+
 def _load_like(source: Source, task: str, like: Any, reading: Reading, date_order: str | None, drop: bool) -> Dataset:
     preparation = like.preparation if isinstance(like, Dataset) else like
-    if not isinstance(preparation, Preparation) or preparation.task != task:
+    if not isinstance(preparation, Preparation) or preparation.task != task or preparation.recipe is not None:
         raise FtdrlError(f"like must be a Dataset that load_data made for {task}.")
-    table = read_table(source, reading._replace(expected=preparation.expected))
-    numbers = NumberReader(table, reading.decimal, preparation.decimal)
+    table, numbers = table_like(source, preparation, reading)
     data = (portfolio_like if task == "portfolio" else build_like)(table, numbers, preparation, date_order, drop)
     return unlearned(data, preparation.seen)
 
 
-def load_features(source: Source, like: Preparation, reading: Reading) -> tuple[Any, list[str]]:
-    """Of rows that need no target, in the source's order; and notes on what had to be guessed."""
-    _check_choice("decimal", reading.decimal, (None, ".", ","))
+def table_like(source: Source, like: Preparation, reading: Reading) -> tuple[Table, NumberReader]:
+    """Read rows that are to be treated as earlier ones were."""
+    check_choice("decimal", reading.decimal, (None, ".", ","))
     table = read_table(source, reading._replace(expected=like.expected))
-    return prepared_features(table, NumberReader(table, reading.decimal, like.decimal), like), table.notes
+    return table, NumberReader(table, reading.decimal, like.decimal)
 
 
-def _check_choice(keyword: str, value: object, choices: tuple[str | None, ...]) -> None:
+def check_choice(keyword: str, value: object, choices: tuple[str | None, ...]) -> None:
     if not isinstance(value, str | None) or value not in choices:
         raise FtdrlError(f"{keyword} must be one of {listed([choice for choice in choices if choice])}, not {value!r}.")
 
@@ -116,12 +121,13 @@ def _find(table: Table, name: str | None, keyword: str) -> str | None:
     return None if name is None else table.find(name, option(keyword))
 
 
-def _find_features(table: Table, features: str | Sequence[str]) -> list[str]:
-    if isinstance(features, str) and features not in table.columns:
-        features = [name for name in features.split(",") if name.strip()]
-    elif isinstance(features, str) or not isinstance(features, Iterable):
-        features = [features]
-    names = [table.find(name, option("features")) for name in features]
+def find_names(table: Table, wanted: str | Sequence[str], keyword: str) -> list[str]:
+    """Return the columns that an option lists. Commas part them, unless one column has that very name."""
+    if isinstance(wanted, str) and wanted not in table.columns:
+        wanted = [name for name in wanted.split(",") if name.strip()]
+    elif isinstance(wanted, str) or not isinstance(wanted, Iterable):
+        wanted = [wanted]
+    names = [table.find(name, option(keyword)) for name in wanted]
     if not names or len(set(names)) < len(names):
-        raise FtdrlError(f"{option('features')} must name at least one column, and each only once.")
+        raise FtdrlError(f"{option(keyword)} must name at least one column, and each only once.")
     return names

@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from ftdrl.data.recipe import Recipe, Role
 from ftdrl.data.rounds.schedule import Timing
 from ftdrl.data.seen import Seen
 from ftdrl.data.table import Expected
@@ -39,18 +40,26 @@ class Preparation:
     quotes: str | None = None
     last_prices: list[float] = field(default_factory=list)
     seen: Seen = field(default_factory=Seen)
+    # Only `fit` makes one.
+    recipe: Recipe | None = None
 
     @property
     def expected(self) -> Expected:
-        return Expected([] if self.places else list(dict.fromkeys(self.columns)), list(self.categories))
+        columns = self.columns if self.recipe is None else self.recipe.columns_in(Role.NUMBER, Role.CATEGORY, Role.HOUR)
+        return Expected([] if self.places else list(dict.fromkeys(columns)), list(self.categories))
 
     def to_document(self) -> dict[str, Any]:
-        return vars(self) | {"timing": asdict(self.timing), "seen": self.seen.to_document()}
+        """An absent recipe is left out, so that the checksums of older folders still hold."""
+        document = vars(self) | {"timing": asdict(self.timing), "seen": self.seen.to_document()}
+        del document["recipe"]
+        return document if self.recipe is None else document | {"recipe": self.recipe.to_document()}
 
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> "Preparation":
         seen = Seen.from_document(document["seen"])
         parts: Any = document | {"timing": Timing(**document["timing"]), "seen": seen}
+        if "recipe" in document:
+            parts["recipe"] = Recipe.from_document(document["recipe"])
         found = cls(**parts)
         lists: list[Any] = [found.columns]
         lists += [found.levels, found.fills, found.centres, found.scales] * (found.task != "portfolio")

@@ -64,7 +64,7 @@ class LeaderState(NamedTuple):
         if not self.backlog or self.standing is None:
             return self
         (space, history, _), losses = self.buffered.with_losses_added()
-        state = self._carried_to(space, history)
+        state = self.carried_to(space, history)
         minorant = self.standing.minorant_in(space)
         solution = state.solution._replace(minorant=minorant, dual_state=None, proposal=None)
         observed = state.observed
@@ -83,11 +83,11 @@ class LeaderState(NamedTuple):
         # Errors may be in any direction, and constraints may move any coordinate.
         stays_sparse = errors.mode == "lazy" and now.restriction is None
         space = state.space.admitting([*losses, *hints]) if stays_sparse else Space(state.space.outer)
-        state = state._carried_to(space, state.space.carried_history(state.history, space))
+        state = state.carried_to(space, state.space.carried_history(state.history, space))
         hint = None if now.hint is None else space.inner_loss(now.hint)
         return state, [space.inner_loss(loss) for loss in losses], now._replace(hint=hint)
 
-    def _carried_to(self, later: Space, history: History) -> "LeaderState":
+    def carried_to(self, later: Space, history: History) -> "LeaderState":
         """The history is in the later space already."""
         space = self.space
         if later is space:

@@ -1,6 +1,6 @@
 """A run's final model, as plain data: what `predict` applies, and what the report shows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from ftdrl.data.preparation import Preparation
 from ftdrl.models.linear import LinearModel, scorecard_of
 from ftdrl.models.named_losses import checked_loss, likeliest, probabilities
 from ftdrl.models.scorecard import Scorecard
-from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.arrays import Array, Matrix
 from ftdrl.numerics.points import PointTable
 
 
@@ -18,7 +18,9 @@ from ftdrl.numerics.points import PointTable
 class Fitted:
     """`weights` are the final decision, in the shape of x. `preparation` is None for data that came from no file.
 
-    In a run that went on from another, `prepared_like` is the preparation that that one left.
+    In a run that went on from another, `prepared_like` is the preparation that that one left. After `fit`,
+    `rows` has what was predicted for each row before its outcome was known, and `spreads` has each
+    feature's standard deviation.
     """
 
     task: str
@@ -30,6 +32,8 @@ class Fitted:
     scorecard: Scorecard
     preparation: Preparation | None
     prepared_like: Preparation | None = None
+    spreads: list[float] | None = None
+    rows: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, model: LinearModel, decisions: PointTable, comparator: Array, final: Array) -> "Fitted":
@@ -38,13 +42,38 @@ class Fitted:
         names = list(map(str, data.names))
         scorecard = scorecard_of(model, decisions, comparator)
         weights = final.reshape(model.shape) + 0.0
-        return cls(
+        fitted = cls(
             model.task, str(model.loss), model.quantile, names, list(data.classes), weights, scorecard, preparation
         )
+        if data.backdrop is None:
+            return fitted
+        return replace(fitted, spreads=_deviations(data.features).tolist(), rows=fitted._of_each_row(model, decisions))
+
+    def _of_each_row(self, model: LinearModel, decisions: PointTable) -> pd.DataFrame:
+        backdrop = model.data.backdrop
+        assert backdrop is not None
+        table = self._from_scores(model.scores(decisions))
+        if self.classes:
+            labels = np.array([*self.classes, None], dtype=object)
+            places = model.targets if len(self.classes) > 2 else (model.targets + 1) / 2
+            outcomes, lasts = (labels[np.nan_to_num(each, nan=-1).astype(int)] for each in (places, backdrop.lasts))
+            baselines = {f"running share of {name}": shares for name, shares in zip(self.classes, backdrop.means.T)}
+        else:
+            outcomes, lasts = model.data.outcomes, backdrop.lasts
+            baselines = {"running quantile" if self.loss == "quantile" else "running mean": backdrop.means}
+            table["prediction"] = table["prediction"].where(~np.isnan(backdrop.means))
+        head = pd.DataFrame({"row": backdrop.rows + 1, "round": np.arange(1, len(table) + 1), "outcome": outcomes})
+        table = pd.concat([head, table, pd.DataFrame(baselines | {"last known": lasts})], axis=1)
+        if backdrop.corrects is not None:
+            table = table[~backdrop.corrects]
+        return table.sort_values("row", ignore_index=True)
 
     def to_document(self) -> dict[str, Any]:
         preparations = {name: own and own.to_document() for name, own in self._preparations().items()}
-        return vars(self) | {"scorecard": self.scorecard._asdict()} | preparations
+        stored = {name: value for name, value in vars(self).items() if name != "rows"}
+        if self.spreads is None:
+            del stored["spreads"]
+        return stored | {"scorecard": self.scorecard.to_document()} | preparations
 
     def _preparations(self) -> dict[str, Preparation | None]:
         return {"preparation": self.preparation, "prepared_like": self.prepared_like}
@@ -54,7 +83,7 @@ class Fitted:
         names = document["names"]
         classes = document["classes"]
         shape = (len(names), len(classes)) if len(classes) > 2 else (len(names),)
-        preparations = (
+        preparation, prepared_like = (
             document[key] and Preparation.from_document(document[key]) for key in ("preparation", "prepared_like")
         )
         return cls(
@@ -65,7 +94,9 @@ class Fitted:
             classes,
             np.array(document["weights"], dtype=float).reshape(shape),
             Scorecard.from_document(document["scorecard"]),
-            *preparations,
+            preparation,
+            prepared_like,
+            spreads=document.get("spreads"),
         )
 
     @property
@@ -100,15 +131,23 @@ class Fitted:
         name = self.names[-1] if own.intercept else "intercept (from centring)"
         return pd.concat([slopes, intercept.to_frame(name).T]) if self.has_intercept else slopes
 
+    def effects(self) -> Array:
+        """Return how far each feature usually moves each score. Without `spreads`, the features are alike in size."""
+        return self.weights.reshape(len(self.names), -1) * (
+            1.0 if self.spreads is None else np.array(self.spreads)[:, None]
+        )
+
     def by_influence(self) -> pd.DataFrame:
         """The coefficients, those first whose scaled features move the scores most. Any intercept stays last."""
         table = self.coefficients()
         count = len(table) - self.has_intercept
-        sizes = np.abs(self.weights.reshape(len(self.names), -1)).max(axis=1)[:count]
+        sizes = np.abs(self.effects()).max(axis=1)[:count]
         return table.iloc[[*np.argsort(-sizes, kind="stable"), *range(count, len(table))]]
 
     def predictions(self, features: Any) -> pd.DataFrame:
-        scores = features @ self.weights
+        return self._from_scores(features @ self.weights)
+
+    def _from_scores(self, scores: Array) -> pd.DataFrame:
         if self.task == "regression":
             centre, scale = self._target_units
             with np.errstate(over="ignore"):
@@ -119,3 +158,9 @@ class Fitted:
         if self.loss == "logistic":
             table |= {f"probability of {name}": column for name, column in zip(self.classes, probabilities(scores).T)}
         return pd.DataFrame(table)
+
+
+def _deviations(features: Matrix) -> Array:
+    if type(features) is np.ndarray:
+        return features.std(axis=0)
+    return np.sqrt(np.maximum(features.power(2).mean(axis=0) - features.mean(axis=0) ** 2, 0.0))

@@ -52,11 +52,17 @@ def of_check(claim: str) -> str:
     return next((meaning for start, meaning in _CHECKS.items() if claim.startswith(start)), "")
 
 
+_OF_RUNNING_BASELINES = (
+    " The baselines know only the outcomes that had arrived, as the learner does. row_predictions.csv has each row's."
+)
+
+
 def of_scores(fitted: Fitted) -> list[str]:
     return [
         "The learner is scored on each row before it has seen that row's outcome, so its early rounds count too. "
         "The best fixed model is chosen afterwards, knowing every row, and so is flattered. It has the learner's "
-        "limits, such as its radius, and is best by the loss, which may not be the score.",
+        "limits, such as its radius, and is best by the loss, which may not be the score."
+        + ("" if fitted.spreads is None else _OF_RUNNING_BASELINES),
         " ".join(_SCORES.get(score.measure, "") for score in fitted.scorecard.scores),
     ]
 
@@ -72,5 +78,5 @@ def of_coefficients(fitted: Fitted) -> str:
         effect = f"the {'log-odds of' if fitted.loss == 'logistic' else 'score for'} {fitted.classes[1]!r}"
     return (
         f"After the last row. One more unit of a feature, in its own units, adds its coefficient to {effect}. "
-        "Those that matter most come first."
+        "Those that matter most come first, and coefficients.csv has them all."
     )

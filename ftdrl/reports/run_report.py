@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ftdrl.guarantees.trace import spread_rounds
+from ftdrl.models.fitted import Fitted
 from ftdrl.models.scorecard import Scorecard
 from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.points import PointTable
@@ -19,6 +20,8 @@ from ftdrl.runs.findings import Findings
 # A longer run is drawn at so many rounds, and at any that are amiss.
 _MOST_POINTS = 4000
 _PAGE_COEFFICIENTS = 40
+_CHART_COEFFICIENTS = 20
+_CHART_CLASSES = 6
 _SHOWN_ASSETS = 9
 _POINTS = 400
 
@@ -58,11 +61,41 @@ def weights_figure(names: list[str], decisions: PointTable | Array) -> Figure:
     axes.set(xlabel="round", ylabel="weight")
     axes.margins(0)
     labels = [names[asset][:30] for asset in shown] + [f"{others.size} others"] * bool(others.size)
-    legend = figure.legend(areas, [""] * len(areas), loc="outside right upper", frameon=False)
-    # Set afterwards, since a legend hides a name that starts with "_", and reads "$...$" as a formula.
-    for text, label in zip(legend.get_texts(), labels):
-        text.set(text=label, parse_math=False)
+    _legend_of_names(figure, areas, labels)
     return figure
+
+
+def coefficient_figure(fitted: Fitted) -> Figure:
+    """Bars are effects, which can be compared across features. Each is labelled with its coefficient."""
+    effects = fitted.effects()[: len(fitted.names) - bool(fitted.preparation and fitted.preparation.intercept)]
+    shown = np.argsort(-np.abs(effects).max(axis=1, initial=0.0), kind="stable")[:_CHART_COEFFICIENTS]
+    coefficients = fitted.coefficients().to_numpy()
+    classes = np.argsort(-np.abs(effects).sum(axis=0), kind="stable")[:_CHART_CLASSES]
+    figure = Figure((9.5, 1.0 + shown.size * (0.2 + 0.08 * classes.size)), layout="constrained")
+    axes = figure.subplots()
+    height = 0.8 / classes.size
+    bars = []
+    for place, column in enumerate(np.sort(classes)):
+        centres = np.arange(shown.size) + height * (place - (classes.size - 1) / 2)
+        bars.append(axes.barh(centres, effects[shown, column], height))
+    if effects.shape[1] == 1:
+        axes.bar_label(bars[0], [f"{value:.3g}" for value in coefficients[shown, 0]], padding=3, fontsize="small")
+    else:
+        _legend_of_names(figure, bars, [fitted.classes[column][:30] for column in np.sort(classes)])
+    axes.set_yticks(range(shown.size), [fitted.names[feature][:40] for feature in shown], parse_math=False)
+    axes.invert_yaxis()
+    axes.margins(x=0.15, y=0.02)
+    axes.use_sticky_edges = False
+    axes.axvline(0, color="0.3", linewidth=0.8)
+    axes.set_xlabel("change in the score for one standard deviation of the feature")
+    return figure
+
+
+def _legend_of_names(figure: Figure, handles: Any, names: list[str]) -> None:
+    legend = figure.legend(handles, [""] * len(handles), loc="outside right upper", frameon=False)
+    # Set afterwards, since a legend hides a name that starts with "_", and reads "$...$" as a formula.
+    for text, name in zip(legend.get_texts(), names):
+        text.set(text=name, parse_math=False)
 
 
 def draw_run(findings: Findings, target: Any) -> Figure:
@@ -86,7 +119,8 @@ def _some(is_marked: Array) -> Array:
 def _regret(axes: Axes, findings: Findings, shown: Array) -> str:
     stops, regrets, _, bounds, theorems = np.array(findings.prefixes, dtype=float).reshape(-1, 5).T
     curve = findings.regret_curve[shown]
-    axes.plot(stops, regrets, "o-", color="C0", markersize=3, label="against the best point so far")
+    if stops.size:
+        axes.plot(stops, regrets, "o-", color="C0", markersize=3, label="against the best point so far")
     axes.plot(shown + 1, curve, color="C7", linewidth=1, label="against the final best point")
     for values, style, name in ((bounds, "--", "regret bound"), (theorems, ":", "paper's bound")):
         if np.isfinite(values).any():
@@ -141,17 +175,18 @@ def _model_sections(findings: Findings) -> list[Section]:
     own = summary.own_figures(findings)
     if fitted is None:
         return [Section("How well it did", facts=own)] * bool(own)
-    is_portfolio = fitted.task == "portfolio"
-    return [
+    sections = [
         Section("How well it did", meanings.of_scores(fitted), own, table=summary.score_rows(fitted)),
         Section(figure=score_figure(fitted.scorecard)),
-        Section(
-            "Weights" if is_portfolio else "Coefficients",
-            [meanings.of_coefficients(fitted)],
-            figure=weights_figure(fitted.names, findings.trace.decisions) if is_portfolio else None,
-            table=summary.coefficient_rows(fitted, _PAGE_COEFFICIENTS),
-        ),
     ]
+    meaning = [meanings.of_coefficients(fitted)]
+    if fitted.spreads is not None:
+        return [*sections, Section("Coefficients", meaning, figure=coefficient_figure(fitted))]
+    table = summary.coefficient_rows(fitted, _PAGE_COEFFICIENTS)
+    if fitted.task != "portfolio":
+        return [*sections, Section("Coefficients", meaning, table=table)]
+    figure = weights_figure(fitted.names, findings.trace.decisions)
+    return [*sections, Section("Weights", meaning, figure=figure, table=table)]
 
 
 def run_page(findings: Findings) -> str:
@@ -184,4 +219,5 @@ def run_page(findings: Findings) -> str:
     if options:
         shown = [(name, str(value)) for name, value in options.items() if (name, value) != ("errors", "lazy")]
         sections.append(Section("Options", facts=shown))
-    return render(f"ftdrl run: {' on '.join(subject) or findings.method.algorithm}", sections)
+    command = "ftdrl" if findings.fitted and findings.fitted.spreads else "ftdrl run:"
+    return render(f"{command} {' on '.join(subject) or findings.method.algorithm}", sections)

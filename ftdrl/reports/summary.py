@@ -39,11 +39,16 @@ def _bound(bound: Bound) -> str:
 def score_rows(fitted: "Fitted") -> list[tuple[str, ...]]:
     """With their headings."""
     card = fitted.scorecard
-    headings = ("Score", "Learner", f"Baseline: {card.baseline}", "Best fixed model in hindsight")
-    return [
-        headings,
-        *((score.measure, *(f"{value:#.4g}".rstrip(".") for value in score[1:])) for score in card.scores),
-    ]
+    table = [["Score", "Learner", f"Baseline: {card.baseline}", "Best fixed model in hindsight"]]
+    table += [[score.measure, *map(_score, score[1:])] for score in card.scores]
+    if card.last_known is not None:
+        for row, cell in zip(table, ["Last known value", *map(_score, card.last_known)]):
+            row.insert(3, cell)
+    return list(map(tuple, table))
+
+
+def _score(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:#.4g}".rstrip(".")
 
 
 def coefficient_rows(fitted: "Fitted", most: int) -> list[tuple[str, ...]]:

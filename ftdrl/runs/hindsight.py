@@ -10,17 +10,21 @@ from ftdrl.guarantees.setting import Setting
 from ftdrl.guarantees.trace import Trace, spread_rounds
 from ftdrl.history.buffered import BufferedHistory
 from ftdrl.learners.pending import regret_interval
+from ftdrl.losses.scales import Scales
 from ftdrl.losses.sequences import Losses
 from ftdrl.numerics.arrays import Array
 from ftdrl.numerics.wide import Point
 from ftdrl.solvers.certificate import Certificate
-from ftdrl.solvers.minimise import best_point, minimise
+from ftdrl.solvers.minimise import NEWTON_ONLY, best_point, minimise
 from ftdrl.solvers.objective import Objective
-from ftdrl.solvers.solution import Solution
+from ftdrl.solvers.solution import WARM_START, Solution
 from ftdrl.support.progress import announced
 
 # From about here, one solve on all the rounds takes seconds.
 _LONG_RUN = 50_000
+# The ridge weighs as much as this share of one row, and the solve is to this share of the losses' size.
+_SLIGHT_RIDGE = 0.01
+_ROUGHLY = 1e-4
 
 
 class Prefix(NamedTuple):
@@ -53,6 +57,23 @@ def comparator(losses: Losses, guess: Point, progress: bool) -> Solution:
         space, history, _ = BufferedHistory.of(geometry, losses.summed(slice(0, len(losses)))).settled()
         best = best_point(space.geometry, history, space.inner(guess))
     return Solution(np.asarray(space.outer_vector(best.x)), best.certificate)
+
+
+def rough_comparator(losses: Losses, guess: Point) -> Solution:
+    """Return a point that is about the best, with no lower bound. X must be all of space.
+
+    A rare category can leave no best point at all, and a proof that one is nearly best can take longer than the run. So
+    this adds a slight ridge, in the units of each feature.
+    """
+    summed = losses.summed(slice(0, len(losses)))
+    space, history, _ = BufferedHistory.of(losses.geometry, summed).settled()
+    scales = Scales.unseen(history.dim).plus([space.inner_loss(loss) for loss in summed])
+    roots = np.sqrt(scales.squares / np.maximum(scales.counts, 1))
+    objective = Objective(space.geometry._rescaled(np.where(roots > 0, roots, 1.0)), history, _SLIGHT_RIDGE)
+    start = space.inner(guess)
+    x = NEWTON_ONLY.minimise(objective, Solution(start), _ROUGHLY * history.at(start).size).x
+    upper, allowance = Objective(space.geometry, history, 0.0).upper(x, history.at(x))
+    return Solution(np.asarray(space.outer_vector(x)), Certificate(upper, -math.inf, WARM_START, None, allowance))
 
 
 def prefixes(setting: Setting, count: int) -> Iterator[Prefix]:

@@ -47,6 +47,9 @@ DETAILS = "details.npz"
 REPORT = "report.html"
 MODEL = "model.json"
 LEARNER = "learner.ftdrl"
+COEFFICIENTS = "coefficients.csv"
+ROW_PREDICTIONS = "row_predictions.csv"
+_FILES = frozenset({SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT, MODEL, LEARNER, COEFFICIENTS, ROW_PREDICTIONS})
 # These are left out where unused, so that the checksums of older folders still hold.
 _NEWER_SETTINGS = ("half_life", "earlier_rounds", "rescale")
 _DECISIONS_KEY = "decisions"
@@ -100,7 +103,7 @@ def summarise(findings: Findings) -> dict[str, Any]:
         "data_sha256": origin.get("data_sha256"),
         "notes": findings.notes,
         "metrics": findings.metrics,
-        "scores": [score._asdict() for score in findings.fitted.scorecard.scores] if findings.fitted else [],
+        "scores": findings.fitted.scorecard.score_documents() if findings.fitted else [],
         "model_checksum": findings.fitted and _model_checksum(findings.fitted),
         "from": origin.get("from"),
         "checks": [check._asdict() for check in findings.checks],
@@ -157,6 +160,14 @@ def _write_rounds(path: Path, findings: Findings, progress: bool) -> None:
             file.write(to_csv(part, header=not first).encode())
 
 
+def _write_model(folder: Path, fitted: Fitted) -> None:
+    write_text(folder / MODEL, to_json(fitted.to_document()))
+    coefficients = fitted.by_influence()
+    write_text(folder / COEFFICIENTS, to_csv(coefficients.reset_index(names="feature", allow_duplicates=True)))
+    if fitted.rows is not None:
+        write_text(folder / ROW_PREDICTIONS, to_csv(fitted.rows))
+
+
 def write_run(
     folder: Path, findings: Findings, report: str, learner: Learner | None, overwrite: bool, progress: bool
 ) -> None:
@@ -169,12 +180,12 @@ def write_run(
     }
     details |= optional_arrays(trace) | table_arrays(_DECISIONS_KEY, trace.decisions)
     points = details.pop(_DECISIONS_KEY)
-    with atomic_folder(folder, frozenset({SUMMARY, ROUNDS, DECISIONS, DETAILS, REPORT, MODEL, LEARNER})) as draft:
+    with atomic_folder(folder, _FILES) as draft:
         np.save(draft / DECISIONS, points)
         np.savez(draft / DETAILS, **details)
         _write_rounds(draft / ROUNDS, findings, progress)
         if findings.fitted is not None:
-            write_text(draft / MODEL, to_json(findings.fitted.to_document()))
+            _write_model(draft, findings.fitted)
         if learner is not None:
             learner.save(draft / LEARNER)
         write_text(draft / REPORT, report)
@@ -212,6 +223,9 @@ def read_model(folder: Path) -> tuple[dict[str, Any], Fitted | None]:
 
 def read_run(folder: Path) -> RunFolder:
     summary, fitted = read_model(folder)
+    if fitted is not None and fitted.spreads is not None:
+        with _reading(folder, ROW_PREDICTIONS) as path:
+            fitted = replace(fitted, rows=pd.read_csv(path, dtype=object, keep_default_na=False))
     with _reading(folder, ROUNDS) as path:
         table = _read_rounds(path)
     with _reading(folder, DECISIONS) as path:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ftdrl.data.preparation import Preparation
 from ftdrl.exceptions import FtdrlError
@@ -16,11 +17,12 @@ from ftdrl.learners.saving import load_learner
 from ftdrl.models.fitted import Fitted
 from ftdrl.runs.findings import Findings
 from ftdrl.runs.problem import Problem
-from ftdrl.runs.run_folder import LEARNER
+from ftdrl.runs.run_folder import LEARNER, ROW_PREDICTIONS
 from ftdrl.storage.text import plain
 from ftdrl.verification.audit import AGREEMENT, Audit
 from ftdrl.verification.records import agree, none_of
 from ftdrl.workflows.plan import Plan, Stream
+from ftdrl.workflows.run import first_learner
 
 # These options go to a `Plan` under their own names.
 _PLAN_FIELDS = ("algorithm", "eta", "rho", "errors", "solver", "half_life")
@@ -61,7 +63,7 @@ def _settings_unlike_the_options(findings: Findings, problem: Problem, setting: 
     stream = Stream(problem.geometry, setting.losses, problem.delays, problem.lipschitz, problem.gamma)
     try:
         plan = Plan(**chosen, gamma=options.get("learner_gamma"))
-        learner = plan.learner(stream, findings.trace.delays, 0)
+        learner = first_learner(findings.origin["problem"], options, plan, stream, findings.trace.delays, 0)
     except FtdrlError:
         # The new rows alone may lack a constant that the earlier ones had.
         return [] if is_continued else ["they give none"]
@@ -97,6 +99,8 @@ def _model_faults(folder: Path, findings: Findings, stated: Fitted, problem: Pro
         and stated.scorecard.rounds == fresh.scorecard.rounds
         and _is_same_table(stated.scorecard.curves, fresh.scorecard.curves)
     )
+    holds["last known value"] = _is_same_table(stated.scorecard.last_known or [], fresh.scorecard.last_known or [])
+    holds[ROW_PREDICTIONS] = _is_same_rows(stated.rows, fresh.rows)
     holds["preparation"] = _is_same_preparation(stated.preparation, fresh.preparation)
     region = problem.geometry.region
     holds["weights"] = region.contains(weights) or _is_same_table(weights, region.restore(weights))
@@ -104,6 +108,14 @@ def _model_faults(folder: Path, findings: Findings, stated: Fitted, problem: Pro
         learner = load_learner(folder / LEARNER)
         holds[LEARNER] = np.array_equal(learner.decision, weights) and not _differences(findings.method, learner.method)
     return [name for name, is_right in holds.items() if not is_right]
+
+
+def _is_same_rows(stated: pd.DataFrame | None, fresh: pd.DataFrame | None) -> bool:
+    """The stated ones are text. A label is left to its chances, since rounding can choose it in a tie."""
+    if stated is None or fresh is None or stated.shape != fresh.shape:
+        return stated is fresh
+    places = [place for place, kind in enumerate(fresh.dtypes) if pd.api.types.is_numeric_dtype(kind)]
+    return _is_same_table(stated.iloc[:, places].apply(pd.to_numeric, errors="coerce"), fresh.iloc[:, places])
 
 
 def _is_same_preparation(stated: Preparation | None, fresh: Preparation | None) -> bool:

@@ -29,9 +29,10 @@ from ftdrl.verification.pool import prove_pool
 from ftdrl.verification.rounds import Scope, prove_rounds
 from ftdrl.verification.schedule import DerivedSchedule, check_form
 from ftdrl.verification.steering import Steered
-from ftdrl.workflows.earlier import history_of, learner_of_earlier_run
+from ftdrl.workflows.earlier import history_of, learner_of_earlier_run, with_new_features
+from ftdrl.workflows.fit_problem import FIT
 from ftdrl.workflows.problems import Source, build_problem, built_in_name, data_digest
-from ftdrl.workflows.run import PLAN_OPTIONS
+from ftdrl.workflows.run import PLAN_OPTIONS, name_of_data
 
 
 @dataclass(frozen=True)
@@ -180,7 +181,9 @@ def _verify(folder: Path, stored: RunFolder, source: Source | None, data: Any, s
         )
         if found[-1].violated:
             return Verification(
-                tuple(found), (), f"{options['data']} is not the data that was run, so the losses were not checked."
+                tuple(found),
+                (),
+                f"{name_of_data(options['data'])} is not the data that was run, so the losses were not checked.",
             )
     problem = _rebuild(source, origin, options)
     if (problem.rounds, problem.geometry.dim) != trace.decisions.shape:
@@ -227,6 +230,8 @@ def _prove(
         exact = ExactRun(problem, setting)
     asked = list(range(total)) if scope.rounds is None else scope.rounds
     earlier = learner_of_earlier_run(findings.origin["from"])
+    if earlier is not None and findings.origin["problem"] == FIT:
+        earlier = with_new_features(earlier, problem.geometry)
     if schedule is None:
         proofs = prove_pool(problem, setting, steered, earlier, asked, audit, scope)
     else:

@@ -1,18 +1,24 @@
 """An earlier run's folder, as something to predict with or to go on from."""
 
+import math
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ftdrl.data.preparation import Preparation
 from ftdrl.exceptions import FtdrlError
+from ftdrl.geometry import Geometry
 from ftdrl.history.history import History
 from ftdrl.learners import Doubling, Learner
 from ftdrl.learners.leader import Leader
 from ftdrl.learners.saving import load_learner
+from ftdrl.learners.widening import widened
 from ftdrl.models.fitted import Fitted
 from ftdrl.runs.run_folder import LEARNER, read_model
+from ftdrl.workflows.fit_problem import fit_learner
 from ftdrl.workflows.late_labels import pending_decisions
 from ftdrl.workflows.problems import data_digest
 
@@ -35,7 +41,7 @@ class EarlierRun:
             )
             raise FtdrlError(
                 f"The run in {folder} {reason}, so it cannot take new rows. "
-                "Make one with: ftdrl run classification --data FILE --eta adaptive"
+                "Make one with: ftdrl fit FILE --target COLUMN"
             )
         return cls(Path(folder), summary, fitted, fitted.preparation)
 
@@ -46,6 +52,11 @@ class EarlierRun:
         if isinstance(learner, Doubling):
             raise FtdrlError("A run under the doubling trick cannot take new rows; use --eta adaptive.")
         return learner
+
+    def learner_for(self, geometry: Geometry) -> Learner:
+        if self.preparation.recipe is None:
+            return self.learner(geometry.x)
+        return with_new_features(self.learner(), geometry)
 
     def like(self) -> Preparation:
         """Its preparation, for reading a later export. Of a folder with no log, the learner tells what is awaited."""
@@ -65,6 +76,16 @@ class EarlierRun:
     def reference(self) -> dict[str, Any]:
         """What a later run keeps of it."""
         return {"folder": os.path.abspath(self.folder), "learner_sha256": data_digest(self.folder / LEARNER)}
+
+
+def with_new_features(learner: Learner, geometry: Geometry) -> Learner:
+    """Move a learner of `fit` to a geometry that has more features. They go before the intercept, which stays last."""
+    old = learner.geometry
+    if old.dim >= geometry.dim:
+        return learner
+    places = np.arange(old.dim)
+    places[-math.prod(old.x.shape[1:]) :] += geometry.dim - old.dim
+    return widened(learner, fit_learner(geometry, has_window=isinstance(learner, Leader)), places)
 
 
 def learner_of_earlier_run(reference: dict[str, Any] | None) -> Learner | None:

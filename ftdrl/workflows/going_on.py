@@ -71,6 +71,8 @@ def with_rows_logged(
     records["state"] = np.maximum(records["state"], UNPLAYED)
     if lineage.arrivals is None:
         is_learned = np.isfinite(lags) & ~np.isnan(model.targets)
+        if model.data.backdrop is not None and model.data.backdrop.awaits is not None:
+            is_learned = ~model.data.backdrop.awaits
         rounds = earlier_rounds + 1 + np.arange(lags.size)
         records["state"][lineage.places] = np.where(is_learned, LEARNED, rounds)
     if late is not None:

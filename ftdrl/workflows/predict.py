@@ -1,14 +1,19 @@
 """`predict`: a run's final model, applied to new rows."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ftdrl.data.dataset import Dataset
+from ftdrl.data.fitting.rounds import features_to_predict, made_alike
 from ftdrl.data.formats.detect import Reading, Source
-from ftdrl.data.load import load_data, load_features
+from ftdrl.data.load import find_names, load_data, table_like
+from ftdrl.data.messages import listed, option
+from ftdrl.data.rounds.new_rows import prepared_features
 from ftdrl.exceptions import FtdrlError
 from ftdrl.learners.feedback import Feedback, gradient_at
 from ftdrl.losses.sequences import VectorLosses
@@ -27,12 +32,14 @@ def predict(
     decimal: str | None = None,
     date_order: str | None = None,
     sheet: str | int | None = None,
+    keep: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Apply the model in a run folder to a file or a DataFrame, whose rows need no target.
 
     There is a `prediction` for each row, in the target's units or as a label with each class's probability. A
     portfolio has one for each `asset`: its weight to hold next, after any rows of `data` that the run has not seen.
-    What had to be guessed, such as an unseen category, is in `attrs["notes"]`. The keywords are those of `load_data`.
+    What had to be guessed, such as an unseen category, is in `attrs["notes"]`. `keep` names
+    columns of the data to put first, such as a key. The other keywords are those of `load_data`.
 
     >>> from ftdrl.cli import main
     >>> status = main("run regression --data diabetes --eta adaptive --out model".split())  # doctest: +ELLIPSIS
@@ -45,13 +52,16 @@ def predict(
     run = EarlierRun.of(folder)
     reading = Reading(encoding, sheet, decimal)
     if run.fitted.task == "portfolio":
+        if keep is not None:
+            raise FtdrlError(
+                f"A portfolio has a row for each asset, and none of the data's. Leave out {option('keep')}."
+            )
         weights, notes = (run.fitted.weights, []) if data is None else _weights_after(run, data, reading, date_order)
         table = pd.DataFrame({"asset": run.fitted.names, "prediction": weights})
     elif data is None:
         raise FtdrlError("There are no rows to predict; pass them with --data FILE (data=).")
     else:
-        features, notes = load_features(data, run.preparation, reading)
-        table = run.fitted.predictions(features)
+        table, notes = _of_rows(run, data, reading, date_order, keep)
         if isinstance(data, pd.DataFrame):
             table.index = data.index
     if not run.fitted.weights.any():
@@ -60,6 +70,30 @@ def predict(
         )
     table.attrs["notes"] = notes
     return table
+
+
+def _of_rows(
+    run: EarlierRun, data: Source, reading: Reading, date_order: str | None, keep: str | Sequence[str] | None
+) -> tuple[pd.DataFrame, list[str]]:
+    like = run.preparation
+    rows, numbers = table_like(data, like, reading)
+    kept = {name: _as_given(rows.column(name)) for name in ([] if keep is None else find_names(rows, keep, "keep"))}
+    if like.recipe is None:
+        features = prepared_features(rows, numbers, like)
+    else:
+        made_alike(rows, like)
+        features = features_to_predict(rows, numbers, like, date_order or like.timing.date_order, run.fitted.weights)
+    table = run.fitted.predictions(features)
+    if clashes := [name for name in kept if name in table]:
+        raise FtdrlError(f"The predictions have a column {listed(clashes)} of their own. Rename it, or do not keep it.")
+    return pd.concat([pd.DataFrame(kept), table], axis=1), rows.notes
+
+
+def _as_given(cells: Array) -> Any:
+    """A large file's whole numbers are read as floats, and a key should not gain a decimal point."""
+    if cells.dtype.kind == "f" and (np.isnan(cells) | (np.abs(cells) < 2**53) & (cells == np.round(cells))).all():
+        return pd.array(cells, dtype="Int64")
+    return cells.astype(object) if cells.dtype.kind == "T" else cells
 
 
 def _weights_after(run: EarlierRun, data: Source, reading: Reading, date_order: str | None) -> tuple[Array, list[str]]:

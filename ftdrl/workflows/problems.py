@@ -13,10 +13,13 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import pandas as pd
+
 from ftdrl.exceptions import FtdrlError
 from ftdrl.runs.problem import Problem, wanted_rounds
 from ftdrl.support import arguments
 from ftdrl.support.limits import MAX_DENSE_ENTRIES, MAX_DIMENSION, MAX_ROUNDS
+from ftdrl.workflows.fit_problem import FIT, fit_problem
 
 BUILT_IN = ("classification", "regression", "classification-sc", "regression-sc", "portfolio")
 Source: TypeAlias = str | os.PathLike[str] | Problem | Callable[..., Problem]
@@ -24,11 +27,14 @@ Source: TypeAlias = str | os.PathLike[str] | Problem | Callable[..., Problem]
 
 def built_in_name(source: Any) -> str | None:
     name = source.replace("_", "-") if isinstance(source, str) else None
-    return name if name in BUILT_IN else None
+    return name if name in (*BUILT_IN, FIT) else None
 
 
 def data_digest(data: Any) -> str | None:
-    """The hash of a data file; None for a bundled name."""
+    """The hash of a data file or a DataFrame; None for a bundled name."""
+    if isinstance(data, pd.DataFrame):
+        cells = pd.util.hash_pandas_object(data.astype(str)).to_numpy()
+        return hashlib.sha256(repr(list(data.columns)).encode() + cells.tobytes()).hexdigest()
     if not isinstance(data, str | os.PathLike) or not Path(data).is_file():
         return None
     with Path(data).open("rb") as file:
@@ -71,6 +77,8 @@ def _check_size(rounds: Any, dim: Any, synthetic: bool) -> None:
 
 
 def _function(source: str | os.PathLike[str]) -> Callable[..., Problem]:
+    if source == FIT:
+        return fit_problem
     if name := built_in_name(source):
         return import_module(f"ftdrl.problems.{name.replace('-', '_')}").problem
     path = Path(source)

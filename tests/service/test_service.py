@@ -182,13 +182,13 @@ def test_a_window_ends_in_silence_or_drops_the_key(silence, learned, path):
 
 def test_memory_and_the_file_stop_growing_once_the_window_has_passed(path):
     sizes = []
-    for first in range(10_000, 14_500, 1500):
+    for first in range(10_000, 14_400, 1100):
         with ftdrl.Service(path, ftdrl.Pool(ftdrl.Euclidean(W)), SQUARE, window=50) as service:
-            for number in range(first, first + 1500):
+            for number in range(first, first + 1100):
                 service.decide(number, {0: 1.0}, at=number)
             assert len(service.pending) == len(service.learner._state.algorithm.points) == 51
         sizes.append(path.stat().st_size)
-    assert sizes[2] <= 1.1 * sizes[0]
+    assert sizes[3] <= 1.02 * sizes[1]
 
 
 class Mean:

@@ -23,16 +23,16 @@ def read_durations(table: Table, name: str) -> np.ndarray | None:
         return None
     cells = column.tolist()
     present = [cell for cell in dict.fromkeys(cells) if not is_missing(folded(cell))]
-    if 2 * sum(_nanoseconds(cell) is not None for cell in present[:50]) <= len(present[:50]):
+    if 2 * sum(nanoseconds_in(cell) is not None for cell in present[:50]) <= len(present[:50]):
         return None
-    lengths = {cell: _nanoseconds(cell) for cell in present}
+    lengths = {cell: nanoseconds_in(cell) for cell in present}
     values = [lengths.get(cell, np.nan) for cell in cells]
     problem = "{cell} is not a length of time, as the others are. Write it like 0 days 00:25:00."
     table.refuse(np.array([value is None for value in values]), name, problem)
     return np.array(values, dtype=float)
 
 
-def _nanoseconds(cell: object) -> float | None:
+def nanoseconds_in(cell: object) -> float | None:
     text = tidy(cell)
     # pandas takes a bare number for nanoseconds, drops a decimal comma, and reads ISO 8601's months as minutes.
     if not re.search(r"\d ?[A-Za-z]|\d:\d", text) or re.search(r"\d,\d|^-?P[^T]*[MY]|\de[-+]?\d", text):

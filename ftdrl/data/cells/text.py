@@ -44,3 +44,8 @@ def category(cell: object) -> str:
 def looks_like_value(key: str) -> bool:
     """Whether folded text resembles a number or date. Good enough to tell data from headings, not to read."""
     return len(key) < 80 and _NUMBER_OR_DATE.fullmatch(key) is not None
+
+
+def has_leading_zero(cell: object) -> bool:
+    """Whether it is written as a postcode or an account number is, and as no quantity would be."""
+    return isinstance(cell, str) and re.fullmatch(r"0\d+", cell.strip(), re.ASCII) is not None

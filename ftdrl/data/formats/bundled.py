@@ -26,5 +26,5 @@ def read_bundled(name: str) -> Table:
         table.columns["target"] = np.where(np.isin(bunch.target, classes), 1.0, -1.0)
         table.notes.append(f"In scikit-learn's {name} data, {meaning}.")
     if name in ("iris", "wine"):
-        table.notes.append("Its rows are sorted by class, and are played in that order.")
+        table.notes.append("Its rows are sorted by class.")
     return table

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ftdrl.data.cells.numbers import is_plain_column
-from ftdrl.data.cells.text import category, folded, is_missing
+from ftdrl.data.cells.text import category, folded, has_leading_zero, is_missing
 from ftdrl.data.formats.totals import refuse_totals
 from ftdrl.data.messages import check_shape
 from ftdrl.data.table import Expected, Table, loose
@@ -63,8 +63,10 @@ def _count_rows(content: bytes, delimiter: str | None) -> int:
 
 
 def _has_own_spellings(cells: list[str]) -> bool:
-    """Whether a plain column could be of classes that a float would rename, such as +1, 01 or 1.0."""
+    """Whether a plain column could be of classes or codes that a float would rename, such as +1, 01 or 1.0."""
     spellings = {cell for cell in cells if not is_missing(folded(cell))}
+    if any(map(has_leading_zero, spellings)):
+        return True
     return len(spellings) <= _FEW_VALUES and any(category(float(cell)) != cell for cell in spellings)
 
 

@@ -46,7 +46,7 @@ class _Matrix(NamedTuple):
 
 def build_supervised(table: Table, numbers: NumberReader, timing: Timing, choices: Choices) -> Dataset:
     others = [name for name in table.names if name not in timing.columns and table.kinds.get(name) != "index"]
-    target = choices.target or _default_target(table, others, choices.features or [])
+    target = choices.target or default_target(table, others, choices.features or [])
     if target in (choices.features or []) or target in (timing.time, timing.feedback):
         raise FtdrlError(f"The target {quoted(target)} cannot also be a feature or a time. Change one of them.")
     schedule = Schedule(table, numbers, timing, drop=choices.drop_incomplete)
@@ -121,7 +121,7 @@ def rows_to_play(table: Table, schedule: Schedule, target: str, outcomes: np.nda
     return order
 
 
-def _default_target(table: Table, candidates: list[str], features: list[str]) -> str:
+def default_target(table: Table, candidates: list[str], features: list[str]) -> str:
     if table.label is not None:
         table.notes.append(f"The target is the data's own label, {quoted(table.label)}.")
         return table.label
