@@ -1,7 +1,7 @@
 """scikit-learn estimators: linear models that FTDRL learns row by row, at the adaptive rate."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import cvxpy as cp
@@ -16,7 +16,10 @@ from ftdrl.data.rounds.supervised import with_intercept
 from ftdrl.exceptions import FtdrlError
 from ftdrl.geometry import Euclidean
 from ftdrl.learners import FTDRL
+from ftdrl.learners.feedback import Feedback, read_batch
+from ftdrl.losses.loss import Loss
 from ftdrl.models.named_losses import checked_loss, likeliest, losses_of, probabilities, require_targets, template_of
+from ftdrl.models.row_weights import checked_weights, class_weights
 from ftdrl.numerics.arrays import Array, to_dense
 from ftdrl.runs.streams import read_whole
 from ftdrl.templates.template import Template
@@ -71,6 +74,12 @@ def _is_of_errors(loss: str | LossFunction, target: float) -> bool:
     except Exception:  # It need not be usable on a constant, or at these targets.
         return False
     return bool(np.isfinite(table).all() and np.allclose(table, table[0], rtol=1e-4, atol=0.0))
+
+
+def _weighted(losses: Iterable[Any], weights: Array, learner: FTDRL) -> Iterator[Loss]:
+    for loss, weight in zip(losses, weights.tolist()):
+        (read,) = read_batch([loss], Feedback.LOSS, learner.geometry, learner.round + 1)
+        yield read if weight == 1 else read.scaled(weight)
 
 
 class _Settings(NamedTuple):
@@ -154,7 +163,14 @@ class _OnlineModel(BaseEstimator):
         geometry = Euclidean(x, constraints=[limits] if isinstance(limits, cp.Constraint) else limits)
         return FTDRL(geometry, "adaptive", self.rho, half_life=self.half_life, rescale=True)
 
-    def _learn(self, features: Any, targets: Array, columns: tuple[int, ...]) -> None:
+    def _learn(self, features: Any, targets: Array, weights: Array | None, columns: tuple[int, ...]) -> None:
+        if weights is not None and not weights.all():
+            if not weights.any() and hasattr(self, "learner_"):
+                return
+            if not weights.any():
+                raise ValueError("Every sample weight is zero, so there is nothing to learn from.")
+            kept = np.flatnonzero(weights)
+            features, targets, weights = features[kept], targets[kept], weights[kept]
         settings = self._settings()
         is_new = not hasattr(self, "learner_")
         learner = self._new_learner(columns) if is_new else self._learner_going_on(settings)
@@ -168,7 +184,10 @@ class _OnlineModel(BaseEstimator):
 
         before = learner.last_step.point
         with np.errstate(all="ignore"):
-            for loss in self._losses(settings, learner, features, targets):
+            losses = self._losses(settings, learner, features, targets)
+            if weights is not None:
+                losses = _weighted(losses, weights, learner)
+            for loss in losses:
                 learner.update([loss])
         step = learner.last_step
         self.learner_ = learner
@@ -232,7 +251,8 @@ class OnlineClassifier(ClassifierMixin, _OnlineModel):
             cvxpy expression. The label is -1 or +1. With more classes, it is the place of its score in a vector.
         constraints: a function from the coefficients to cvxpy constraints. They are a vector, or have a row for each
             of more than two classes.
-        half_life, rho: as for `FTDRL`. Of all the parameters, only rho may change between calls of `partial_fit`.
+        half_life, rho: as for `FTDRL`. Only rho and class_weight may change between calls of `partial_fit`.
+        class_weight: a dict from label to the weight of its rows; or "balanced", for `fit` alone.
 
     Attributes:
         coef_, intercept_, classes_: as in scikit-learn.
@@ -247,6 +267,8 @@ class OnlineClassifier(ClassifierMixin, _OnlineModel):
     """
 
     _task = "classification"
+    # An older pickle has none.
+    class_weight: Mapping[Any, float] | str | None = None
 
     def __init__(
         self,
@@ -256,22 +278,28 @@ class OnlineClassifier(ClassifierMixin, _OnlineModel):
         fit_intercept: bool = True,
         half_life: float | None = None,
         rho: Any = None,
+        class_weight: Mapping[Any, float] | str | None = None,
     ) -> None:
         self.loss = loss
+        self.class_weight = class_weight
         self.constraints = constraints
         self.fit_intercept = fit_intercept
         self.half_life = half_life
         self.rho = rho
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Start afresh, and learn these rows."""
-        return self._atomically(lambda twin: twin._fit(X, y, None, afresh=True))
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Start afresh, and learn these rows. A row's weight multiplies its loss."""
+        return self._atomically(lambda twin: twin._fit(X, y, None, sample_weight, afresh=True))
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """Learn more rows. The first call needs `classes`, unless its rows show them all."""
-        return self._atomically(lambda twin: twin._fit(X, y, classes, afresh=not hasattr(self, "learner_")))
+        if isinstance(self.class_weight, str):
+            raise ValueError("partial_fit cannot know the classes' shares; give class_weight as a dict.")
+        return self._atomically(
+            lambda twin: twin._fit(X, y, classes, sample_weight, afresh=not hasattr(self, "learner_"))
+        )
 
-    def _fit(self, X: Any, y: Any, classes: Any, afresh: bool) -> None:
+    def _fit(self, X: Any, y: Any, classes: Any, sample_weight: Any, afresh: bool) -> None:
         if afresh:
             self._forget()
         if afresh or not (_is_ready(X, self) and _is_column_for(y, X, "biuU")):
@@ -289,7 +317,12 @@ class OnlineClassifier(ClassifierMixin, _OnlineModel):
             )
         places = np.searchsorted(self.classes_, y)
         many = len(self.classes_) > 2
-        self._learn(X, places if many else 2 * places - 1, (len(self.classes_),) * many)
+        weights = checked_weights(sample_weight, len(y))
+        if self.class_weight is not None:
+            weights = class_weights(self.class_weight, self.classes_.tolist(), places, weights)[places] * (
+                1.0 if weights is None else weights
+            )
+        self._learn(X, places if many else 2 * places - 1, weights, (len(self.classes_),) * many)
 
     def _has_classes(self, classes: Any) -> bool:
         return np.array_equal(classes, self.classes_) or np.array_equal(unique_labels(classes), self.classes_)
@@ -354,20 +387,20 @@ class OnlineRegressor(RegressorMixin, _OnlineModel):
         tags.target_tags.positive_only = _is_named(self.loss, "poisson")
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Start afresh, and learn these rows."""
-        return self._atomically(lambda twin: twin._fit(X, y, afresh=True))
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Start afresh, and learn these rows. A row's weight multiplies its loss."""
+        return self._atomically(lambda twin: twin._fit(X, y, sample_weight, afresh=True))
 
-    def partial_fit(self, X: Any, y: Any) -> Self:
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn more rows."""
-        return self._atomically(lambda twin: twin._fit(X, y, afresh=not hasattr(self, "learner_")))
+        return self._atomically(lambda twin: twin._fit(X, y, sample_weight, afresh=not hasattr(self, "learner_")))
 
-    def _fit(self, X: Any, y: Any, afresh: bool) -> None:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, afresh: bool) -> None:
         if afresh:
             self._forget()
         if afresh or not (_is_ready(X, self) and _is_column_for(y, X, "iuf") and _is_finite(y)):
             X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, reset=afresh)
-        self._learn(X, y.astype(float), ())
+        self._learn(X, y.astype(float), checked_weights(sample_weight, len(y)), ())
 
     def predict(self, X: Any) -> Array:
         """Each row's value."""

@@ -53,6 +53,8 @@ class Table:
     """False where the columns are known only by their places."""
     omits_zeros: bool = False
     """Whether the format leaves out a column that is all zero."""
+    has_tickers: bool = False
+    """Whether each column but the time is known to be an asset."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -99,6 +101,10 @@ class Table:
         raise FtdrlError(
             f"{self.source} has no column {quoted(text)} for {purpose}.{guess} Its columns are {listed(names, 20)}."
         )
+
+    def note_lists(self, names: list[str]) -> None:
+        if names:
+            self.notes.append(f"Left out {listed(names)}: lists. Give each of their entries a column.")
 
     def fault(self, row: int, name: str, problem: str) -> FtdrlError:
         return FtdrlError(f"{self.source}, {self.line_word} {self.lines[row]}, column {quoted(name)}: {problem}")

@@ -156,9 +156,25 @@ class PointTable:
         rounds = np.repeat(np.arange(len(self)), np.diff(features.indptr))
         columns = []
         for k in range(width):
-            entries = self.distinct[self.places[rounds], features.indices * width + k] if rounds.size else 0.0
+            entries = self._entries_at(self.places[rounds], features.indices * width + k)
             columns.append(np.bincount(rounds, features.data * entries, len(self)))
         return np.column_stack(columns)
+
+    def _entries_at(self, places: Array, columns: Array) -> Array:
+        """SciPy would search a whole sparse row for each entry, so each point is written out once instead."""
+        if not self.is_wide:
+            return self.distinct[places, columns]
+        matrix = self.distinct
+        entries = np.zeros(places.size)
+        point = np.zeros(matrix.shape[1])
+        order = np.argsort(places, kind="stable")
+        used, starts = np.unique(places[order], return_index=True)
+        for place, asked in zip(used.tolist(), np.split(order, starts[1:])):
+            own = slice(matrix.indptr[place], matrix.indptr[place + 1])
+            point[matrix.indices[own]] = matrix.data[own]
+            entries[asked] = point[columns[asked]]
+            point[matrix.indices[own]] = 0.0
+        return entries
 
     def content(self, t: int) -> bytes:
         """Return bytes that differ between any two points."""

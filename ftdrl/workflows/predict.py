@@ -13,12 +13,14 @@ from ftdrl.data.fitting.rounds import features_to_predict, made_alike
 from ftdrl.data.formats.detect import Reading, Source
 from ftdrl.data.load import find_names, load_data, table_like
 from ftdrl.data.messages import listed, option
-from ftdrl.data.rounds.new_rows import prepared_features
+from ftdrl.data.recipe import Role
+from ftdrl.data.rounds.new_rows import FAR, far_note, prepared_features
 from ftdrl.exceptions import FtdrlError
 from ftdrl.learners.feedback import Feedback, gradient_at
 from ftdrl.losses.sequences import VectorLosses
+from ftdrl.models.fitted import Fitted
 from ftdrl.models.linear import LinearModel
-from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.arrays import Array, Matrix, to_dense
 from ftdrl.workflows.earlier import EarlierRun
 from ftdrl.workflows.late_labels import LateLabels, learn_late
 from ftdrl.workflows.problems import built_in_name
@@ -83,10 +85,23 @@ def _of_rows(
     else:
         made_alike(rows, like)
         features = features_to_predict(rows, numbers, like, date_order or like.timing.date_order, run.fitted.weights)
+        rows.notes += _far_outside(run.fitted, features)
     table = run.fitted.predictions(features)
     if clashes := [name for name in kept if name in table]:
         raise FtdrlError(f"The predictions have a column {listed(clashes)} of their own. Rename it, or do not keep it.")
     return pd.concat([pd.DataFrame(kept), table], axis=1), rows.notes
+
+
+def _far_outside(fitted: Fitted, features: Matrix) -> list[str]:
+    like = fitted.preparation
+    assert like is not None and like.recipe is not None and fitted.spreads is not None
+    reaches = np.ravel(to_dense(abs(features).max(axis=0)))
+    far = [
+        name
+        for name, role, level, reach, spread in zip(like.names, like.recipe.roles, like.levels, reaches, fitted.spreads)
+        if role is Role.NUMBER and level is None and reach > FAR * spread > 0
+    ]
+    return [far_note(far)] if far else []
 
 
 def _as_given(cells: Array) -> Any:

@@ -20,7 +20,10 @@ SIGNAL = X @ [0.8, -0.5, 0.0] + 0.5
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("estimator", [ftdrl.OnlineClassifier(), ftdrl.OnlineRegressor()], ids=str)
 def test_scikit_learns_own_checks(estimator):
-    assert {result["status"] for result in check_estimator(estimator)} <= {"passed", "skipped"}
+    # scikit-learn excuses its own online learners from these, which shuffle the rows and expect the same model.
+    in_any_order = {f"check_sample_weight_equivalence_on_{form}_data": "online" for form in ("dense", "sparse")}
+    results = check_estimator(estimator, expected_failed_checks=in_any_order)
+    assert {result["status"] for result in results if result["check_name"] not in in_any_order} <= {"passed", "skipped"}
 
 
 @pytest.mark.parametrize(
@@ -126,3 +129,44 @@ def test_partial_fit_applies_a_new_rho_and_allows_changes_that_mean_nothing():
 def test_probabilities_are_offered_by_the_loss_that_was_fitted():
     model = ftdrl.OnlineClassifier("hinge").fit(X[:20], SIGNAL[:20] > 0).set_params(loss="logistic")
     assert not hasattr(model, "predict_proba")
+
+
+@pytest.mark.parametrize("loss", ["squared", lambda score, y: cp.square(score - y)])
+def test_a_weight_multiplies_its_rows_loss(loss):
+    is_raised = np.arange(300) % 2
+    weights = 1 + 3.0 * is_raised
+    y = SIGNAL + 2 * is_raised
+    ours = ftdrl.OnlineRegressor(loss).fit(X, y, sample_weight=weights)
+    theirs = LinearRegression().fit(X, y, sample_weight=weights)
+    np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=0.15)
+
+
+def test_a_row_of_weight_zero_is_not_seen_at_all():
+    y = np.append(1e9, SIGNAL[1:])
+    weighted = ftdrl.OnlineRegressor().fit(X, y, sample_weight=np.arange(300) > 0)
+    np.testing.assert_allclose(weighted.coef_, ftdrl.OnlineRegressor().fit(X[1:], y[1:]).coef_, atol=1e-9)
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {True: 5.0}])
+def test_class_weights_move_the_chances_as_in_scikit_learn(class_weight):
+    y = SIGNAL + np.random.default_rng(1).logistic(size=300) > 2
+    ours = ftdrl.OnlineClassifier(class_weight=class_weight).fit(X, y).predict_proba(X)
+    theirs = LogisticRegression(class_weight=class_weight).fit(X, y).predict_proba(X)
+    assert np.abs(ours - theirs).mean() < 0.04 < 0.15 < ours[:, 1].mean() - y.mean()
+
+
+@pytest.mark.parametrize(
+    ("class_weight", "sample_weight", "message"),
+    [
+        (None, [1.0], "one weight for each"),
+        (None, -np.ones(300), "negative"),
+        (None, np.full(300, np.nan), "finite"),
+        ({"yes": 2.0}, None, "not among the classes"),
+        ("balanced", None, "as a dict"),
+    ],
+)
+def test_bad_weights_are_refused_and_nothing_is_learned(class_weight, sample_weight, message):
+    model = ftdrl.OnlineClassifier().fit(X, SIGNAL > 0).set_params(class_weight=class_weight)
+    with pytest.raises(ValueError, match=message):
+        model.partial_fit(X, SIGNAL > 0, sample_weight=sample_weight)
+    assert model.learner_.round == 300

@@ -24,6 +24,9 @@ _HOUR = 3600e6
 _FIRST_WEEKDAY = 3
 # This is the level of a missing cell, and of the feature that says where a number was missing.
 _MISSING = ""
+# Once so many numbers have differed from the first, none is taken as more than so many times farther than any of them.
+_FEWEST_TO_JUDGE = 30
+_WILD = 10
 
 
 def hours_of(instants: Array) -> Array:
@@ -94,11 +97,27 @@ class Encoder:
             self._centres[place] = 0.0 if origin.role is Role.SPARSE else float(values[is_missing.argmin()])
             self._fills[place] = float(column_means(values[:, None])[0])
             values = fill_missing(values[:, None], running=True)[:, 0] if is_missing.any() else values
-        self._numbers[place] = np.where(np.isnan(values), self._fills[place], values) - self._centres[place]
+        values = np.where(np.isnan(values), self._fills[place], values) - self._centres[place]
+        self._numbers[place] = self._tamed(origin, values) if self._grows else values
         if is_missing.any() and origin.role is Role.NUMBER:
             self._gaps[origin.column] = int(is_missing.sum())
             # That it is missing may itself say something.
             self._levels.append(np.where(is_missing, self._place(origin, _MISSING), -1))
+
+    def _tamed(self, origin: Origin, values: Array) -> Array:
+        """One wild number, such as a faulty reading, would cost more than all the other rows together."""
+        sizes = np.abs(values)
+        limits = _WILD * np.maximum.accumulate(np.append(0.0, sizes[:-1]))
+        is_wild = (sizes > limits) & (np.cumsum(sizes > 0) > _FEWEST_TO_JUDGE)
+        if not is_wild.any():
+            return values
+        table = self._table
+        first = f"{table.line_word} {table.lines[int(self._order[is_wild.argmax()])]}"
+        table.notes.append(
+            f"Held {counted(int(is_wild.sum()), 'value')} of {quoted(_name_of(origin, None))} to {_WILD} times the "
+            f"reach of the earlier ones, the first on {first}."
+        )
+        return np.where(is_wild, np.sign(values) * limits, values)
 
     def add_levels(self, origin: Origin, codes: Array, levels: list[str]) -> None:
         """A code of -1 has no level. Levels take their places in the order in which they first come."""

@@ -9,12 +9,14 @@ import pandas as pd
 
 from ftdrl.data.formats.arff import is_arff, read_arff
 from ftdrl.data.formats.bundled import BUNDLED, read_bundled
+from ftdrl.data.formats.columnar import is_columnar, read_columnar
 from ftdrl.data.formats.decoding import decode
 from ftdrl.data.formats.delimited import read_delimited
 from ftdrl.data.formats.frames import read_frame
 from ftdrl.data.formats.large_text import head_of, read_plain, refuse_if_too_large
 from ftdrl.data.formats.libsvm import is_libsvm, read_libsvm, refuse_look_alikes
 from ftdrl.data.formats.matlab import is_matlab, read_matlab
+from ftdrl.data.formats.records import is_json, read_json
 from ftdrl.data.formats.unpacking import ZIP_MARK, read_bytes
 from ftdrl.data.formats.workbook import read_workbook
 from ftdrl.data.messages import listed, option
@@ -25,15 +27,12 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an old (xls) or password-protected Excel workbook",
-    rb"PAR1": "a Parquet file",
-    rb"ARROW1": "an Arrow file",
     rb"\x89HDF": "an HDF5 file",
     rb"\x93NUMPY": "a NumPy file",
     rb"\x80[\x02-\x05]": "a pickle, which could run code",
     rb"%PDF": "a PDF document",
     rb"(?s).{257}ustar[\0 ]": "a tar archive",
     rb"(?i)\s*<(!doctype|html|\?xml)": "an HTML or XML page",
-    rb'\s*(\[\s*)?\{\s*"|\s*\[\s*\[': "JSON",
     rb"version https://git-lfs": "a Git LFS pointer, not the data itself",
 }
 
@@ -71,9 +70,14 @@ def _read_file(path: Path, reading: Reading) -> Table:
         return read_matlab(content, source, sheet)
     for mark, description in _UNSUPPORTED.items():
         if re.match(mark, content[:1000]):
-            raise FtdrlError(f"{source} is {description}. Supply CSV, xlsx, LIBSVM, ARFF or MAT data.")
+            raise FtdrlError(
+                f"{source} is {description}. Supply CSV, xlsx, Parquet, Arrow, JSON, LIBSVM, ARFF or MAT data."
+            )
     if sheet is not None:
-        raise FtdrlError(f"{source} is a text file, which has no sheets. Leave out {option('sheet')}.")
+        kind = "holds one table, and" if is_columnar(content) else "is a text file, which"
+        raise FtdrlError(f"{source} {kind} has no sheets. Leave out {option('sheet')}.")
+    if is_columnar(content):
+        return read_columnar(content, source)
     if (head := _head_table(content, source, reading)) is not None:
         refuse_if_too_large(content, head)
         is_usual = reading.encoding is None and reading.decimal != "," and (content.isascii() or _is_utf8(content))
@@ -90,7 +94,7 @@ def _read_file(path: Path, reading: Reading) -> Table:
 def _head_table(content: bytes, source: str, reading: Reading) -> Table | None:
     """Of the first lines of a large file. Any fault in them is left to the reader of the whole."""
     head = head_of(content)
-    if head is None or b"\0" in head:
+    if head is None or b"\0" in head or is_json(head.decode("utf-8-sig", "replace")):
         return None
     try:
         return _read_text(decode(head, source, reading.encoding, []), source, reading.expected)
@@ -107,6 +111,8 @@ def _is_utf8(content: bytes) -> bool:
 
 
 def _read_text(text: str, source: str, expected: Expected | None) -> Table:
+    if is_json(text):
+        return read_json(text, source)
     if is_arff(text):
         return read_arff(text, source)
     refuse_look_alikes(text, source)

@@ -11,16 +11,14 @@ from ftdrl.data.messages import check_shape
 from ftdrl.data.table import Table, check_distinct
 from ftdrl.exceptions import FtdrlError
 
-_SOURCE = "The DataFrame"
 
-
-def read_frame(frame: pd.DataFrame) -> Table:
+def read_frame(frame: pd.DataFrame, source: str = "The DataFrame") -> Table:
     if frame.empty:
-        raise FtdrlError(f"{_SOURCE} is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
-    check_shape(_SOURCE, *frame.shape)
+        raise FtdrlError(f"{source} is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
+    check_shape(source, *frame.shape)
     names = [tidy(" ".join(map(str, name)) if isinstance(name, tuple) else name) for name in frame.columns]
-    check_distinct(_SOURCE, names)
-    table = Table(_SOURCE, {}, frame.index, "row")
+    check_distinct(source, names)
+    table = Table(source, {}, frame.index, "row")
     for level, name in enumerate(frame.index.names):
         values = frame.index.get_level_values(level)
         is_dated = isinstance(values, pd.DatetimeIndex | pd.PeriodIndex)

@@ -20,7 +20,11 @@ from ftdrl.data.table import Table, loose
 from ftdrl.exceptions import FtdrlError
 
 # A value so many scales from the centre suggests another unit.
-_FAR = 100
+FAR = 100
+
+
+def far_note(names: list[str]) -> str:
+    return f"Some values of {listed(names)} are far outside those that the model has seen; check their unit."
 
 
 def find_columns(table: Table, like: Preparation, wanted: list[str]) -> dict[str, str | None]:
@@ -77,12 +81,10 @@ def prepared_features(table: Table, numbers: NumberReader, like: Preparation) ->
         values = (values - np.take(like.centres, read)) / np.take(like.scales, read)
     for column, j in zip(values.T, read):
         table.refuse(~np.isfinite(column), names[like.columns[j]] or "", "{cell} is too large for the model's scale.")
-    if far := [
-        like.names[j] for column, j in zip(values.T, read) if like.scales[j] != 1 and np.abs(column).max() > _FAR
-    ]:
-        table.notes.append(
-            f"Some values of {listed(far)} are far outside those that the model has seen; check their unit."
-        )
+    # A rare category is many scales out whenever it comes.
+    out = [j for column, j in zip(values.T, read) if like.scales[j] != 1 and np.abs(column).max() > FAR]
+    if far := [like.names[j] for j in out if like.levels[j] is None]:
+        table.notes.append(far_note(far))
     if table.omits_zeros and (extra := sorted(set(table.names) - set(names.values()) - {table.label})):
         table.notes.append(f"The model does not use {listed(extra)}.")
     if not like.is_sparse:

@@ -8,9 +8,10 @@ from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.dataset import Dataset
 from ftdrl.data.exports import digests, last_rows
 from ftdrl.data.exports.merging import lineage_of
-from ftdrl.data.messages import check_shape, counted, listed, option
+from ftdrl.data.messages import check_shape, counted, listed, option, quoted
 from ftdrl.data.preparation import Preparation
 from ftdrl.data.rounds.assets import choose_assets, find_time_column
+from ftdrl.data.rounds.long_prices import widened_if_long
 from ftdrl.data.rounds.new_rows import find_columns, read_like, timing_like
 from ftdrl.data.rounds.schedule import Schedule, Timing
 from ftdrl.data.seen import LEARNED, Lineage
@@ -22,6 +23,7 @@ _ASK_FOR_RETURNS = f"{option('quotes', 'returns')} if 0.01 is one percent, or {o
 # No price usually moves by this much in the logarithm from one period to the next.
 _WILD = 0.5
 _ENOUGH_ROWS = 10
+_FEWEST_GONE = 2
 
 
 def build_portfolio(
@@ -36,6 +38,9 @@ def build_portfolio(
         timing = replace(timing, time=find_time_column(table, numbers, [*timing.columns, *(assets or [])]))
     if timing.feedback is not None and timing.time is None:
         raise FtdrlError(f"Feedback times need the times of the rows. Also pass {option('time_column')}.")
+    table, numbers = _with_a_column_each(table, numbers, timing, assets, is_later=False)
+    if table.has_tickers:
+        assets = [name for name in table.columns if name != timing.time]
     schedule = Schedule(table, numbers, timing, drop=drop)
     schedule.require_distinct_times()
     names = dict(zip(assets, assets)) if assets else choose_assets(table, numbers, timing.columns)
@@ -57,14 +62,54 @@ def build_portfolio(
 def portfolio_like(
     table: Table, numbers: NumberReader, like: Preparation, date_order: str | None, drop: bool
 ) -> Dataset:
+    timing = timing_like(table, like, date_order)
+    table, numbers = _with_a_column_each(table, numbers, timing, None, is_later=True)
+    if table.has_tickers:
+        table.columns |= {name: np.full(len(table), np.nan) for name in like.columns if name not in table.columns}
     names = find_columns(table, like, like.columns)
-    schedule = Schedule(table, numbers, timing_like(table, like, date_order), drop=drop)
+    schedule = Schedule(table, numbers, timing, drop=drop)
     schedule.require_distinct_times()
     columns = {own or "": read_like(table, numbers, like, name, own or "") for name, own in names.items()}
     return _rounds(table, schedule, columns, like)
 
 
+def _with_a_column_each(
+    table: Table, numbers: NumberReader, timing: Timing, chosen: list[str] | None, is_later: bool
+) -> tuple[Table, NumberReader]:
+    if timing.feedback is not None or timing.delay is not None:
+        return table, numbers
+    wide = widened_if_long(table, numbers, timing.time, timing.date_order, chosen, is_later)
+    return (table, numbers) if wide is table else (wide, NumberReader(wide, numbers.decimal, numbers.mark))
+
+
+def _carry_on_the_delisted(
+    table: Table, order: np.ndarray, columns: dict[str, np.ndarray], like: Preparation
+) -> np.ndarray:
+    """Repeat the last value of each asset whose quotes end for good, and mark those cells in the order of play.
+
+    A gap in the last row alone may be a quote that is merely late.
+    """
+    is_missing = np.isnan(np.column_stack(list(columns.values()))[order])
+    is_gone = np.logical_and.accumulate(is_missing[::-1])[::-1]
+    for place, (name, column) in enumerate(columns.items()):
+        count = int(is_gone[:, place].sum())
+        has_last = count < order.size or like.seen.log or like.last_prices
+        if not (count and has_last) or count < min(_FEWEST_GONE, order.size) or is_gone[-count].all():
+            is_gone[:, place] = False
+            continue
+        earlier = like.last_prices[place] if like.last_prices else 1.0
+        columns[name] = column = column.copy()
+        column[order[-count:]] = column[order[-count - 1]] if count < order.size else earlier
+        table.notes.append(
+            f"{quoted(name)} has no quote from {table.line_word} {table.lines[int(order[-count])]} on, so it is taken "
+            "as delisted at its last one. Its weight is held as cash from then."
+        )
+    return is_gone
+
+
 def _rounds(table: Table, schedule: Schedule, columns: dict[str, np.ndarray], preparation: Preparation) -> Dataset:
+    is_gone = np.zeros((len(table), len(columns)), dtype=bool)
+    is_gone[schedule.order] = _carry_on_the_delisted(table, schedule.order, columns, preparation)
     _leave_out_gaps(table, schedule, columns)
     order = schedule.order
     delays = schedule.delays()
@@ -93,6 +138,7 @@ def _rounds(table: Table, schedule: Schedule, columns: dict[str, np.ndarray], pr
         data = _from_prices(table, prices, preparation, is_timed=schedule.instants is not None)
     else:
         matrix = matrix if quotes == "relatives" else 1 + matrix / whole
+        matrix[is_gone[order]] = 1.0
         is_ruin = np.zeros(len(table), dtype=bool)
         is_ruin[order] = ~matrix.any(axis=1)
         table.refuse(is_ruin, next(iter(columns)), "every price relative of the row is 0, so no wealth is left.")
