@@ -47,6 +47,5 @@ rivals = {"Combined": middle, "Mean of the three": forecasts.mean(axis=1), "Best
 for name, guess in rivals.items():
     print(f"{name}: RMSE {np.sqrt(np.mean((guess - truth)[SCORED] ** 2)):.2f}")
 is_covered = (low <= truth) & (truth <= high)
-print(
-    f"The 90% interval covers {is_covered[SCORED].mean():.1%} of the hours, at a mean width of {(high - low)[SCORED].mean():.1f}."
-)
+width = (high - low)[SCORED].mean()
+print(f"The 90% interval covers {is_covered[SCORED].mean():.1%} of the hours, at a mean width of {width:.1f}.")

@@ -22,6 +22,7 @@ _MOST_POINTS = 4000
 _PAGE_COEFFICIENTS = 40
 _CHART_COEFFICIENTS = 20
 _CHART_CLASSES = 6
+_LABELS = " (each label is the coefficient)"
 _SHOWN_ASSETS = 9
 _POINTS = 400
 
@@ -87,7 +88,9 @@ def coefficient_figure(fitted: Fitted) -> Figure:
     axes.margins(x=0.15, y=0.02)
     axes.use_sticky_edges = False
     axes.axvline(0, color="0.3", linewidth=0.8)
-    axes.set_xlabel("change in the score for one standard deviation of the feature")
+    axes.set_xlabel(
+        "change in the score for one standard deviation of the feature" + (_LABELS if classes.size == 1 else "")
+    )
     return figure
 
 

@@ -17,7 +17,8 @@ _FORMS = "Give a list of objects, or one object on each line."
 
 
 def is_json(text: str) -> bool:
-    return re.match(r'\s*(\[\s*)?\{\s*["}]|\s*\[\s*[\[\]]', text[:1000]) is not None
+    """Comments and a Markdown fence are no JSON, but are recognised so that the error can name them."""
+    return re.match(r'(\s*(```|//|#).*\n)*\s*((\[\s*)?\{\s*["}]|\[\s*[\[\]])', text[:1000]) is not None
 
 
 def read_json(text: str, source: str) -> Table:
@@ -66,9 +67,9 @@ def _values(text: str, source: str) -> Iterator[tuple[int, Any]]:
         try:
             value, end = decoder.raw_decode(text, start)
         except json.JSONDecodeError as error:
-            raise FtdrlError(
-                f"{source}, line {error.lineno}, character {error.colno}: {error.msg}. Correct it."
-            ) from None
+            place = f"{source}, line {error.lineno}, character {error.colno}"
+            found = quoted(text[error.pos : error.pos + 20])
+            raise FtdrlError(f"{place}: this is not JSON ({error.msg}, at {found}). Correct it.") from None
         except (ValueError, RecursionError):
             raise FtdrlError(f"{source}, line {line}: a value is too long or too deeply nested.") from None
         yield line, value

@@ -49,7 +49,9 @@ def widened_if_long(
         for cell in table.column(ticker).tolist()
     ]
     table.refuse(np.array([not cell for cell in cells]), ticker, "the ticker is missing. Fill it in.")
-    columns, tickers = pd.factorize(np.array(cells, dtype=object))
+    # As with categories, letter case and a final period make no difference.
+    columns = pd.factorize(np.array([folded(cell).removesuffix(".") for cell in cells], dtype=object))[0]
+    tickers = [cells[first] for first in np.unique(columns, return_index=True)[1].tolist()]
     check_distinct(table.source, [time, *tickers])
     notes = table.notes.copy()
     ranks = read_times(table, numbers, [time], date_order).ranks[0]
