@@ -1,8 +1,9 @@
 """The service's file: a snapshot, and the events since. docs/service.md describes the format."""
 
 import sqlite3
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ftdrl.exceptions import FtdrlError
@@ -19,6 +20,7 @@ _TABLES = (
 _PIECE_BYTES = 2**26
 # A large snapshot makes the write-ahead log as large. It is then cut back to this.
 _LOG_BYTES = 2**22
+_IN_USE = "another process, or another Service in this one, has it open. Close that first."
 
 
 class Journal:
@@ -26,13 +28,13 @@ class Journal:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        with self._explained("open"):
-            self._connection = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
-        try:
+        with ExitStack() as resources:
+            with self._explained("open"):
+                self._connection = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
+            resources.callback(self._connection.close)
+            resources.enter_context(_lock_beside(path))
             self._take_the_file()
-        except BaseException:
-            self._connection.close()
-            raise
+            self._resources = resources.pop_all()
 
     def _take_the_file(self) -> None:
         run = self._connection.execute
@@ -82,6 +84,7 @@ class Journal:
 
     def close(self) -> None:
         self._connection.close()
+        self._resources.close()
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
@@ -103,10 +106,28 @@ class Journal:
             raise FtdrlError(f"Could not {verb} {self.path}: {_cause(error)}") from error
 
 
+@contextmanager
+def _lock_beside(path: Path) -> Iterator[None]:
+    """Except on Windows, a process loses SQLite's own lock if it so much as copies the file. This one is not lost."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    with ExitStack() as held:
+        try:
+            file = held.enter_context(open(f"{path.resolve()}-lock", "a"))
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            cause = _IN_USE if isinstance(error, BlockingIOError) else f"{error.strerror}."
+            raise FtdrlError(f"Could not open {path}: {cause}") from error
+        yield
+
+
 def _cause(error: sqlite3.Error) -> str:
     code = getattr(error, "sqlite_errorname", "")
     if code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-        return "another process, or another Service in this one, has it open. Close that first."
+        return _IN_USE
     if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
         return f"the disk is full or failing ({error}). Nothing earlier is lost; free some space, and call again."
     if code.startswith(("SQLITE_NOTADB", "SQLITE_CORRUPT")):

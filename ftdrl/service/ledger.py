@@ -49,7 +49,7 @@ class Ledger:
         silence: the outcome of a key that has no report within the window, as text.
         corrects: whether that outcome is learned at once, and corrected by any report.
         reports: those that might still be sent again, the oldest first.
-        clock: the latest time that has been given.
+        clock: the time of the last call. It may go back, so that one wrong time does no lasting harm.
         is_playing: whether a decision has been made in the learner's present round.
     """
 
@@ -70,14 +70,14 @@ class Ledger:
     def overdue(self, at: float, window: float) -> list[Key]:
         """Take out of the queue the keys whose window has closed by then, for `move_on`."""
         keys = []
-        while self._by_time and self._by_time[0][0] + window < max(at, self.clock):
+        while self._by_time and self._by_time[0][0] + window < at:
             _, played, key = heapq.heappop(self._by_time)
             if key in self.tickets and self.tickets[key].round == played:
                 keys.append(key)
         return keys
 
     def move_on(self, at: float, overdue: list[Key], window: float) -> None:
-        self.clock = max(self.clock, at)
+        self.clock = at
         for key in overdue:
             ticket = self.tickets.pop(key)
             outcome = ticket.outcome or self.silence

@@ -37,6 +37,9 @@ _log = logging.getLogger(__name__)
 # A snapshot is taken after so many events, or after one for so many bytes of the last snapshot if that is more.
 _FEWEST_EVENTS = 1000
 _BYTES_PER_EVENT = 2000
+# A time above the first counts from 1970. No later one is so many times as large.
+_EARLIEST_DATE = 1e8
+_OTHER_UNIT = 100
 
 
 class Event(NamedTuple):
@@ -135,6 +138,7 @@ class Service:
                 return self._answer(expression, ticket.round)
             if ticket is not None or key in self._ledger.reports:
                 raise FtdrlError(f"The key {key!r} has been used already. Give each decision a key of its own.")
+            self._require_same_unit(moment)
             event = Event("decide", key, moment, text)
             try:
                 return self._commit(event, expression)
@@ -159,7 +163,7 @@ class Service:
             if key not in ledger.tickets:
                 closed = ", or its window has closed" if self._window < math.inf else ""
                 raise FtdrlError(f"The key {key!r} is unknown: no decision has it{closed}.")
-            if ledger.tickets[key].at + self._window < max(moment, ledger.clock):
+            if ledger.tickets[key].at + self._window < moment:
                 raise FtdrlError(f"The report of {key!r} comes after its window has closed, and is not learned.")
             if self._is_news(text):
                 with _naming(f"The outcome of {key!r} cannot be used"):
@@ -219,6 +223,12 @@ class Service:
                 self._read_the_file()
             yield
 
+    def _require_same_unit(self, moment: float) -> None:
+        """Milliseconds since 1970 in place of seconds would close every window."""
+        clock = self._ledger.clock
+        if self._window < math.inf and clock > _EARLIEST_DATE and moment > _OTHER_UNIT * clock:
+            raise FtdrlError(f"at={moment:g} seems to be in another unit than the last call's time, {clock:g}.")
+
     def _checked_score(self, key: Key, text: str) -> Any:
         data = from_text(text)
         self._teacher.check_data(data)
@@ -270,6 +280,10 @@ class Service:
 
     # The file
 
+    @property
+    def _variable_names(self) -> list[str | None]:
+        return [declaration.name for declaration in self._given.geometry.variables.declarations]
+
     def _new_teacher(self) -> Teacher:
         given = self._given
         ended = given.round if isinstance(given, Learner) else 0
@@ -287,7 +301,11 @@ class Service:
             parts["learner"] = saved.getvalue()
         elif not self._journal.is_new:
             return
-        head = {"algorithm": type(self._given).__name__, "round": self._teacher.ended}
+        head = {
+            "algorithm": type(self._given).__name__,
+            "variables": self._variable_names,
+            "round": self._teacher.ended,
+        }
         parts["ledger"] = json.dumps(head | self._ledger.to_document()).encode()
         self._journal.replace_snapshot(parts)
         self._count_from(parts, 0)
@@ -330,6 +348,11 @@ class Service:
         stored = self._ledger
         if head["algorithm"] != type(self._given).__name__:
             raise FtdrlError(f"{path} holds a {head['algorithm']}. Pass one of those, or choose another path.")
+        names = self._variable_names
+        if head["variables"] != names and set(head["variables"]) == set(names):
+            raise FtdrlError(
+                f"{path} has its variables in the order {head['variables']}. List them so in the geometry."
+            )
         if stored.corrects != (self._correction is not None):
             raise FtdrlError(f"{path} was made {'with' if stored.corrects else 'without'} a correction. Do the same.")
         if not _is_same_outcome(stored.silence or "null", self._silence or "null"):

@@ -15,7 +15,7 @@ from ftdrl.learners.feedback import Amending, Feedback
 from ftdrl.learners.own import copy_of, own_point, takes
 from ftdrl.losses.loss import Loss
 from ftdrl.losses.reader import read_loss
-from ftdrl.numerics.wide import Point
+from ftdrl.numerics.wide import Point, SortedVector, SparseRow
 from ftdrl.service.ledger import Arrival, Use
 from ftdrl.service.values import from_text
 from ftdrl.templates.template import Binding, Template
@@ -23,6 +23,7 @@ from ftdrl.templates.template import Binding, Template
 Maker = Callable[..., cp.Expression]
 # A correction must equal the difference of the two losses, to this share of their size.
 _AGREEMENT = 1e-6
+_OFF_ZERO = 0.1
 
 
 class Teacher:
@@ -82,13 +83,23 @@ class Teacher:
             loss.subgradient(np.asarray(self.played_in(arrival.round)), psi)
         if arrival.use is not Use.CORRECT or silence is None:
             return
-        x = self.played_in(arrival.round)
-        final, first = (self._loss_of(arrival, outcome).value(x, psi) for outcome in (arrival.outcome, silence))
-        change = loss.value(x, psi)
-        if not math.isclose(first + change, final, abs_tol=_AGREEMENT * (abs(first) + abs(change))):
-            raise InvalidLoss(
-                f"the correction is {change:.6g}, but this outcome's loss less that of silence is {final - first:.6g}"
-            )
+        final, first = (self._loss_of(arrival, outcome) for outcome in (arrival.outcome, silence))
+        # At a score of zero, many a wrong correction would pass.
+        for x in (self.played_in(arrival.round), self._point_off_zero(loss)):
+            wanted, before, change = (each.value(x, psi) for each in (final, first, loss))
+            tolerance = _AGREEMENT * (abs(before) + abs(change))
+            if math.isfinite(tolerance) and not math.isclose(before + change, wanted, abs_tol=tolerance):
+                raise InvalidLoss(
+                    f"the correction is {change:.6g}, but this outcome's loss less that of silence "
+                    f"is {wanted - before:.6g}"
+                )
+
+    def _point_off_zero(self, loss: Loss) -> Point:
+        geometry = self.learner.geometry
+        columns = loss.columns_used() if geometry._is_wide else None
+        if columns is None:
+            return np.full(geometry.dim, _OFF_ZERO)
+        return SortedVector(SparseRow(np.sort(columns), np.full(columns.size, _OFF_ZERO)), geometry.dim, 0.0)
 
     @np.errstate(all="ignore")
     def end_round(self, arrivals: list[Arrival]) -> None:

@@ -256,3 +256,46 @@ def test_bad_choices_are_refused_and_write_nothing(options, message, tmp_path):
     with pytest.raises(ftdrl.FtdrlError, match=message):
         ftdrl.fit(shops(20, {"north": 15}), out="model", **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_an_early_spike_in_the_outcome_does_not_stop_the_learning():
+    table = hourly(288).drop(columns="warmth")
+    table["load"] = 10.0 * (table["at"].dt.hour == 9) + np.random.default_rng(0).normal(0, 0.1, 288)
+    rows = rows_of(ftdrl.fit(table))[-72:]
+    assert np.sqrt(np.mean((rows.prediction - rows.outcome) ** 2)) < 1
+
+
+def test_the_hour_is_the_one_written_and_times_alone_can_be_predicted():
+    table = hourly(120).drop(columns="warmth")
+    ftdrl.fit(table.assign(at=table["at"].dt.tz_localize("Asia/Tokyo")), out="model")
+    pd.DataFrame({"at": pd.date_range("2030-01-06", periods=24, freq="h")}).to_csv("times.csv", index=False)
+    np.testing.assert_allclose(ftdrl.predict("model", "times.csv").prediction[[6, 18]], [500, 580], atol=15)
+
+
+@pytest.mark.parametrize("forms", [("csv", "parquet"), ("parquet", "csv")])
+def test_booleans_are_the_same_in_every_format(forms):
+    flags = np.random.default_rng(0).random((2, 40)) < 0.5
+    for form, member in zip(forms, flags):
+        table = pd.DataFrame({"member": member, "size": np.random.default_rng(len(form)).random(40), "stays": member})
+        getattr(table, f"to_{form}")(f"rows.{form}", index=False)
+    ftdrl.fit(f"rows.{forms[0]}", out="first")
+    ftdrl.fit(f"rows.{forms[1]}", earlier="first", out="second")
+    assert ((ftdrl.predict("second", f"rows.{forms[1]}").iloc[:, 2] > 0.5) == flags[1]).all()
+
+
+def test_under_a_window_the_positive_class_is_the_one_that_reports():
+    table = clicks(60)
+    result = ftdrl.fit(table.assign(bought=np.where(table.bought, "bought", "left")), **CONVERSIONS)
+    assert len(result.losses) == 60 + table.bought.sum()
+
+
+def test_going_on_does_not_know_a_last_outcome_before_its_delay_is_over():
+    table = hourly(40)
+    ftdrl.fit(table[:30], "load", delay=10, out="first")
+    assert rows_of(ftdrl.fit(table[30:], earlier="first"))["last known"][0] == table.load[20]
+
+
+def test_a_gap_in_the_dates_is_named():
+    table = hourly(20)
+    table.loc[5, "at"] = pd.NaT
+    assert "as row 5 has none" in notes_of(ftdrl.fit(table))

@@ -319,3 +319,36 @@ def test_a_file_of_format_1_goes_on(path):
         assert service.pending == expected["pending"]
         service.report(59, 1, at=60)
         assert service.decide(60, [1.0, 1.0], at=60) == pytest.approx(expected["score"], abs=1e-2)
+
+
+def test_copying_the_file_does_not_let_a_second_process_in(path):
+    with counting(path):
+        shutil.copy(path, path.with_name("copy.db"))
+        second = subprocess.run([sys.executable, "-c", KILLED, path, "0"], capture_output=True, text=True, timeout=60)
+    assert "another process" in second.stderr
+
+
+def test_one_wrong_time_does_no_lasting_harm(path):
+    with counting(path, window=60) as service:
+        service.decide("a", {0: 1.0}, at=2e9)
+        with pytest.raises(ftdrl.FtdrlError, match="another unit"):
+            service.decide("b", {0: 1.0}, at=2e12)
+        service.report("a", 1, at=2e9)
+        service.decide("c", {0: 1.0}, at=3e9)
+        service.decide("d", {0: 1.0}, at=2e9)
+        service.report("d", 1, at=2e9 + 1)
+        assert times_learned(service)[0] == 2
+
+
+def test_an_outcome_that_the_correction_does_not_fit_is_refused_from_the_start(path):
+    with clicks(path, ftdrl.Pool) as service:
+        service.decide("a", [1.0, 1.0], at=0)
+        with pytest.raises(ftdrl.InvalidLoss, match="the correction is"):
+            service.report("a", 0, at=1)
+
+
+def test_variables_of_one_shape_must_keep_their_order(path):
+    u, v = cp.Variable(name="u"), cp.Variable(name="v")
+    ftdrl.Service(path, ftdrl.Pool(ftdrl.Euclidean([u, v])), lambda y: cp.square(u - y)).close()
+    with pytest.raises(ftdrl.FtdrlError, match="in the order"):
+        ftdrl.Service(path, ftdrl.Pool(ftdrl.Euclidean([v, u])), lambda y: cp.square(u - y))

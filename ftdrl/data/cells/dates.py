@@ -40,6 +40,8 @@ class WrittenDate(NamedTuple):
     has_zone: bool
     nanoseconds: int
     """Since midnight, less the zone's offset."""
+    offset: int = 0
+    """The zone's, in minutes."""
 
     def instant(self, order: str | None) -> int | None:
         """Nanoseconds from a fixed origin, or None if the calendar has no such day."""
@@ -67,7 +69,7 @@ def parse_date(key: str) -> WrittenDate | None:
         year += 1900 if year >= 69 else 2000
     day = int(parts.get("day") or parts.get("middle") or 1)
     has_zone = bool(parts["utc"] or parts["offset"])
-    return WrittenDate(year, month, day, "first" in parts, has_short_year, has_zone, nanoseconds)
+    return WrittenDate(year, month, day, "first" in parts, has_short_year, has_zone, nanoseconds, _offset(parts))
 
 
 def _time_of_day(parts: dict[str, str]) -> int | None:
@@ -76,6 +78,10 @@ def _time_of_day(parts: dict[str, str]) -> int | None:
         return None
     if parts["half"]:
         hour = hour % 12 + (12 if parts["half"].startswith("p") else 0)
-    if offset := parts["offset"]:
-        minute -= int(offset[0] + "1") * (60 * int(offset[1:3]) + int(offset[3:].lstrip(":") or 0))
+    minute -= _offset(parts)
     return (3600 * hour + 60 * minute + second) * 10**9 + int((parts["fraction"] or "")[:9].ljust(9, "0"))
+
+
+def _offset(parts: dict[str, str]) -> int:
+    offset = parts["offset"]
+    return int(offset[0] + "1") * (60 * int(offset[1:3]) + int(offset[3:].lstrip(":") or 0)) if offset else 0

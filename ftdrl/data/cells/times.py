@@ -70,6 +70,16 @@ def read_times(
     return Times(_ranks(exact, is_present), instants)
 
 
+def zone_offsets(table: Table, name: str) -> np.ndarray:
+    """Return the microseconds that turn each row's instant into its time as written. All or none have a zone."""
+    column = table.column(name)
+    if column.dtype.kind in "OT":
+        dates = (parse_date(folded(cell)) for cell in column)
+        if (first := next(filter(None, dates), None)) is not None and first.has_zone:
+            return np.array([60e6 * date.offset if (date := parse_date(folded(cell))) else 0.0 for cell in column])
+    return np.zeros(len(table))
+
+
 def _ranks(times: np.ndarray, is_present: np.ndarray) -> np.ndarray:
     ranks = np.full(times.shape, np.nan)
     ranks[is_present] = np.unique(times[is_present], return_inverse=True)[1]

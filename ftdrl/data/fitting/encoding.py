@@ -24,9 +24,10 @@ _HOUR = 3600e6
 _FIRST_WEEKDAY = 3
 # This is the level of a missing cell, and of the feature that says where a number was missing.
 _MISSING = ""
-# Once so many numbers have differed from the first, none is taken as more than so many times farther than any of them.
-_FEWEST_TO_JUDGE = 30
-_WILD = 10
+# No number is taken as more than so many times farther than all before it, once so many have differed from the first.
+# A last outcome is only a hint, so it can be held sooner and more tightly.
+_FOR_NUMBERS = (10, 30)
+_FOR_OUTCOMES = (2, 3)
 
 
 def hours_of(instants: Array) -> Array:
@@ -59,7 +60,7 @@ class Encoder:
         self._gaps: dict[str, int] = {}
 
     def add_columns(self, numbers: NumberReader, names: dict[str, str | None], instants: Array | None) -> None:
-        """Add all but the last outcome. `names` has the table's name for each column, and `instants` are in order."""
+        """Add all but the last outcome. `names` has the table's name for each column. `instants` are local times."""
         table = self._table
         for origin in self._recipe.origins:
             name = names.get(origin.column)
@@ -107,17 +108,18 @@ class Encoder:
     def _tamed(self, origin: Origin, values: Array) -> Array:
         """One wild number, such as a faulty reading, would cost more than all the other rows together."""
         sizes = np.abs(values)
-        limits = _WILD * np.maximum.accumulate(np.append(0.0, sizes[:-1]))
-        is_wild = (sizes > limits) & (np.cumsum(sizes > 0) > _FEWEST_TO_JUDGE)
+        wild, fewest = _FOR_OUTCOMES if origin.role is Role.LAST else _FOR_NUMBERS
+        held = _held(sizes, wild, fewest)
+        is_wild = held < sizes
         if not is_wild.any():
             return values
         table = self._table
         first = f"{table.line_word} {table.lines[int(self._order[is_wild.argmax()])]}"
         table.notes.append(
-            f"Held {counted(int(is_wild.sum()), 'value')} of {quoted(_name_of(origin, None))} to {_WILD} times the "
+            f"Held {counted(int(is_wild.sum()), 'value')} of {quoted(_name_of(origin, None))} to {wild} times the "
             f"reach of the earlier ones, the first on {first}."
         )
-        return np.where(is_wild, np.sign(values) * limits, values)
+        return np.sign(values) * held
 
     def add_levels(self, origin: Origin, codes: Array, levels: list[str]) -> None:
         """A code of -1 has no level. Levels take their places in the order in which they first come."""
@@ -179,6 +181,20 @@ class Encoder:
             self._fills.append(0.0)
             self._centres.append(0.0)
         return self._places.get(key, -1)
+
+
+def _held(sizes: Array, wild: float, fewest: int) -> Array:
+    """Hold each size to a multiple of the largest before it, as that was held. So a lasting jump comes in by steps."""
+    is_judged = np.cumsum(sizes > 0) > fewest
+    if not (is_judged[1:] & (sizes[1:] > wild * np.maximum.accumulate(sizes)[:-1])).any():
+        return sizes
+    held = sizes.tolist()
+    first = int(is_judged.argmax())
+    reach = max(held[:first])
+    for row in range(first, len(held)):
+        if held[row] > reach:
+            reach = held[row] = min(held[row], wild * reach)
+    return np.array(held)
 
 
 def _name_of(origin: Origin, level: str | None) -> str:

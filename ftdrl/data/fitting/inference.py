@@ -11,7 +11,7 @@ import pandas as pd
 from ftdrl.data.cells.numbers import NumberReader
 from ftdrl.data.cells.text import folded, has_leading_zero, is_missing
 from ftdrl.data.cells.times import holds_dates, read_times
-from ftdrl.data.messages import counted, listed, option, quoted
+from ftdrl.data.messages import counted, listed, option, quoted, switch
 from ftdrl.data.recipe import Origin, Role
 from ftdrl.data.table import Table
 from ftdrl.exceptions import FtdrlError
@@ -31,6 +31,7 @@ _MARKER = re.compile(r"-?9{2,}(\.9+)?|-(1|200|32768)|65535")
 # A marker lies so many times the others' range beyond them, or else a negative one is the only such value.
 _FAR_OUT = 3
 _SAMPLE = 200
+BOOLEANS = {"false": 0.0, "true": 1.0}
 
 
 def infer_task(table: Table, numbers: NumberReader, target: str) -> str:
@@ -42,7 +43,7 @@ def infer_task(table: Table, numbers: NumberReader, target: str) -> str:
         is_whole = bool((levels == np.round(levels)).all())
         is_named_so = target == table.label or _CLASS_NAME.search(_words(target)) is not None
         are_few = levels.size <= min(_FEW_CLASSES, counts.sum() / 3)
-        is_classes = is_whole and (levels.size <= 2 or (is_named_so and are_few))
+        is_classes = is_whole and levels.size > 1 and (levels.size == 2 or (is_named_so and are_few))
         task = "classification" if is_classes else "regression"
         reason = f"it has {counted(levels.size, 'different number')}"
     table.notes.append(
@@ -68,6 +69,7 @@ def _numbers_or_none(table: Table, numbers: NumberReader, name: str) -> np.ndarr
 def find_time(table: Table, numbers: NumberReader, free: Sequence[str], date_order: str | None) -> str | None:
     """Return the column of dates that is nearest to being in order, or else the first. It must have no gap."""
     disorder = {}
+    gaps = []
     for name in [name for name in free if holds_dates(table, name)]:
         trial = Table(table.source, {name: table.column(name)}, table.lines, table.line_word)
         try:
@@ -75,10 +77,15 @@ def find_time(table: Table, numbers: NumberReader, free: Sequence[str], date_ord
         except FtdrlError as error:
             table.notes.append(f"Did not take {quoted(name)} for the time. {error}")
             continue
-        if not np.isnan(ranks).any():
+        if np.isnan(ranks).any():
+            place = f"{table.line_word} {table.lines[int(np.isnan(ranks).argmax())]}"
+            flags = f"{option('time_column', name)} and {switch('drop_incomplete')}"
+            gaps.append(f"Did not take {quoted(name)} for the time, as {place} has none. To use it, pass {flags}.")
+        else:
             steps = np.diff(ranks)
             disorder[name] = round(min((steps < 0).sum(), (steps > 0).sum()) / len(table), 1)
     if not disorder:
+        table.notes += gaps
         return None
     found = min(disorder, key=disorder.__getitem__)
     table.notes.append(f"Took {quoted(found)} for each row's time; {option('time_column')} overrides this.")
@@ -141,6 +148,19 @@ def blank_markers(table: Table, markers: Sequence[str], columns: Sequence[str]) 
     if counts:
         cells = counted(sum(counts.values()), "cell")
         table.notes.append(f"Took {listed(markers)} for missing, in {cells} of {listed(list(counts))}.")
+
+
+def number_booleans(table: Table, columns: Sequence[str]) -> None:
+    """Text spells them as words, where other formats give 0 and 1. A model must take its rows from either."""
+    for name in [name for name in columns if name in table.columns and table.columns[name].dtype.kind in "OT"]:
+        column = table.columns[name]
+        if not all(is_missing(key) or key in BOOLEANS for key in map(folded, column[:_SAMPLE].tolist())):
+            continue
+        codes, cells = pd.factorize(column.astype(object), use_na_sentinel=False)
+        keys = [folded(cell) for cell in cells]
+        if all(is_missing(key) or key in BOOLEANS for key in keys) and any(key in BOOLEANS for key in keys):
+            table.columns[name] = np.array([BOOLEANS.get(key, np.nan) for key in keys])[codes]
+            table.kinds.pop(name, None)
 
 
 def _as_float(cell: object) -> float | None:

@@ -59,7 +59,8 @@ class Log(NamedTuple):
         return values if last is None else np.where(self.inherited(last, rows), last.value, values)
 
     def final(self, earlier: LastOutcome | None) -> LastOutcome | None:
-        answered = np.flatnonzero(np.isfinite(self.delays))
+        """An outcome whose delay in rounds runs past the last row is not yet known, and has no time to tell when."""
+        answered = np.flatnonzero(self.arrivals <= self.delays.size if self.known_at is None else self.delays < np.inf)
         if not answered.size:
             return earlier
         row = answered[-1]

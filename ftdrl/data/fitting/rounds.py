@@ -3,8 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ftdrl.data.cells.numbers import NumberReader
+from ftdrl.data.cells.text import folded
+from ftdrl.data.cells.times import zone_offsets
 from ftdrl.data.dataset import Backdrop, Dataset
 from ftdrl.data.exports.digests import of_labels, row_keys
 from ftdrl.data.exports.merging import lineage_of, unlearned
@@ -36,6 +39,13 @@ def made_alike(table: Table, like: Preparation) -> None:
     if time is not None and recipe.clock is not None:
         inference.join_clock(table, time, find_columns(table, like, [recipe.clock])[recipe.clock] or "")
     inference.blank_markers(table, recipe.markers, [name for name in table.names if name != time])
+    target = next((name for name in table.columns if loose(name) == loose(like.target or "")), None)
+    has_words = list(map(folded, like.classes)) == list(inference.BOOLEANS)
+    inference.number_booleans(table, [name for name in table.columns if name != target or not has_words])
+    if target is not None and has_words and table.columns[target].dtype.kind in "iuf":
+        table.columns[target] = (
+            pd.Series(table.columns[target], dtype=object).replace(dict(enumerate(like.classes))).to_numpy()
+        )
 
 
 def rounds_of(table: Table, numbers: NumberReader, like: Preparation, date_order: str | None, drop: bool) -> Dataset:
@@ -43,7 +53,10 @@ def rounds_of(table: Table, numbers: NumberReader, like: Preparation, date_order
     like = _with_sparse_columns(table, like)
     recipe = _recipe(like)
     names = _names_in(table, like)
-    schedule = Schedule(table, numbers, timing_like(table, like, date_order), drop=drop)
+    timing = timing_like(table, like, date_order)
+    schedule = Schedule(table, numbers, timing, drop=drop)
+    if like.names and recipe.usual_delay > 1 and not schedule.has_feedback_times:
+        table.notes.append("The earlier run learned all its labels, however late, which may flatter the first scores.")
     outcomes = _outcomes(table, numbers, like, schedule)
     turns = _order_of_play(table, like, outcomes[schedule.order])
     order = schedule.order[turns]
@@ -59,7 +72,7 @@ def rounds_of(table: Table, numbers: NumberReader, like: Preparation, date_order
 
     lasts = log.last_values(recipe.last) if recipe.window is None else np.full(order.size, np.nan)
     encoder = Encoder(table, like, order, grows=True)
-    encoder.add_columns(numbers, names, log.instants)
+    encoder.add_columns(numbers, names, _local_times(table, timing, log, order))
     _add_last(encoder, like, lasts)
     if recipe.window is not None:
         # A row that has not converted has no label yet, so a later conversion does not count as a change.
@@ -121,7 +134,7 @@ def features_to_predict(
     table.notes = notes
 
     encoder = Encoder(table, like, order, grows=False)
-    encoder.add_columns(numbers, _names_in(table, like), log.instants)
+    encoder.add_columns(numbers, _names_in(table, like), _local_times(table, timing, log, order))
     lasts = log.last_values(recipe.last)
     if uses_last and not like.classes and not np.isfinite(log.delays).all():
         lasts = _with_forecasts(log, like, encoder.matrix() @ weights, weights)
@@ -144,6 +157,12 @@ def _order_of_play(table: Table, like: Preparation, outcomes: Array) -> Array:
         return turns
     table.notes.append("The rows are sorted by class, so they were played in a random order.")
     return np.random.default_rng(0).permutation(turns)
+
+
+def _local_times(table: Table, timing: Timing, log: Log, order: Array) -> Array | None:
+    return (
+        None if log.instants is None or timing.time is None else log.instants + zone_offsets(table, timing.time)[order]
+    )
 
 
 def _names_in(table: Table, like: Preparation) -> dict[str, str | None]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ftdrl.data.cells.durations import read_durations
 from ftdrl.data.cells.numbers import NumberReader
+from ftdrl.data.cells.text import folded, is_missing
 from ftdrl.data.cells.times import holds_dates, read_times
 from ftdrl.data.fitting import inference
 from ftdrl.data.fitting.conversions import read_window
@@ -65,6 +66,7 @@ def first_preparation(table: Table, numbers: NumberReader, choices: Choices) -> 
     columns = [name for name in chosen or free if name not in (target, time, clock)]
     markers = _markers(choices.missing)
     inference.blank_markers(table, markers, [name for name in table.names if name != time])
+    inference.number_booleans(table, columns)
     task = choices.task or (
         "classification" if choices.window is not None else inference.infer_task(table, numbers, target)
     )
@@ -197,4 +199,13 @@ def _classes(table: Table, numbers: NumberReader, target: str, timing: Timing, h
     check_classes(table, target, classes, places)
     if has_window and len(classes) > 2:
         raise FtdrlError(f"{option('window')} is for two classes, and {quoted(target)} has {len(classes)}.")
+    if has_window:
+        # The positive class is the one that reports, whatever it is called.
+        cells = map(folded, table.column(timing.feedback or timing.delay or "").tolist())
+        reports = np.array([not is_missing(cell) and cell != "inf" for cell in cells])
+        if reports[places == 0].mean() > reports[places == 1].mean():
+            table.notes[-1:] = [
+                f"In {quoted(target)}, {quoted(classes[0])} is the positive class, as it has the feedback."
+            ]
+            return classes[::-1]
     return classes

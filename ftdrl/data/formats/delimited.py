@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
+from ftdrl.data.cells.dates import parse_date
 from ftdrl.data.cells.text import folded, looks_like_value
 from ftdrl.data.formats.decoding import split_lines
 from ftdrl.data.formats.layout import NumberedRow, table_from_rows
@@ -46,6 +47,8 @@ def _find_delimiter(text: str) -> str:
     sample = list(islice(lines, 100))
     scores = {delimiter: _score(sample, delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)
+    if scores[best] <= 0 and sample[1:] and all(parse_date(folded(line)) for line in sample[1:]):
+        return best
     # Spaces also occur inside names and timestamps, so they are the last resort.
     return best if scores[best] > 0 or _score(sample, " ") < 0.9 else " "
 
