@@ -10,6 +10,8 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from streams import LOSSES, WINDOW, Stream
 
+HALVINGS = 10
+
 
 def _per_round(stream: Stream, seconds: list[float]) -> float:
     """A rival, too, skips the rounds in which nothing arrives."""
@@ -73,9 +75,15 @@ def numpy_logistic(stream: Stream) -> float:
             if factor is None:
                 chance = expit(known @ x)
                 factor = cho_factor((known.T * (chance * (1 - chance))) @ known + np.eye(dim) / eta)
-            x = x - cho_solve(factor, gradient, check_finite=False)
-            gradient = expit(known @ x) @ known + x / eta
-            previous, gap = gap, eta * (gradient @ gradient) / 2
+            start, previous = x, gap
+            step = cho_solve(factor, gradient, check_finite=False)
+            # Whole steps can cycle while the rows are few and eta is large.
+            for halving in range(HALVINGS):
+                x = start - step / 2**halving
+                gradient = expit(known @ x) @ known + x / eta
+                gap = eta * (gradient @ gradient) / 2
+                if gap < previous:
+                    break
             if gap > previous / 4:
                 factor = None
         seconds.append(perf_counter() - started)
