@@ -100,7 +100,8 @@ def test_the_hour_is_learned_and_a_forecast_runs_on(in_two_columns):
         )
     ftdrl.fit(table[:240], "load", out="model")
     forecast = ftdrl.predict("model", table[240:][::-1].drop(columns="load")).prediction
-    assert np.sqrt(np.mean((forecast - table.load[240:]) ** 2)) < 5
+    # A whole day ahead, it must be far better than the last known value is one hour ahead.
+    assert np.mean((forecast - table.load[240:]) ** 2) < np.mean(table.load.diff()[240:] ** 2) / 4
 
 
 def test_a_prediction_never_uses_a_later_outcome():
