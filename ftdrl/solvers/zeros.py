@@ -7,7 +7,7 @@ import numpy as np
 
 from ftdrl.geometry.flats import Flat
 from ftdrl.geometry.region import Region
-from ftdrl.numerics.arrays import Array
+from ftdrl.numerics.arrays import EPS, Array
 from ftdrl.solvers.newton import active_set
 from ftdrl.solvers.objective import Objective
 from ftdrl.solvers.solution import Solution
@@ -16,6 +16,8 @@ from ftdrl.solvers.solution import Solution
 _NEAR_ZERO = (100.0, 3.0, 0.1, 0.003)
 # Zeros may use up this share of what is left of rho.
 _SHARE_OF_SPARE = 0.25
+# They may add so many roundings to an equality's residual.
+_ROUNDINGS = 8
 
 
 def with_exact_zeros(objective: Objective, found: Solution, rho: float) -> Solution:
@@ -48,11 +50,15 @@ def with_exact_zeros(objective: Objective, found: Solution, rho: float) -> Solut
 
 def _zeroed(region: Region, x: Array, columns: Array) -> Array | None:
     """Return x with zeros in these columns, or None if that leaves X. The other columns make up any equality."""
-    x = x.copy()
-    x[columns] = 0.0
-    if not region.meets_equalities(x):
-        rows, levels = region.equalities
+    zeroed = x.copy()
+    zeroed[columns] = 0.0
+    rows, levels = region.equalities
+    if levels.size:
         others = np.setdiff1d(np.arange(x.size), columns)
         if others.size:
-            x[others] = Flat(rows[:, others], levels).nearest(x[others])
-    return x if region.contains(x) and region.has_rounding_room(x) else None
+            zeroed[others] = Flat(rows[:, others], levels).nearest(zeroed[others])
+        # X's tolerance for equalities is for rounding, and is not to be spent on zeros.
+        rounding = _ROUNDINGS * EPS * (abs(rows) @ abs(x) + abs(levels))
+        if (abs(rows @ zeroed - levels) > abs(rows @ x - levels) + rounding).any():
+            return None
+    return zeroed if region.contains(zeroed) and region.has_rounding_room(zeroed) else None
