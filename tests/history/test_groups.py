@@ -23,18 +23,16 @@ def history_of(learner):
 
 @pytest.mark.parametrize("box", [False, True])
 @pytest.mark.parametrize("name", COMPOSITIONS)
-def test_a_composition_is_one_group_that_needs_no_conic_solve(name, box, caplog):
+def test_a_composition_is_one_group_that_needs_no_conic_solve(name, box, monkeypatch):
+    # Otherwise Clarabel goes first where it is the quicker, though it is not needed.
+    monkeypatch.setattr("ftdrl.solvers.quicker._LOSSES_TO_NOTICE", np.inf)
     x, rng = cp.Variable(4), np.random.default_rng(0)
     limits = [x <= 0.2] * box
     losses = [COMPOSITIONS[name](rng.normal(size=(3, 4)) @ (x - 0.5) + rng.normal(size=3)) for _ in range(25)]
     learner = ftdrl.FTDRL(ftdrl.Euclidean(x, constraints=limits), 1, 1e-3, strict=True)
-    with caplog.at_level("DEBUG", "ftdrl"):
-        steps = [learner.update(loss) for loss in losses]
+    steps = [learner.update(loss) for loss in losses]
     assert len(history_of(learner).groups) == 1
-    # Clarabel may go first where it is the quicker, but it is never needed.
-    assert "newton settles" in caplog.text
-    assert "barrier newton hands over" not in caplog.text
-    assert box or "clarabel" not in caplog.text
+    assert "clarabel" not in {step.certificate.method for step in steps}
     least = cp.Problem(cp.Minimize(sum(losses) + cp.sum_squares(x) / 2), limits).solve(cp.CLARABEL)
     assert steps[-1].certificate.lower - 1e-6 <= least <= steps[-1].certificate.upper + 1e-6
 

@@ -101,6 +101,8 @@ def test_random_rates_scales_and_data(name, geometry, log_scale, log_eta, seed):
 def test_fast_path_does_not_need_clarabel(name, geometry, monkeypatch):
     x, rng = cp.Variable(N), np.random.default_rng(1)
     learner = ftdrl.FTDRL(make_geometry(geometry, x), 5.0, 1e-6)
+    # Otherwise it goes first where it is the quicker, though it is not needed.
+    monkeypatch.setattr("ftdrl.solvers.quicker._LOSSES_TO_NOTICE", np.inf)
     monkeypatch.setattr("ftdrl.solvers.clarabel.Clarabel.solve", lambda *_: pytest.fail("Clarabel was called"))
     assert all(learner.update([FAST[name](rng, x, 1)]).certified for _ in range(25))
 
