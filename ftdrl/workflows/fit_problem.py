@@ -47,7 +47,8 @@ def fit_problem(
         numbers = NumberReader(table, decimal)
         like = first_preparation(table, numbers, chosen)
         assert like.recipe is not None
-        like = replace(like, recipe=replace(like.recipe, loss=checked_loss(like.task, chosen.loss, chosen.quantile)))
+        loss = checked_loss(like.task, chosen.loss, like.recipe.quantile)
+        like = replace(like, recipe=replace(like.recipe, loss=loss))
     else:
         table, numbers = table_like(data, like, reading)
         made_alike(table, like)
@@ -67,7 +68,7 @@ def fit_learner(geometry: Geometry, has_window: bool, strict: bool = False) -> L
 def _with_task_of_loss(choices: Choices) -> Choices:
     check_choice("task", choices.task, (None, *_TASKS))
     loss = None if choices.loss is None else str(choices.loss).lower()
-    if choices.quantile != Choices().quantile:
+    if choices.quantile is not None:
         if loss not in (None, "quantile"):
             raise FtdrlError(f"{option('quantile')} is for the quantile loss, and not for {loss}.")
         loss = "quantile"

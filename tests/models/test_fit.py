@@ -198,6 +198,15 @@ def test_other_losses(options, expected):
     assert ftdrl.predict("model", pd.DataFrame({"x": [0.0]})).prediction[0] == pytest.approx(expected, abs=10)
 
 
+@pytest.mark.parametrize("options", [{"quantile": 0.5}, {"loss": "quantile"}])
+def test_the_median_of_a_skewed_target_is_not_its_mean(options):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=400), "wait": rng.exponential(size=400) ** 2})
+    ftdrl.fit(table, out="model", **options)
+    # The median is ln(2)², and the mean is 2.
+    assert ftdrl.predict("model", table).prediction.mean() == pytest.approx(np.log(2) ** 2, abs=0.2)
+
+
 def clicks(count, until=None):
     rng = np.random.default_rng(0)
     interest = rng.normal(size=count)
@@ -251,6 +260,7 @@ def test_verify_notices_an_edited_prediction():
         ({"delay": 0}, "delay"),
         ({"categorical": "units"}, "not among the features"),
         ({"quantile": 0.9, "loss": "huber"}, "quantile loss"),
+        ({"quantile": 0.5, "loss": "huber"}, "quantile loss"),
     ],
 )
 def test_bad_choices_are_refused_and_write_nothing(options, message, tmp_path):

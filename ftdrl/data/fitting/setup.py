@@ -24,6 +24,7 @@ from ftdrl.exceptions import FtdrlError
 from ftdrl.support import arguments
 
 _WEEK = 7 * 24 * 3600e6
+_MEDIAN = 0.5
 Names = str | Sequence[str] | None
 
 
@@ -33,7 +34,7 @@ class Choices(NamedTuple):
     target: str | None = None
     task: str | None = None
     loss: str | None = None
-    quantile: float = 0.5
+    quantile: float | None = None
     features: Names = None
     categorical: Names = None
     missing: Any = None
@@ -81,9 +82,8 @@ def first_preparation(table: Table, numbers: NumberReader, choices: Choices) -> 
 
     window = _window(table, choices, timing, task)
     delay = _constant_delay(choices, timing)
-    recipe = Recipe(
-        origins, choices.loss or "", choices.quantile, markers=markers, clock=clock, delay=delay, window=window
-    )
+    quantile = _MEDIAN if choices.quantile is None else choices.quantile
+    recipe = Recipe(origins, choices.loss or "", quantile, markers=markers, clock=clock, delay=delay, window=window)
     return Preparation(
         task,
         [],
