@@ -19,6 +19,9 @@ _DELTA = 1e-14
 # Rows that are nearly dependent need this finer delta. It is used only if more than this share of x's size is left.
 _FINE_DELTA = 1e-28
 _ROUNDING = 1e-14
+# The finer system is badly conditioned. It gets so many passes, and counts only if it cuts the miss by this factor.
+_FINE_PASSES = 3
+_CLEAR_GAIN = 10
 
 
 class Flat:
@@ -46,9 +49,9 @@ class Flat:
         if type(self.rows) is np.ndarray or not self._miss(x) > _ROUNDING * np.abs(x).max():
             return x
         finer = x
-        for _ in range(3 if self._fine_factor else 0):
+        for _ in range(_FINE_PASSES if self._fine_factor else 0):
             finer = finer - self._solved_by(self._fine_factor, self.rows @ finer - self.levels)
-        return finer if self._miss(finer) < self._miss(x) / 10 else x
+        return finer if self._miss(finer) < self._miss(x) / _CLEAR_GAIN else x
 
     def _miss(self, x: Array) -> float:
         return float(np.abs(self._scales * (self.rows @ x - self.levels)).max(initial=0.0))

@@ -24,6 +24,7 @@ _PER_COORDINATE = 3
 _PER_ROOT = 2
 # It pays only for a group that is at least so many times as large.
 _LEAST_SHRINKING = 4
+# The smaller problem is solved to this share of rho. The rest is for other members that have crossed a corner.
 _SHARE_OF_RHO = 0.9
 # After a failure it sits out some solves. Their number doubles with each failure, up to this, and halves with success.
 _LONGEST_PAUSE = 512

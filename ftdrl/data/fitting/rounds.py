@@ -29,6 +29,7 @@ from ftdrl.numerics.arrays import Array, Matrix
 
 # Huber's loss needs a unit, which is the deviation of so many of the first outcomes.
 _ROWS_FOR_HUBER = 20
+# Fewer rows than this may be sorted by class by chance.
 _FEWEST_TO_TELL = 20
 
 
